@@ -1,0 +1,25 @@
+"""Reduced-variance Bayesian estimates under intractable likelihoods."""
+
+from rvjax import datasets, models, priors, samplers, scores
+from rvjax._api import estimate, sample, score
+from rvjax._controls.polynomial import Polynomial
+from rvjax._result.estimate import Estimate
+from rvjax._result.reduce import reduce_variance
+from rvjax.samplers._sample import Chains
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Chains",
+    "Estimate",
+    "Polynomial",
+    "datasets",
+    "estimate",
+    "models",
+    "priors",
+    "reduce_variance",
+    "sample",
+    "samplers",
+    "score",
+    "scores",
+]

@@ -1,0 +1,1 @@
+"""Control variates from draws and scores. Nothing here knows of models."""

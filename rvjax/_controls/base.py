@@ -1,0 +1,58 @@
+"""What `reduce_variance` asks of a control."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+
+class Problem(NamedTuple):
+    """One row per draw, chain after chain."""
+
+    draws: jax.Array  # (rows, parameters), in a space with no boundary
+    scores: jax.Array
+    values: jax.Array  # (rows, outputs) of g, centred
+    weights: jax.Array  # (rows,), with mean one
+
+    def mean(self, rows: jax.Array) -> jax.Array:
+        """The weighted mean of (rows, any). A second pass removes the first one's rounding."""
+        rough = (self.weights[:, None] * rows).mean(0, keepdims=True)
+        return rough + (self.weights[:, None] * (rows - rough)).mean(0, keepdims=True)
+
+    def standardised(self) -> tuple["Problem", jax.Array, jax.Array]:
+        """The problem with draws of mean 0 and sd 1, then the old means and sds."""
+        centre = self.mean(self.draws)
+        variance = self.mean((self.draws - centre) ** 2)
+        scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
+        return self._replace(draws=(self.draws - centre) / scale, scores=self.scores * scale), centre[0], scale[0]
+
+    def whitened(self) -> tuple["Problem", jax.Array, jax.Array]:
+        """The problem in z = (theta - centre) @ whitening, then `centre` and `whitening`."""
+        problem, centre, scale = self.standardised()
+        rows, size = problem.draws.shape
+        identity = jnp.eye(size, dtype=scale.dtype)
+        correlation = (problem.draws * self.weights[:, None]).T @ problem.draws / rows
+        # With few draws per parameter, the sample correlation is mostly noise.
+        shrink = min(1.0, (size / rows) ** 2) + 8 * size * float(jnp.finfo(scale.dtype).eps)
+        root = jnp.linalg.cholesky(correlation + shrink * identity)
+        inverse = jax.scipy.linalg.solve_triangular(root, identity, lower=True).T
+        problem = problem._replace(draws=problem.draws @ inverse, scores=problem.scores @ root)
+        return problem, centre, inverse / scale[:, None]
+
+
+class Fit(NamedTuple):
+    controlled: jax.Array  # (rows, outputs): g plus its control variate
+    held_out: jax.Array  # the same, with each row left out of the fit that controls it
+    phi: jax.Array  # (terms, outputs)
+    details: dict[str, jax.Array]
+    jackknife: jax.Array | None = None  # (outputs,): the mean's variance over refits
+
+
+class Control:
+    """An immutable, hashable recipe for control variates."""
+
+    def _check(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
+        """Refuses a problem that is too small or too large, from its shape alone."""
+
+    def _fit(self, problem: Problem) -> Fit:
+        raise NotImplementedError

@@ -1,0 +1,53 @@
+"""Cuts the rows into consecutive batches, and the batches into folds.
+
+Neighbouring draws are correlated, so only whole stretches of a chain count as held out.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._controls.base import Problem
+
+
+class Folds(NamedTuple):
+    num_rows: int
+    count: int
+    batches: int  # in each fold
+
+    @classmethod
+    def of(cls, num_rows: int, count: int) -> "Folds":
+        """Batches have about the cube root of the rows each, the usual rate for batch means."""
+        count = min(count, num_rows)
+        return cls(num_rows, count, int(np.clip(round(num_rows ** (2 / 3) / count), 1, num_rows // count)))
+
+    @property
+    def batch_length(self) -> int:
+        return -(-self.num_rows // (self.count * self.batches))
+
+    def _edges(self) -> np.ndarray:
+        total = self.count * self.batches
+        return (np.arange(total + 1) * self.num_rows // total).astype(np.int32)
+
+    def split(self, problem: Problem) -> Problem:
+        """Every array with leading axes (folds, rows). Short batches are filled at zero weight."""
+        edges = jnp.asarray(self._edges())
+        rows = edges[:-1, None] + jnp.arange(self.batch_length, dtype=jnp.int32)[None]
+        real = (rows < edges[1:, None]).reshape(self.count, -1)
+        rows = jnp.minimum(rows, edges[1:, None] - 1).reshape(self.count, -1)
+        split = jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), problem)
+        return split._replace(weights=jnp.where(real, split.weights, 0))
+
+    def join(self, split: jax.Array) -> jax.Array:
+        """The inverse of `split`, for one array."""
+        edges = jnp.asarray(self._edges())
+        filled = self.batch_length - jnp.diff(edges)
+        skipped = jnp.zeros(self.num_rows, jnp.int32).at[edges[1:-1]].add(filled[:-1]).cumsum()
+        return split.reshape(-1, *split.shape[2:])[jnp.arange(self.num_rows, dtype=jnp.int32) + skipped]
+
+    def leave_out(self, sums: jax.Array) -> jax.Array:
+        """From one sum per fold: the total without each fold in turn, then the full total."""
+        keep = 1 - np.eye(self.count + 1, self.count, dtype=sums.dtype)
+        return jnp.tensordot(keep, sums, 1)

@@ -1,0 +1,132 @@
+"""Polynomial trial functions."""
+
+import dataclasses
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._controls import regression
+from rvjax._controls.base import Control, Fit, Problem
+from rvjax._controls.basis import count_terms, monomial_basis
+from rvjax._controls.folds import Folds
+from rvjax._core.checks import as_count, check_memory
+
+MAX_TERMS = 3000
+_MAX_AUTO_DEGREE = 6
+_MAX_AUTO_TERMS = 130
+_ROWS_PER_TERM = 10
+_HANDICAP = 1.05  # a richer candidate must win by this factor per step
+
+
+@dataclasses.dataclass(frozen=True)
+class Polynomial(Control):
+    """Control variates Laplacian(P) + grad(P) . score, for a polynomial P with coefficients phi.
+
+    `Polynomial()` picks the degree and the fit for each output of g on held-out blocks of the chain,
+    and may pick the plain mean. `Polynomial(2, fit="least_squares")` is the paper's estimator.
+
+    Args:
+        degree: The degree of P, or None to choose it, from 0 up to 6.
+        fit: "least_squares" minimises the variance of one draw, "long_run" that of the mean of
+            correlated draws, and "auto" takes whichever does better on held-out blocks.
+        cross_fit: Whether to control each block with phi fitted on the others, which removes the
+            bias of using draws twice. By default only when the degree is chosen.
+        whiten: Whether P is a polynomial in the decorrelated parameters. That usually reduces more
+            variance, and is the default except with `fit="least_squares"`.
+        interactions: The most parameters in one monomial. 1 gives a sparse, additive basis.
+
+    Reference: Mira, Solgi and Imparato (2013), Zero variance Markov chain Monte Carlo for Bayesian estimators.
+    """
+
+    degree: int | None = None
+    fit: Literal["auto", "least_squares", "long_run"] = "auto"
+    _: dataclasses.KW_ONLY
+    cross_fit: bool | None = None
+    whiten: bool | None = None
+    interactions: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.degree is not None:
+            as_count("degree", self.degree, 0)
+        if self.interactions is not None:
+            as_count("interactions", self.interactions)
+        if self.fit not in ("auto", "least_squares", "long_run"):
+            raise ValueError(f"fit must be 'auto', 'least_squares' or 'long_run', not {self.fit!r}.")
+
+    def _top_degree(self, rows: int, size: int) -> int:
+        if self.degree is not None:
+            return self.degree
+        limit = min(_MAX_AUTO_TERMS, rows // _ROWS_PER_TERM)
+        fitting = [k for k in range(2, _MAX_AUTO_DEGREE + 1) if count_terms(size, k, self.interactions) <= limit]
+        return max(fitting, default=int(size <= min(MAX_TERMS, rows // 2)))
+
+    def _folds(self, rows: int, terms: int) -> Folds:
+        return Folds.of(rows, 32 if terms <= 256 else 8)
+
+    def _check(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
+        degree = self._top_degree(num_rows, num_parameters)
+        terms = count_terms(num_parameters, degree, self.interactions)
+        basis = f"A polynomial of degree {degree} in {num_parameters} parameter(s)"
+        fix = "Lower the degree, set interactions=1, or use Polynomial()."
+        if terms > MAX_TERMS:
+            raise ValueError(f"{basis} has {terms:,} terms, too many for memory; the limit is {MAX_TERMS:,}. {fix}")
+        if num_rows < terms + 2:
+            raise ValueError(f"{basis} has {terms} terms and needs more draws than that, not {num_rows}. {fix}")
+        folds = self._folds(num_rows, terms)
+        if self.fit == "long_run" and (folds.count - 1) * folds.batches <= terms + 1:
+            raise ValueError(
+                f"{basis} has {terms} terms, but {num_rows} draws give the long-run fit only "
+                f"{folds.count * folds.batches} batches. Use more draws, a lower degree or fit='auto'."
+            )
+        check_memory(basis, 4 * terms * num_rows // folds.count, fix)
+        check_memory("The fits for g", 14 * folds.count * (terms + folds.batches) * num_outputs, "Split g up.")
+
+    def _fit(self, problem: Problem) -> Fit:
+        rows, size = problem.draws.shape
+        top = self._top_degree(rows, size)
+        basis = monomial_basis(size, top, self.interactions)
+        columns = len(basis.monomials)
+        whiten = self.fit != "least_squares" if self.whiten is None else self.whiten
+        if whiten:
+            problem, centre, whitening = problem.whitened()
+            metric = jnp.ones_like(centre)
+        else:
+            # Standardising keeps the span as long as the operator stays that of the given coordinates.
+            problem, centre, scale = problem.standardised()
+            metric = (scale.min() / scale) ** 2
+
+        def design(part: Problem) -> jax.Array:
+            return basis.design(part.draws, part.scores, metric)
+
+        folds = self._folds(rows, columns)
+        split = folds.split(problem)
+        transform = regression.preconditioner(design, problem, columns)
+        moments = regression.accumulate(lambda part: transform.T @ design(part), split, folds)
+
+        degrees = np.arange(top + 1) if self.degree is None else np.array([top])
+        long_runs = {"auto": [False, True], "least_squares": [False], "long_run": [True]}[self.fit]
+        masks = basis.degrees[None] <= degrees[:, None]
+        candidates = jnp.concatenate(
+            [regression.solve_nested(moments.long_run() if long else moments, folds, masks) for long in long_runs]
+        )
+        degree, long_run = np.tile(degrees, len(long_runs)), np.repeat(long_runs, len(degrees))
+        handicap = (_HANDICAP ** (degree + long_run)).astype(centre.dtype)[:, None]
+        best, coefficients = regression.choose(candidates, regression.held_out_loss(moments, candidates) * handicap)
+        coefficients = transform[None] @ coefficients
+        controlled, held_out, jackknife = regression.apply(design, split, folds, coefficients)
+
+        phi = -coefficients[-1, 1:]
+        if not whiten:
+            phi = basis.expansion(centre, scale) @ phi * scale.min() ** 2
+            centre, whitening = jnp.zeros_like(centre), jnp.eye(size, dtype=centre.dtype)
+        details = {
+            "degree": jnp.asarray(degree)[best],
+            "long_run": jnp.asarray(long_run)[best],
+            "exponents": jnp.asarray(basis.exponents()),
+            "centre": centre,
+            "whitening": whitening,
+        }
+        cross_fit = self.degree is None if self.cross_fit is None else self.cross_fit
+        return Fit(held_out if cross_fit else controlled, held_out, phi, details, jackknife)

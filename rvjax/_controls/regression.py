@@ -1,0 +1,112 @@
+"""Solves for phi by regression with an intercept, one fold of rows in memory at a time.
+
+Normal equations square the condition number, which float32 cannot afford. So the design is first
+multiplied by the inverse R factor of a sample of its rows. That leaves it nearly orthonormal, and
+being triangular it keeps lower degrees nested in higher ones.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from rvjax._controls.base import Problem
+from rvjax._controls.folds import Folds
+
+Design = Callable[[Problem], jax.Array]  # (1 + terms, rows), with ones first
+
+
+class Moments(NamedTuple):
+    """Weighted sums for each fold."""
+
+    gram: jax.Array  # (folds, columns, columns)
+    cross: jax.Array  # (folds, columns, outputs)
+    batch_design: jax.Array  # (folds, columns, batches)
+    batch_values: jax.Array  # (folds, batches, outputs)
+
+    def long_run(self) -> "Moments":
+        """Regression on batch sums minimises the variance of the mean, not that of one draw."""
+        design = self.batch_design
+        return self._replace(gram=design @ design.swapaxes(1, 2), cross=design @ self.batch_values)
+
+
+def preconditioner(design: Design, problem: Problem, columns: int) -> jax.Array:
+    """Upper triangular. Its columns are zero for terms that earlier ones span to within rounding."""
+    total = len(problem.draws)
+    count = min(total, max(4096, 3 * columns))
+    # Evenly spaced in weight, so that the sample sees the rows that count.
+    marks = (jnp.arange(count, dtype=problem.weights.dtype) + 0.5) * (total / count)
+    rows = jnp.minimum(jnp.searchsorted(problem.weights.cumsum(), marks), total - 1)
+    sample = jax.lax.stop_gradient(problem if count == total else jax.tree.map(lambda leaf: leaf[rows], problem))
+    matrix = jax.lax.stop_gradient(design(sample))
+    if count == total:
+        matrix *= jnp.sqrt(sample.weights)[None]
+    peak = jnp.abs(matrix).max(1)
+    unit = 1 / jnp.where(peak > 0, peak, 1)
+    norm = jnp.linalg.norm(matrix * unit[:, None], axis=1)
+    unit /= jnp.where(norm > 0, norm, 1)
+    identity, tolerance = jnp.eye(columns, dtype=matrix.dtype), 50 * float(jnp.finfo(matrix.dtype).eps)
+    r = jnp.linalg.qr(jnp.concatenate([(matrix * unit[:, None]).T, tolerance * identity]), mode="r")
+    inverse = solve_triangular(r, identity) * unit[:, None] * count**0.5
+    # A column that the ridge rows alone keep apart has its diagonal within their reach.
+    reach = tolerance * jnp.linalg.norm(inverse / unit[:, None], axis=0) / count**0.5
+    return jnp.where(reach[None] < 0.5, inverse, 0)
+
+
+def accumulate(design: Design, split: Problem, folds: Folds) -> Moments:
+    @jax.checkpoint
+    def one_fold(fold: Problem) -> Moments:
+        matrix = design(fold)
+        weighted = matrix * fold.weights[None]
+        values = fold.values * fold.weights[:, None]
+        return Moments(
+            weighted @ matrix.T,
+            weighted @ fold.values,
+            weighted.reshape(len(matrix), folds.batches, -1).sum(2),
+            values.reshape(folds.batches, folds.batch_length, -1).sum(1),
+        )
+
+    return jax.lax.map(one_fold, split)
+
+
+def solve_nested(moments: Moments, folds: Folds, masks: np.ndarray) -> jax.Array:
+    """Coefficients (candidates, folds + 1, columns, outputs), for prefixes given as rows of `masks`.
+
+    Entry f leaves fold f out, and the last entry uses every fold.
+    """
+    gram, cross = folds.leave_out(moments.gram), folds.leave_out(moments.cross)
+    columns, outputs = cross.shape[1:]
+    diagonal = jnp.diagonal(gram, axis1=1, axis2=2)
+    jitter = jnp.where(diagonal > 0, diagonal * (8 + columns) * float(jnp.finfo(gram.dtype).eps), 1)
+    root = jnp.linalg.cholesky(gram + jitter[:, :, None] * jnp.eye(columns, dtype=gram.dtype)[None])
+    rotated = solve_triangular(root, cross, lower=True)[:, :, None] * masks.T.astype(gram.dtype)[None, :, :, None]
+    solved = solve_triangular(root, rotated.reshape(len(root), columns, -1), lower=True, trans="T")
+    return jnp.moveaxis(solved.reshape(len(root), columns, len(masks), outputs), 2, 0)
+
+
+def held_out_loss(moments: Moments, coefficients: jax.Array) -> jax.Array:
+    """(candidates, outputs): the squared batch sums of the residuals, each fold fitted without itself."""
+    fitted = jnp.einsum("fcb,kfco->kfbo", moments.batch_design, coefficients[:, :-1])
+    return jnp.nan_to_num(((moments.batch_values[None] - fitted) ** 2).sum((1, 2)), nan=jnp.inf, posinf=jnp.inf)
+
+
+def choose(coefficients: jax.Array, loss: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each output's best candidate, and its coefficients (folds + 1, columns, outputs)."""
+    best = jnp.argmin(loss, axis=0)
+    return best, jnp.take_along_axis(coefficients, best[None, None, None], axis=0)[0]
+
+
+def apply(design: Design, split: Problem, folds: Folds, coefficients: jax.Array) -> tuple[jax.Array, ...]:
+    """The controlled values, their held-out twins, and the jackknife variance of the intercept."""
+    slopes = coefficients.at[:, 0].set(0)
+
+    @jax.checkpoint
+    def one_fold(inputs: tuple[Problem, jax.Array]) -> jax.Array:
+        fold, without = inputs
+        return jnp.tile(fold.values, (1, 2)) - design(fold).T @ jnp.concatenate([slopes[-1], without], axis=1)
+
+    controlled, held_out = jnp.split(folds.join(jax.lax.map(one_fold, (split, slopes[:-1]))), 2, axis=1)
+    return controlled, held_out, (folds.count - 1) * coefficients[:-1, 0].var(0)

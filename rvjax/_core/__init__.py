@@ -1,0 +1,1 @@
+"""Helpers that every layer may import. They import nothing else from rvjax."""

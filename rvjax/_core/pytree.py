@@ -1,0 +1,70 @@
+"""A base class for objects that validate in `__init__` and still cross `jit`."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array = Any
+"""A NumPy array, a JAX array or a tracer. Data stay in NumPy until `jit` picks their precision."""
+
+
+class Pytree:
+    """Attributes named in `static` select the compiled program; all others are its inputs.
+
+    Unlike a registered dataclass, rebuilding skips `__init__`, so checks never meet tracers.
+    """
+
+    static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        static = {name for base in cls.__mro__ for name in vars(base).get("static", ())}
+
+        def flatten(node: Any) -> tuple[list[Any], Any]:
+            fields = vars(node)
+            names = tuple(sorted(fields.keys() - static))
+            fixed = tuple((name, fields[name]) for name in sorted(fields.keys() & static))
+            return [fields[name] for name in names], (names, fixed)
+
+        def unflatten(structure: Any, children: Any) -> Any:
+            names, fixed = structure
+            node = object.__new__(cls)
+            vars(node).update(zip(names, children, strict=True), **dict(fixed))
+            return node
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def _replace(self, **changes: Any) -> Self:
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        return copy
+
+
+class ByIdentity:
+    """Makes any object, hashable or not, a static attribute."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByIdentity) and other.value is self.value
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether values are unknown, as under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staging() -> bool:
+    """Whether an enclosing `jit` would capture even a computation on known values."""
+    return is_traced(jax.device_put(np.zeros((), np.int32)))
+
+
+def float_dtype() -> np.dtype[Any]:
+    """float32, or float64 while x64 is on."""
+    return np.dtype(jnp.result_type(float))

@@ -1,0 +1,1 @@
+"""From draws, scores and a control to an `Estimate`."""

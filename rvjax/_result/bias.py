@@ -1,0 +1,28 @@
+"""Judges whether the simulations were long enough for the error bar that a result reports."""
+
+import jax
+import numpy as np
+
+from rvjax._result import diagnostics, inputs
+from rvjax._result.estimate import Estimate
+
+_variance_of_mean = jax.jit(diagnostics.variance_of_mean)
+
+
+def halving_matters(full: Estimate, halved: Estimate) -> bool:
+    """Whether the estimate moves, beyond noise, when the same simulations are cut to half their length.
+
+    Bias decays at least geometrically in a simulator that mixes, so what is left at full length is
+    taken to be at most a quarter of that move.
+    """
+    grid = (int(full.details["num_chains"]), int(full.details["num_draws"]))
+    difference = inputs.flatten(halved.controlled, grid) - inputs.flatten(full.controlled, grid)
+    move = difference.mean((0, 1), dtype=float)
+    noise = np.sqrt(_variance_of_mean(difference - move.astype(difference.dtype)))
+    return bool(((np.abs(move) > 4 * noise) & (np.abs(move) / 4 > full._columns()["mcse"])).any())
+
+
+def exceeds_mcse(result: Estimate, bias_in_sd: float) -> bool:
+    """A score bias of b standard deviations moves a posterior mean by about b posterior sd."""
+    table = result._columns()
+    return bool((bias_in_sd * table["sd"] > table["mcse"]).any())

@@ -1,0 +1,81 @@
+"""The summary table, as text and as HTML."""
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+_HEADER = ("", "mean", "sd", "mcse", "plain mcse", "variance reduction", "R-hat")
+_MAX_ROWS = 60
+
+
+def _mean(value: float, mcse: float) -> str:
+    """With two digits of the error showing."""
+    if not (0 < mcse < math.inf and 0 < abs(value) < math.inf):
+        return f"{value:.6g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(mcse)) + 2
+    return f"{value:#.{min(max(digits, 2), 15)}g}".rstrip(".")
+
+
+def _ratio(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= value < 1e7 else f"{value:.3g}"
+
+
+def _rows(names: Sequence[str], table: Mapping[str, np.ndarray]) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [
+        (
+            "".join(char if char.isprintable() else repr(char)[1:-1] for char in name),
+            _mean(table["mean"][i], table["mcse"][i]),
+            f"{table['sd'][i]:.4g}",
+            f"{table['mcse'][i]:.2g}",
+            f"{table['plain_mcse'][i]:.2g}",
+            _ratio(table["variance_reduction"][i]),
+            f"{table['rhat'][i]:.3f}",
+        )
+        for i, name in enumerate(names[:_MAX_ROWS])
+    ]
+    if len(names) > _MAX_ROWS:
+        rows.append((f"({len(names) - _MAX_ROWS} more)", *[""] * (len(_HEADER) - 1)))
+    return rows
+
+
+def _footer(details: Mapping[str, Any]) -> str:
+    parts = [f"{int(details['num_chains'])} chain(s) x {int(details['num_draws'])} draws"]
+    if "num_simulations" in details:
+        parts.append(f"K = {int(details['num_simulations'])}")
+    if "num_sweeps" in details:
+        parts.append(f"{int(details['num_sweeps'])} sweeps of burn-in")
+    if "degree" in details:
+        parts.append("degree " + ", ".join(map(str, np.unique(details["degree"]))))
+    return "; ".join(parts)
+
+
+def as_text(
+    names: Sequence[str], table: Mapping[str, np.ndarray], details: Mapping[str, Any], warnings: Sequence[str]
+) -> str:
+    rows = [_HEADER, *_rows(names, table)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip() for name, *cells in rows
+    ]
+    notes = [textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ") for warning in warnings]
+    return "\n".join([*lines, _footer(details), *notes])
+
+
+def as_html(
+    names: Sequence[str], table: Mapping[str, np.ndarray], details: Mapping[str, Any], warnings: Sequence[str]
+) -> str:
+    def row(cells: Sequence[str], tag: str) -> str:
+        name, *numbers = map(html.escape, cells)
+        return f'<tr><th style="text-align:left">{name}</th>{"".join(f"<{tag}>{x}</{tag}>" for x in numbers)}</tr>'
+
+    body = "".join(row(cells, "td") for cells in _rows(names, table))
+    notes = "".join(f"<p><strong>Warning:</strong> {html.escape(warning)}</p>" for warning in warnings)
+    # These classes keep notebooks from reading dollar signs in names as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><table><thead>{row(_HEADER, "th")}</thead>'
+        f"<tbody>{body}</tbody></table><p>{_footer(details)}</p>{notes}</div>"
+    )

@@ -1,0 +1,88 @@
+"""The result of `estimate` and `reduce_variance`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from rvjax._core.pytree import Array, is_traced
+from rvjax._core.status import messages
+from rvjax._result import display
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
+    """Posterior expectations with their Monte Carlo errors. A pytree.
+
+    The first seven attributes are shaped like one output of `g`.
+
+    Attributes:
+        mean: The reduced-variance estimate.
+        mcse: Its standard error, allowing for autocorrelation and for fitting phi.
+        sd: The plain posterior standard deviation of `g`.
+        plain_mean: The average of `g` with no control variates.
+        plain_mcse: Its standard error.
+        variance_reduction: The paper's R: the variance of `g` over that of the controlled values.
+        rhat: The split R-hat of `g`.
+        draws: The draws, shaped as they were given.
+        scores: Their scores.
+        weights: Their weights, or None.
+        values: `g` at each draw.
+        controlled: `g` plus its control variate at each draw. Their average is `mean`.
+        phi: The trial function's coefficients, with a leading axis of terms.
+        details: Choices made along the way, such as "degree", "num_simulations" and "num_sweeps".
+        status: Trouble as bits, 0 when there is none. It works under `jit`; `warnings` explains it.
+        names: A label for each flattened output of `g`.
+        parameter_names: A label for each flattened parameter.
+        has_chains: Whether the arrays with one entry per draw start with (chains, draws).
+        notes: Warnings about the data themselves.
+    """
+
+    mean: Any
+    mcse: Any
+    sd: Any
+    plain_mean: Any
+    plain_mcse: Any
+    variance_reduction: Any
+    rhat: Any
+    draws: Any
+    scores: Any
+    weights: Array | None
+    values: Any
+    controlled: Any
+    phi: Any
+    details: dict[str, Array]
+    status: Array
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    parameter_names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    has_chains: bool = dataclasses.field(metadata={"static": True})
+    notes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What is wrong and what to change. Empty when all is well."""
+        if is_traced(self.status):
+            raise TypeError("warnings are not known under jit or vmap. Use status there, or return the result.")
+        return self.notes + messages(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        """The summary table, with one row for each of `names`."""
+        return {
+            name: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(getattr(self, name))])
+            for name in ("mean", "sd", "mcse", "plain_mean", "plain_mcse", "variance_reduction", "rhat")
+        }
+
+    def _is_printable(self) -> bool:
+        return isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self) and self.status.ndim == 0
+
+    def __repr__(self) -> str:
+        if not self._is_printable():
+            return f"Estimate(mean={self.mean!r}, mcse={self.mcse!r}, status={self.status!r})"
+        return display.as_text(self.names, self._columns(), self.details, self.warnings)
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_printable():
+            return None
+        return display.as_html(self.names, self._columns(), self.details, self.warnings)

@@ -1,0 +1,140 @@
+"""Turns the arrays and pytrees that users hold into (chains, draws, columns)."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core.checks import as_finite, as_real
+from rvjax._core.pytree import Array, float_dtype, is_traced
+
+
+def as_tree(name: str, tree: Any) -> Any:
+    """Checked arrays. A list of numbers, or of such lists, is one array."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and bool(node) and all(np.isscalar(x) for x in jax.tree.leaves(node))
+
+    checked = jax.tree.map_with_path(
+        lambda path, leaf: as_finite(name + jax.tree_util.keystr(path), leaf), tree, is_leaf=is_array
+    )
+    if not jax.tree.leaves(checked):
+        raise ValueError(f"{name} holds no arrays.")
+    return checked
+
+
+def shapes(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.shape, tree)
+
+
+def leading_shape(draws: Any, has_chains: bool | None) -> tuple[int, ...]:
+    """(draws,) or (chains, draws), by the rule in `reduce_variance`."""
+    found = [leaf.shape for leaf in jax.tree.leaves(draws)]
+    first = found[0]
+    if has_chains is None and hasattr(draws, "shape"):
+        if not 1 <= len(first) <= 3:
+            raise ValueError(f"draws must be (draws,), (draws, d) or (chains, draws, d), not {first}.")
+        if len(first) == 2 and first[1] >= first[0]:
+            raise ValueError(
+                f"draws of shape {first} read as {first[0]} draws of {first[1]} parameters, too few draws. "
+                f"If the axes are (chains, draws), pass has_chains=True; if not, pass more draws."
+            )
+        has_chains = len(first) == 3
+    elif has_chains is None:
+        has_chains = len(first) >= 2 and first[1] > first[0] and all(shape[:2] == first[:2] for shape in found)
+    leading = first[: 1 + has_chains]
+    if len(leading) <= has_chains or any(shape[: len(leading)] != leading for shape in found):
+        raise ValueError(f"Every array in draws must have the same leading axes, but they are {shapes(draws)}.")
+    if math.prod(leading) < 4:
+        raise ValueError(f"There are only {math.prod(leading)} draw(s). An error bar needs at least 4.")
+    return leading
+
+
+class Structure(NamedTuple):
+    """How flat columns map back to a pytree. It is hashable, so it can be static."""
+
+    treedef: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: Any, num_leading: int) -> "Structure":
+        leaves, treedef = jax.tree.flatten(tree)
+        return cls(treedef, tuple(leaf.shape[num_leading:] for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unflatten(self, columns: Array) -> Any:
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
+        leaves = [
+            columns[..., end - math.prod(shape) : end].reshape(columns.shape[:-1] + shape)
+            for end, shape in zip(ends, self.shapes, strict=True)
+        ]
+        return jax.tree.unflatten(self.treedef, leaves)
+
+    def labels(self, default: str) -> tuple[str, ...]:
+        paths = jax.tree.leaves_with_path(jax.tree.unflatten(self.treedef, range(len(self.shapes))))
+        names = [jax.tree_util.keystr(path, simple=True, separator=".") or default for path, _ in paths]
+        return tuple(
+            name + (f"[{', '.join(map(str, index))}]" if index else "")
+            for name, shape in zip(names, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        )
+
+
+def flatten(tree: Any, leading: tuple[int, ...]) -> Array:
+    """(chains, draws, columns), in the working precision."""
+    xp = jnp if is_traced(tree) else np
+    grid = (1, *leading)[-2:]
+    leaves = [xp.asarray(leaf, float_dtype()).reshape(*grid, -1) for leaf in jax.tree.leaves(tree)]
+    return leaves[0] if len(leaves) == 1 else xp.concatenate(leaves, axis=-1)
+
+
+def evaluate(g: Any, draws: Any, leading: tuple[int, ...]) -> Any:
+    """The values of `g`, which may be None, a function of one draw, or the values themselves."""
+    if g is None:
+        return draws
+    if callable(g):
+        for _ in leading:
+            g = jax.vmap(g)
+        return as_tree("g(draws)", g(jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype()), draws)))
+    values = as_tree("g", g)
+    if any(leaf.shape[: len(leading)] != leading for leaf in jax.tree.leaves(values)):
+        raise ValueError(f"Values of g must start with the draws' axes {leading}, not {shapes(values)}.")
+    return values
+
+
+def as_weights(weights: Any, leading: tuple[int, ...]) -> Array:
+    """(chains, draws), scaled so that the largest is 1."""
+    weights = as_finite("weights", weights)
+    if weights.shape != leading:
+        raise ValueError(f"weights needs one number per draw, shape {leading}, but has {weights.shape}.")
+    if not is_traced(weights) and (weights.min() < 0 or weights.max() == 0):
+        raise ValueError("weights must be non-negative and not all zero. Exponentiate log weights first.")
+    return flatten(weights / weights.max(), leading)[..., 0]
+
+
+def as_bounds(bounds: Any, structure: Structure, draws: Array) -> tuple[Array, Array] | None:
+    """Two flat vectors, or None when nothing is bounded."""
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError("bounds must be a pair (low, high), with infinity where there is no bound.")
+    xp = jnp if is_traced(bounds) else np
+
+    def flat(side: Any) -> Array:
+        try:
+            sides = [side] * len(structure.shapes) if np.isscalar(side) else structure.treedef.flatten_up_to(side)
+            parts = [
+                xp.broadcast_to(as_real("bounds", part), shape or np.shape(part)).reshape(math.prod(shape))
+                for part, shape in zip(sides, structure.shapes, strict=True)
+            ]
+        except ValueError:
+            raise ValueError("Each side of bounds must be a number, or be shaped like one draw.") from None
+        return xp.concatenate(parts).astype(float_dtype())
+
+    low, high = map(flat, bounds)
+    if not is_traced(low, high, draws) and not ((draws >= low) & (draws <= high) & (low < high)).all():
+        raise ValueError(f"Some draws lie outside the bounds {low} to {high}. Correct the bounds.")
+    return (low, high) if is_traced(low, high) or np.isfinite([low, high]).any() else None

@@ -1,0 +1,31 @@
+"""The data of the paper's examples."""
+
+import csv
+from importlib import resources
+
+import numpy as np
+
+from rvjax.models._network.network import Network
+
+__all__ = ["gamaneg", "ising"]
+
+
+def _rows(name: str) -> list[list[str]]:
+    return list(csv.reader(resources.files(__name__).joinpath(name).read_text("utf-8").splitlines()))
+
+
+def gamaneg() -> Network:
+    """Enmity among 16 Gahuku-Gama subtribes: 29 ties, and one subtribe with none.
+
+    Recorded by K. E. Read (1954), Cultures of the Central Highlands, New Guinea.
+    """
+    nodes = tuple(name for (name,) in _rows("gamaneg_nodes.csv")[1:])
+    adjacency = np.zeros((len(nodes), len(nodes)), bool)
+    for tail, head in _rows("gamaneg_edges.csv")[1:]:
+        adjacency[nodes.index(tail), nodes.index(head)] = True
+    return Network(adjacency | adjacency.T, nodes)
+
+
+def ising() -> np.ndarray:
+    """A 16 x 16 lattice of -1 and +1: a perfect sample at coupling 0.4 with the paper's statistic, 294."""
+    return np.array(_rows("ising16.csv"), dtype=int)

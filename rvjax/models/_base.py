@@ -1,0 +1,101 @@
+"""What every model has, whichever way its likelihood is intractable."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core.pytree import Array, Pytree, float_dtype, is_traced
+from rvjax.priors import _as_prior
+
+
+class Budget(NamedTuple):
+    """The size of a default run on one CPU device."""
+
+    num_chains: int
+    num_draws: int
+    num_simulations: int
+    thin: int = 1
+
+
+class Model(Pytree):
+    """A pytree whose leaves are the data, so that new data of one shape reuse compiled code."""
+
+    static = ("parameter_names",)
+    parameter_names: tuple[str, ...]
+
+    def __init__(self, parameter_names: Sequence[str], prior: Any) -> None:
+        self.parameter_names = tuple(map(str, parameter_names))
+        self.prior = _as_prior(prior)
+        size = len(self.parameter_names)
+        if len(set(self.parameter_names)) < size:
+            raise ValueError(f"Parameter names must be distinct, but they are {self.parameter_names}.")
+        try:
+            jax.eval_shape(self.prior.log_prob, jax.ShapeDtypeStruct((size,), float_dtype()))
+            self._bounds()
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"The prior must be written in JAX and fit the {size} parameter(s) {self.parameter_names}: "
+                f"give each of its arguments one value, or one per parameter. It failed with: {error}"
+            ) from error
+
+    def _support(self) -> tuple[Array, Array]:
+        """The box outside which the likelihood is undefined."""
+        return -np.inf, np.inf
+
+    def _bounds(self) -> tuple[Array, Array]:
+        """The posterior's support, as two vectors."""
+        (prior_low, prior_high), (low, high) = self.prior._bounds(), self._support()
+        xp = jnp if is_traced(prior_low, prior_high, low, high) else np
+        shape = (len(self.parameter_names),)
+        return (
+            xp.broadcast_to(xp.maximum(prior_low, low), shape).astype(float_dtype()),
+            xp.broadcast_to(xp.minimum(prior_high, high), shape).astype(float_dtype()),
+        )
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """Where the posterior may be cut off: what `reduce_variance` takes as `bounds`."""
+        return self._bounds()
+
+    def _log_prior(self, theta: jax.Array) -> jax.Array:
+        """The log prior, and minus infinity wherever the posterior is zero or undefined."""
+        low, high = self._bounds()
+        value = self.prior.log_prob(theta)
+        return jnp.where(((theta > low) & (theta < high)).all() & ~jnp.isnan(value), value, -jnp.inf)
+
+    def _initial(self) -> Array | None:
+        """Where the search for a start begins, if the user said so."""
+        return None
+
+    def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array | None:
+        """A cheap smooth stand-in, such as the pseudo-likelihood. It only places the start."""
+        return None
+
+    def _budget(self) -> Budget:
+        raise NotImplementedError
+
+    def _notes(self) -> tuple[str, ...]:
+        """Warnings that follow from the data alone."""
+        return ()
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(parameters={self.parameter_names}, prior={self.prior!r})"
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must come from rvjax.models, but it is a {type(model).__name__}. Wrap a model of your "
+            f"own in rvjax.models.GibbsRandomField or rvjax.models.LatentVariable."
+        )
+
+
+def default_names(size: int, names: Sequence[str] | None) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"theta[{index}]" for index in range(size))
+    if isinstance(names, str) or len(names) != size:
+        raise ValueError(f"parameter_names must be a list of {size} name(s), but it is {names!r}.")
+    return tuple(names)

@@ -1,0 +1,80 @@
+"""The paper's tractable example."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core.checks import as_finite
+from rvjax._core.pytree import Array
+from rvjax.models._base import Budget
+from rvjax.models._gibbs import GibbsModel, Simulator
+from rvjax.priors import Flat
+
+
+class Exponential(GibbsModel):
+    """Observations with density rate * exp(-rate * y), treated as if its constant were unknown.
+
+    Args:
+        y: One positive observation, or a vector of them.
+        prior: Flat by default, which makes the posterior mean 2 / y for one observation.
+    """
+
+    static = ("_count",)
+
+    def __init__(self, y: Any, *, prior: Any = None) -> None:
+        y = np.atleast_1d(as_finite("y", y)).astype(float)
+        if y.ndim != 1 or (y < 0).any() or y.sum() <= 0:
+            raise ValueError(f"y must be a positive number or a vector of them, but it is {y}.")
+        self._count = len(y)
+        self.observed_statistics = -y.sum(keepdims=True)
+        super().__init__(("rate",), Flat() if prior is None else prior)
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """Leaves out the bound at zero, where the likelihood itself vanishes."""
+        low, high = self._bounds()
+        return np.where(low > 0, low, -np.inf), high
+
+    def _support(self) -> tuple[Array, Array]:
+        return 0.0, np.inf
+
+    def _initial(self) -> Array | None:
+        low, high = self._bounds()
+        rate = -self._count / self.observed_statistics
+        return rate if low < rate < high and self._log_prior(rate) > -np.inf else None
+
+    def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
+        return self._count * jnp.log(theta[0]) + theta @ self.observed_statistics
+
+    def _is_exact(self) -> bool:
+        return True
+
+    def _block_size(self) -> int:
+        return 2**14
+
+    def _budget(self) -> Budget:
+        return Budget(num_chains=32, num_draws=1000, num_simulations=128)
+
+    def _simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
+        return _ExponentialSimulator(key, thetas, self._count)
+
+
+class _ExponentialSimulator(Simulator):
+    """The state is the statistic: minus the sum of the observations."""
+
+    def __init__(self, key: jax.Array, rates: jax.Array, count: int) -> None:
+        self.key, self.rates, self.count = key, rates, count
+
+    def start(self, origin: jax.Array) -> jax.Array:
+        return jnp.zeros_like(self.rates)
+
+    def sweep(self, state: jax.Array, index: jax.Array) -> jax.Array:
+        key = jax.random.fold_in(self.key, index)
+        if self.count == 1:  # far cheaper than the gamma sampler's rejection loop
+            return -jax.random.exponential(key, state.shape, state.dtype) / self.rates
+        return -jax.random.gamma(key, self.count, state.shape, state.dtype) / self.rates
+
+    def statistics(self, state: jax.Array) -> jax.Array:
+        return state

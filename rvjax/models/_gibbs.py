@@ -1,0 +1,102 @@
+"""The Gibbs random field, p(y | theta) = exp(theta . s(y)) / Z(theta), and its simulators' interface."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from rvjax._core.checks import as_count, as_finite, as_key
+from rvjax._core.pytree import Array, float_dtype
+from rvjax.models._base import Model
+
+
+class Simulator:
+    """Advances a block of replicas, each at its own theta. It lives inside one traced function."""
+
+    def start(self, origin: jax.Array) -> Any:
+        """A state for each replica: origin 0 is the data, and higher ones are far from it."""
+        raise NotImplementedError
+
+    def sweep(self, state: Any, index: jax.Array) -> Any:
+        """One pass over the variables. `index` selects the random numbers."""
+        raise NotImplementedError
+
+    def statistics(self, state: Any) -> jax.Array:
+        """s(Y), shaped (replicas, parameters)."""
+        raise NotImplementedError
+
+    def controls(self, state: Any) -> jax.Array | None:
+        """Functions of Y with mean zero, such as the pseudo-likelihood score: (replicas, any)."""
+        return None
+
+    def collapsed(self, state: Any) -> jax.Array | None:
+        """Which replicas are in an extreme state unlike the data, such as a near-complete graph."""
+        return None
+
+    def advance(self, state: Any, first: Array, count: Array) -> Any:
+        """`count` sweeps. The count may be traced, so that a new length needs no new compilation."""
+        first = jnp.asarray(first, jnp.int32)
+        last = first + jnp.asarray(count, jnp.int32)
+        return jax.lax.fori_loop(first, last, lambda index, now: self.sweep(now, index), state)
+
+
+class GibbsModel(Model):
+    """A model with statistics and a way to simulate."""
+
+    observed_statistics: Array
+
+    def _simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
+        raise NotImplementedError
+
+    def _is_exact(self) -> bool:
+        """Whether one sweep gives an exact draw from any state."""
+        return False
+
+    def _num_origins(self) -> int:
+        return 1
+
+    def _block_size(self) -> int:
+        """How many replicas to advance together: enough to vectorise, few enough to stay in cache."""
+        return 512
+
+    def _max_sweeps(self) -> int:
+        """The longest simulation that is chosen automatically."""
+        return 1024
+
+    def _given_data(self) -> "GibbsModel | None":
+        """With missing data, the model of the complete data given the part that was observed."""
+        return None
+
+    def _draw_statistics(self, key: jax.Array, thetas: jax.Array, num_sweeps: Array) -> jax.Array:
+        """s(Y) after `num_sweeps` sweeps from the data, for each row of `thetas`."""
+        simulator = self._simulator(key, thetas)
+        state = simulator.start(jnp.zeros(len(thetas), jnp.int32))
+        return simulator.statistics(simulator.advance(state, 0, num_sweeps))
+
+    def _complete_statistics(self, key: jax.Array, thetas: jax.Array, num_sweeps: Array) -> jax.Array:
+        """s(y) for each row of `thetas`, with any missing data drawn given the rest."""
+        given = self._given_data()
+        return self.observed_statistics[None] if given is None else given._draw_statistics(key, thetas, num_sweeps)
+
+    def simulate_statistics(
+        self, key: jax.Array, theta: Any, num_simulations: int, *, num_sweeps: int | None = None
+    ) -> jax.Array:
+        """The statistics of independent simulations at `theta`, shaped (simulations, parameters).
+
+        Each starts at the data. `num_sweeps` is required unless the simulator is exact.
+        """
+        theta = jnp.atleast_1d(jnp.asarray(as_finite("theta", theta), float_dtype()))
+        if theta.shape != (len(self.parameter_names),):
+            raise ValueError(f"theta needs one value for each of {self.parameter_names}, not {theta.shape}.")
+        sweeps = 1 if self._is_exact() else as_count("num_sweeps", num_sweeps)
+        return _simulate_blocks(as_key(key), self, theta, sweeps, as_count("num_simulations", num_simulations))
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _simulate_blocks(key: jax.Array, model: GibbsModel, theta: jax.Array, sweeps: int, count: int) -> jax.Array:
+    num_blocks = -(-count // model._block_size())
+    thetas = jnp.tile(theta, (-(-count // num_blocks), 1))
+    keys = jax.random.split(key, num_blocks)
+    blocks = jax.lax.map(lambda block_key: model._draw_statistics(block_key, thetas, sweeps), keys)
+    return blocks.reshape(-1, len(theta))[:count]

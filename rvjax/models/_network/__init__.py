@@ -1,0 +1,1 @@
+"""Exponential random graph models: networks, terms, formulas and simulators."""

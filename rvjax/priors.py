@@ -1,0 +1,135 @@
+"""Priors. Their arguments broadcast over the parameters.
+
+Wherever a prior is asked for, a log-density function or any object with `log_prob` also works.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import stats
+
+from rvjax._core.checks import as_finite, as_real
+from rvjax._core.pytree import Array, ByIdentity, Pytree, is_traced
+
+__all__ = ["Flat", "Gamma", "Normal", "Truncated", "Uniform"]
+
+
+class _Prior(Pytree):
+    def log_prob(self, theta: Array) -> jax.Array:
+        """The log-density of one parameter vector, summed over its entries."""
+        return jnp.sum(self._log_densities(jnp.asarray(theta, float)))
+
+    def _log_densities(self, theta: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _bounds(self) -> tuple[Array, Array]:
+        return -np.inf, np.inf
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
+
+
+def _positive(name: str, value: Any) -> Array:
+    array = as_finite(name, value).astype(float)
+    if not is_traced(array) and (array <= 0).any():
+        raise ValueError(f"{name} must be positive, but it is {value}.")
+    return array
+
+
+def _ordered(low: Array, high: Array) -> tuple[Array, Array]:
+    if not is_traced(low, high) and not np.all(low < high):
+        raise ValueError(f"low must be below high, but low={low} and high={high}.")
+    return low.astype(float), high.astype(float)
+
+
+class Normal(_Prior):
+    """Independent normal priors with mean `loc` and standard deviation `scale`."""
+
+    def __init__(self, loc: Any, scale: Any) -> None:
+        self.loc, self.scale = as_finite("loc", loc).astype(float), _positive("scale", scale)
+
+    def _log_densities(self, theta: jax.Array) -> jax.Array:
+        loc, scale = (jnp.broadcast_to(value, theta.shape) for value in (self.loc, self.scale))
+        return -0.5 * ((theta - loc) / scale) ** 2 - jnp.log(scale) - 0.5 * float(np.log(2 * np.pi))
+
+
+class Uniform(_Prior):
+    """Independent uniform priors between `low` and `high`."""
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low, self.high = _ordered(as_finite("low", low), as_finite("high", high))
+
+    def _log_densities(self, theta: jax.Array) -> jax.Array:
+        low, high = (jnp.broadcast_to(value, theta.shape) for value in self._bounds())
+        return jnp.where((theta >= low) & (theta <= high), -jnp.log(high - low), -jnp.inf)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+
+class Gamma(_Prior):
+    """Independent gamma priors with mean `shape * scale`. Keywords keep a rate from being misread."""
+
+    def __init__(self, *, shape: Any, scale: Any) -> None:
+        self.shape, self.scale = _positive("shape", shape), _positive("scale", scale)
+
+    def _log_densities(self, theta: jax.Array) -> jax.Array:
+        shape, scale = (jnp.broadcast_to(value, theta.shape) for value in (self.shape, self.scale))
+        inside = stats.gamma.logpdf(jnp.where(theta > 0, theta, 1), shape, scale=scale)
+        return jnp.where(theta > 0, inside, -jnp.inf)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        return 0.0, np.inf
+
+
+class Flat(_Prior):
+    """The improper prior with constant density."""
+
+    def _log_densities(self, theta: jax.Array) -> jax.Array:
+        return jnp.zeros_like(theta)
+
+
+class Truncated(_Prior):
+    """Any prior, restricted to a box and not renormalised.
+
+    This is also how to declare the support of a log-density function.
+    """
+
+    def __init__(self, prior: Any, low: Any = -np.inf, high: Any = np.inf) -> None:
+        self.prior = _as_prior(prior)
+        self.low, self.high = _ordered(as_real("low", low), as_real("high", high))
+
+    def _log_densities(self, theta: jax.Array) -> jax.Array:
+        low, high = (jnp.broadcast_to(value, theta.shape) for value in (self.low, self.high))
+        return jnp.where(((theta >= low) & (theta <= high)).all(), self.prior.log_prob(theta), -jnp.inf)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        low, high = self.prior._bounds()
+        xp = jnp if is_traced(low, high, self.low, self.high) else np
+        return xp.maximum(low, self.low), xp.minimum(high, self.high)
+
+
+class _Foreign(_Prior):
+    """A user's function, or another library's distribution."""
+
+    static = ("source",)
+
+    def __init__(self, source: Any) -> None:
+        self.source = ByIdentity(source)
+
+    def _log_densities(self, theta: jax.Array) -> jax.Array:
+        source = self.source.value
+        return jnp.asarray(getattr(source, "log_prob", source)(theta), theta.dtype)
+
+
+def _as_prior(prior: Any) -> _Prior:
+    if isinstance(prior, _Prior):
+        return prior
+    if isinstance(prior, type) or not (hasattr(prior, "log_prob") or callable(prior)):
+        raise TypeError(
+            f"prior must be a prior such as rvjax.priors.Normal(0, 5), a JAX log-density function or an "
+            f"object with log_prob, but it is {prior!r}."
+        )
+    return _Foreign(prior)

@@ -1,0 +1,117 @@
+"""What `sample` asks of a sampler, and the init/step pair that other libraries drive."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core.checks import as_finite, as_key
+from rvjax._core.pytree import Array, float_dtype, is_traced
+from rvjax.models._support import check_inside
+from rvjax.samplers._proposal import Proposal
+from rvjax.samplers._start import Gaussian, laplace
+
+
+class Info(NamedTuple):
+    """What one step did, for each chain."""
+
+    acceptance_rate: jax.Array
+    is_accepted: jax.Array
+
+
+class Kernel(NamedTuple):
+    """Pure functions, as in BlackJAX: `init(position) -> state` and `step(key, state) -> state, info`."""
+
+    init: Callable[..., Any]
+    step: Callable[[jax.Array, Any], tuple[Any, Info]]
+
+
+class Tuning(NamedTuple):
+    """What a sampler learnt from a pilot run: a size (sweeps or particles), and any trouble."""
+
+    size: Array = 0
+    status: Array = 0
+
+
+class Sampler:
+    """An immutable recipe. Its states have a `position`, shaped (chains, parameters)."""
+
+    _target_acceptance = 0.3
+
+    def _check(self, model: Any) -> None:
+        raise NotImplementedError
+
+    def _start(self, key: jax.Array, model: Any, init: Array | None) -> Gaussian:
+        return laplace(model, init)
+
+    def _tune(self, key: jax.Array, model: Any, positions: Array) -> tuple["Sampler", Tuning]:
+        """Runs on the host. Anything that sets a shape goes in the returned sampler."""
+        return self, Tuning()
+
+    def _init(self, key: jax.Array, model: Any, positions: jax.Array, tuning: Tuning) -> Any:
+        raise NotImplementedError
+
+    def _step(self, key: jax.Array, model: Any, state: Any, proposal: Proposal, tuning: Tuning) -> tuple[Any, Info]:
+        raise NotImplementedError
+
+    def _by_products(self, model: Any, state: Any) -> dict[str, jax.Array]:
+        """What to keep beside each draw: "scores", and "collapsed" for particle weights."""
+        return {}
+
+    def kernel(self, key: jax.Array, model: Any, *, covariance: Any = None) -> Kernel:
+        """A fixed random-walk kernel for `model`, for one chain (d,) or many at once (chains, d).
+
+        Args:
+            key: For the pilot run that sets what the sampler left open, such as `num_sweeps`.
+            model: The model.
+            covariance: Of the proposal, as a matrix, a vector of variances or one variance.
+                By default it is scaled from a cheap approximation to the posterior.
+        """
+        self._check(model)
+        start_key, tune_key, default_key = jax.random.split(as_key(key), 3)
+        start = self._start(start_key, model, None)
+        sampler, tuning = self._tune(tune_key, model, start.scatter(start_key, model, 32))
+        size = len(start.mean)
+        scale = start.scale * 1.5 / size**0.5 if covariance is None else _cholesky(covariance, size)
+        proposal = Proposal.random_walk(start.mean, scale)
+        model, proposal, tuning = jax.tree.map(jnp.asarray, (model, proposal, tuning))
+
+        def init(position: Any, rng_key: jax.Array | None = None) -> Any:
+            position = as_finite("position", position).astype(float_dtype())
+            if position.ndim not in (1, 2) or position.shape[-1] != size:
+                raise ValueError(f"position must be ({size},) or (chains, {size}), not {position.shape}.")
+            if not is_traced(position):
+                check_inside(jax.device_get(model), position, "position")
+            init_key = default_key if rng_key is None else as_key(rng_key)
+            state = sampler._init(init_key, model, jnp.atleast_2d(position), tuning)
+            return state if position.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], state)
+
+        @jax.jit
+        def step(rng_key: jax.Array, state: Any) -> tuple[Any, Info]:
+            if state.position.ndim == 2:
+                return sampler._step(as_key(rng_key), model, state, proposal, tuning)
+            return jax.tree.map(lambda leaf: leaf[0], step(rng_key, jax.tree.map(lambda x: x[None], state)))
+
+        return Kernel(init, step)
+
+
+def _cholesky(covariance: Any, size: int) -> np.ndarray:
+    matrix = as_finite("covariance", covariance).astype(float)
+    if matrix.shape in ((), (size,)):
+        matrix = np.eye(size) * matrix
+    if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise ValueError(f"covariance must be a positive definite {size} x {size} matrix, or variances.")
+    return np.linalg.cholesky(matrix)
+
+
+def accept(key: jax.Array, log_ratio: jax.Array, proposed: Any, current: Any) -> tuple[Any, Info]:
+    """The Metropolis-Hastings choice between two states, chain by chain. A NaN ratio rejects."""
+    rate = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    accepted = jax.random.uniform(key, rate.shape, rate.dtype) < rate
+
+    def choose(new: jax.Array, old: jax.Array) -> jax.Array:
+        return jnp.where(accepted.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+
+    return jax.tree.map(choose, proposed, current), Info(rate, accepted)

@@ -1,0 +1,70 @@
+"""The exchange algorithm of Murray, Ghahramani and MacKay (2006)."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from rvjax._core.checks import as_count
+from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.status import Status
+from rvjax.models._gibbs import GibbsModel
+from rvjax.models._simulation_length import choose_length
+from rvjax.samplers._base import Info, Sampler, Tuning, accept
+from rvjax.samplers._proposal import Proposal, propose
+from rvjax.samplers._start import Gaussian, fisher_scoring, laplace
+
+
+class ExchangeState(NamedTuple):
+    position: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Exchange(Sampler):
+    """Metropolis-Hastings for Gibbs random fields, where a simulation stands in for the constant.
+
+    A move from theta to theta' simulates Y at theta' and uses the log likelihood ratio
+    (theta' - theta) . (s(y) - s(Y)).
+
+    Args:
+        num_sweeps: The length of each simulation. By default a pilot run chooses it.
+    """
+
+    num_sweeps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.num_sweeps is not None:
+            as_count("num_sweeps", self.num_sweeps)
+
+    def _check(self, model: object) -> None:
+        if not isinstance(model, GibbsModel):
+            raise TypeError(f"{type(self).__name__} needs a Gibbs random field. Leave sampler unset for this model.")
+
+    def _start(self, key: jax.Array, model: GibbsModel, init: Array | None) -> Gaussian:
+        theta = jax.ShapeDtypeStruct((len(model.parameter_names),), float_dtype())
+        if jax.eval_shape(type(model)._rough_log_likelihood, model, theta) is not None:
+            return laplace(model, init)
+        count = max(128, 4 * theta.shape[0])
+        return fisher_scoring(
+            model, init, lambda i, point: model.simulate_statistics(jax.random.fold_in(key, i), point, count, num_sweeps=32)
+        )
+
+    def _tune(self, key: jax.Array, model: GibbsModel, positions: Array) -> tuple[Sampler, Tuning]:
+        length = choose_length(key, model, positions, self.num_sweeps)
+        # Control variates remove most of the draws' own bias, so the bar is lower than for the scores.
+        short = self.num_sweeps is not None and length.remaining_bias() > 0.02
+        return self, Tuning(length.num_sweeps, np.int32(length.status | Status.SIMULATION_BIAS * bool(short)))
+
+    def _init(self, key: jax.Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> ExchangeState:
+        return ExchangeState(positions)
+
+    def _step(
+        self, key: jax.Array, model: GibbsModel, state: ExchangeState, proposal: Proposal, tuning: Tuning
+    ) -> tuple[ExchangeState, Info]:
+        propose_key, simulate_key, impute_key, accept_key = jax.random.split(key, 4)
+        proposed, log_ratio = propose(propose_key, model, state.position, proposal)
+        observed = model._complete_statistics(impute_key, state.position, tuning.size)
+        simulated = model._draw_statistics(simulate_key, proposed, tuning.size)
+        log_ratio += ((proposed - state.position) * (observed - simulated)).sum(1)
+        return accept(accept_key, log_ratio, ExchangeState(proposed), state)

@@ -1,0 +1,89 @@
+"""Proposals in an unconstrained space, and how warm-up fits them.
+
+The main move is a Crank-Nicolson step that leaves a fitted Student t invariant. It accepts about
+twice as often as a random walk of the same size, and at full size it is an independence proposal.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core.bounds import Unconstrain
+from rvjax._core.pytree import Array, float_dtype
+
+_DEGREES_OF_FREEDOM = 6
+
+
+class Proposal(NamedTuple):
+    anchor: Array  # where the unconstrained space has its origin
+    mean: Array
+    scale: Array  # a square root of the covariance
+    whitening: Array  # its inverse
+    step_size: Array
+    walk_share: Array  # the share of moves that are a plain random walk
+
+    @classmethod
+    def random_walk(cls, anchor: Array, scale: Array, step_size: float = 1.0) -> "Proposal":
+        fields = (anchor, np.zeros_like(anchor), scale, np.linalg.inv(scale), step_size, 1.0)
+        return cls(*(np.asarray(field, float_dtype()) for field in fields))
+
+    def space(self, model: Any) -> Unconstrain:
+        low, high = model._bounds()
+        return Unconstrain(low, high, self.anchor)
+
+    def whiten(self, model: Any, position: jax.Array) -> jax.Array:
+        return self.whitening @ (self.space(model).forward(position) - self.mean)
+
+    def colour(self, model: Any, white: jax.Array) -> jax.Array:
+        return self.space(model).inverse(self.mean + self.scale @ white)
+
+
+def propose(key: jax.Array, model: Any, positions: jax.Array, proposal: Proposal) -> tuple[jax.Array, jax.Array]:
+    """New positions, and the log acceptance ratio without the likelihood.
+
+    Where the prior is zero the ratio is minus infinity and the position is the old one, so that no
+    simulator ever meets an impossible parameter.
+    """
+    size, space = positions.shape[1], proposal.space(model)
+    shape = _DEGREES_OF_FREEDOM + size
+
+    def move(position: jax.Array, normal: jax.Array) -> tuple[jax.Array, jax.Array]:
+        white, noise = proposal.whiten(model, position), normal[:size]
+        walk = jax.scipy.special.ndtr(normal[size]) <= proposal.walk_share
+        radius = _DEGREES_OF_FREEDOM + white @ white
+        step = jnp.minimum(proposal.step_size, 1)
+        spread = step * jnp.sqrt(radius / (normal[size + 1 :] ** 2).sum())
+        moved = jnp.where(walk, white + proposal.step_size * noise, jnp.sqrt(1 - step**2) * white + spread * noise)
+        log_ratio = jnp.where(walk, 0, shape / 2 * jnp.log((_DEGREES_OF_FREEDOM + moved @ moved) / radius))
+        return screen(model, space, position, proposal.colour(model, moved), log_ratio)
+
+    normals = jax.random.normal(key, (len(positions), size + 1 + shape), positions.dtype)
+    return jax.vmap(move)(positions, normals)
+
+
+def screen(
+    model: Any, space: Unconstrain, old: jax.Array, new: jax.Array, log_ratio: Array
+) -> tuple[jax.Array, jax.Array]:
+    """Adds the prior and the Jacobian to one move's log ratio, and takes back an impossible move."""
+    log_ratio += model._log_prior(new) + space.log_jacobian(new) - model._log_prior(old) - space.log_jacobian(old)
+    possible = log_ratio > -jnp.inf
+    return jnp.where(possible, new, old), jnp.where(possible, log_ratio, -jnp.inf)
+
+
+def refit(proposal: Proposal, free: np.ndarray, num_moves: float, walk_share: float) -> Proposal:
+    """The proposal fitted to a window of unconstrained draws, shaped (any, parameters).
+
+    With few accepted moves it stays close to the old one, at the size that one had adapted to.
+    """
+    free, size = free.astype(float), free.shape[1]
+    old = np.asarray(proposal.scale, float)
+    natural_step = min(1.0, 1.5 / size**0.5)
+    trust = num_moves / (num_moves + 5 * size)
+    white = (free - free.mean(0)) @ np.linalg.inv(old).T
+    before = min(float(proposal.step_size) / natural_step, 10.0) ** 2
+    covariance = trust * white.T @ white / len(white) + (1 - trust) * before * np.eye(size)
+    fitted = Proposal.random_walk(proposal.anchor, old @ np.linalg.cholesky(covariance), natural_step)
+    dtype = fitted.scale.dtype
+    return fitted._replace(mean=free.mean(0).astype(dtype), walk_share=np.asarray(walk_share, dtype))

@@ -1,0 +1,138 @@
+"""Where chains start: a Laplace approximation to a cheap stand-in for the posterior."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core.bounds import Unconstrain
+from rvjax._core.checks import as_finite
+from rvjax._core.pytree import Array, float_dtype
+from rvjax.models._support import check_inside
+
+Expansion = tuple[float, np.ndarray, np.ndarray]  # value, gradient and Hessian
+
+
+class Gaussian(NamedTuple):
+    """`scale` is a square root of the covariance, in the unconstrained space anchored at `mean`."""
+
+    mean: np.ndarray
+    scale: np.ndarray
+
+    def scatter(self, key: jax.Array, model: Any, count: int) -> np.ndarray:
+        """Starting points at which the prior is positive."""
+        noise = np.random.default_rng(np.asarray(jax.random.key_data(key))).normal(size=(count, len(self.mean)))
+        return np.asarray(_place(model, self.mean, (noise @ self.scale.T).astype(float_dtype())))
+
+
+@jax.jit
+def _place(model: Any, anchor: jax.Array, offsets: jax.Array) -> jax.Array:
+    points = jax.vmap(Unconstrain(*model._bounds(), anchor).inverse)(offsets)
+    return jnp.where(jnp.isfinite(jax.vmap(model._log_prior)(points))[:, None], points, anchor[None])
+
+
+def as_init(model: Any, init: Any, num_chains: int = 1) -> np.ndarray:
+    """A user's start, shaped (parameters,) or (chains, parameters)."""
+    size = len(model.parameter_names)
+    init = np.atleast_1d(as_finite("init", init)).astype(float_dtype())
+    if init.shape not in ((size,), (num_chains, size)):
+        raise ValueError(f"init needs a value for each of {model.parameter_names}, but has shape {init.shape}.")
+    check_inside(model, init, "init")
+    return init
+
+
+def first_guess(model: Any, init: Array | None) -> np.ndarray:
+    """The user's start, or else the point nearest zero that is well inside the bounds."""
+    if init is not None:
+        return init
+    if (own := model._initial()) is not None:
+        return as_init(model, own)
+    low, high = (np.asarray(bound, float) for bound in model._bounds())
+    margin = np.minimum((high - low) / 2, 1.0)
+    return np.clip(0, low + margin, high - margin).astype(float_dtype())
+
+
+@jax.jit
+def _expand(model: Any, anchor: jax.Array, offset: jax.Array) -> tuple[jax.Array, ...]:
+    """A moved point, and the rough posterior's expansion in the unconstrained space anchored there."""
+    low, high = model._bounds()
+    point = Unconstrain(low, high, anchor).inverse(offset)
+
+    def log_density(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        rough = model._rough_log_likelihood(theta)
+        # The gaps to the bounds are the Jacobian, up to a constant. They keep the mode inside.
+        gaps = jnp.where(jnp.isfinite(low), theta - low, 1) * jnp.where(jnp.isfinite(high), high - theta, 1)
+        value = model._log_prior(theta) + jnp.log(gaps).sum() + (0 if rough is None else rough)
+        return value, value
+
+    def gradient(theta: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        slope, value = jax.grad(log_density, has_aux=True)(theta)
+        return slope, (value, slope)
+
+    hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(point)
+    return point, value, slope, hessian
+
+
+def expand(model: Any, anchor: Array, offset: Array = 0.0) -> tuple[np.ndarray, Expansion]:
+    offset = np.broadcast_to(offset, anchor.shape).astype(float_dtype())
+    point, value, slope, hessian = jax.device_get(_expand(model, anchor, offset))
+    return point, (float(value), slope.astype(float), hessian.astype(float))
+
+
+def covariance_root(hessian: np.ndarray) -> np.ndarray:
+    """A square root of the inverse curvature, repaired where that is flat or has the wrong sign."""
+    hessian = np.nan_to_num(hessian, posinf=0, neginf=0)
+    curvature = np.abs(hessian.diagonal())
+    units = np.where(curvature > 0, curvature, 1) ** -0.5
+    values, vectors = np.linalg.eigh(-hessian * np.outer(units, units) + np.diag(curvature == 0))
+    return units[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
+
+
+def check_start(model: Any, point: np.ndarray, value: float) -> None:
+    if not np.isfinite(value):
+        check_inside(model, point, "The start")
+        raise ValueError(f"The data are impossible at the start, {point}. Pass an init that fits them better.")
+
+
+def laplace(model: Any, init: Array | None) -> Gaussian:
+    """Damped Newton steps on the prior times the model's rough likelihood."""
+    point, (value, slope, hessian) = expand(model, first_guess(model, init))
+    check_start(model, point, value)
+    for _ in range(100):
+        root = covariance_root(hessian)
+        white = np.nan_to_num(root.T @ slope)
+        if np.linalg.norm(white) < 0.02:
+            break
+        for shrink in 0.5 ** np.arange(25):
+            candidate, expansion = expand(model, point, shrink * root @ white)
+            if expansion[0] > value:
+                point, (value, slope, hessian) = candidate, expansion
+                break
+        else:
+            break
+    return Gaussian(point, covariance_root(hessian))
+
+
+def fisher_scoring(model: Any, init: Array | None, simulate: Callable[[int, np.ndarray], Array]) -> Gaussian:
+    """For Gibbs random fields with no pseudo-likelihood: Newton steps from simulated statistics."""
+    point, (value, slope, hessian) = expand(model, first_guess(model, init))
+    check_start(model, point, value)
+    for iteration in range(60):
+        statistics = np.asarray(simulate(iteration, point), float)
+        if not np.isfinite(statistics).all():
+            raise ValueError(
+                f"Simulating at theta = {point} gave NaN or infinite statistics. Pass an init where the model "
+                f"is defined, and a prior whose support is no wider than the model's."
+            )
+        root = covariance_root(hessian - np.atleast_2d(np.cov(statistics.T)))
+        white = root.T @ (slope + model.observed_statistics - statistics.mean(0))
+        distance = float(np.linalg.norm(white))
+        if distance < 0.5 * len(point) ** 0.5:
+            break
+        candidate, expansion = expand(model, point, root @ white * min(1, 2 / distance))
+        if not np.isfinite(expansion[0]):
+            break
+        point, (value, slope, hessian) = candidate, expansion
+    return Gaussian(point, root)

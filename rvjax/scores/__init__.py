@@ -1,0 +1,5 @@
+"""Ways to estimate the score, for the `score_method` argument of `estimate` and `score`."""
+
+from rvjax.scores._gibbs import Averaged, Plain
+
+__all__ = ["Averaged", "Plain"]

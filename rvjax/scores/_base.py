@@ -1,0 +1,42 @@
+"""What `score` asks of a way to estimate the score."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from rvjax._core.pytree import Array
+
+
+class Setting(NamedTuple):
+    """What a score method learnt from a pilot run."""
+
+    length: Array = 0  # of each simulation, in the method's own steps
+    status: Array = 0
+    remaining_bias: Array = 0.0  # in standard deviations of one simulation
+
+
+class Replicas(NamedTuple):
+    """Estimates of the likelihood's score, shaped (draws, replicas, parameters)."""
+
+    final: jax.Array
+    early: jax.Array | None = None  # from the same simulations at half their length, to expose bias
+    collapsed: jax.Array | None = None  # (draws, replicas): whether particle weights collapsed
+
+
+class ScoreMethod:
+    """An immutable recipe. Every replica it returns is unbiased by itself."""
+
+    def _check(self, model: Any) -> None:
+        raise NotImplementedError
+
+    def _tune(self, key: jax.Array, model: Any, thetas: Array) -> Setting:
+        return Setting()
+
+    def _block_size(self, model: Any) -> int:
+        return model._block_size()
+
+    def _default_simulations(self, model: Any) -> int:
+        return model._budget().num_simulations
+
+    def _replicas(self, key: jax.Array, model: Any, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
+        raise NotImplementedError

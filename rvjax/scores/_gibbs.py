@@ -1,0 +1,135 @@
+"""Scores of Gibbs random fields: s(y) minus a simulated estimate of E s(Y)."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core.checks import as_count
+from rvjax._core.pytree import Array, is_traced
+from rvjax.models._gibbs import GibbsModel
+from rvjax.models._simulation_length import choose_length
+from rvjax.scores._base import Replicas, ScoreMethod, Setting
+
+
+@dataclasses.dataclass(frozen=True)
+class _Simulated(ScoreMethod):
+    num_sweeps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.num_sweeps is not None:
+            as_count("num_sweeps", self.num_sweeps)
+
+    def _check(self, model: Any) -> None:
+        if not isinstance(model, GibbsModel):
+            raise TypeError(f"{type(self).__name__} needs a Gibbs random field. Leave score_method unset here.")
+
+    def _tune(self, key: jax.Array, model: GibbsModel, thetas: Array) -> Setting:
+        length = choose_length(key, model, thetas, self.num_sweeps)
+        judged = self.num_sweeps is not None and not is_traced(length)
+        return Setting(length.num_sweeps, length.status, np.float32(length.remaining_bias() if judged else 0))
+
+    def _replicas(self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
+        free_key, given_key = jax.random.split(key)
+        final, early = self._excess(free_key, model, thetas, count, setting.length)
+        if (given := model._given_data()) is not None:
+            given_final, given_early = self._excess(given_key, given, thetas, count, setting.length)
+            final, early = final - given_final, early - given_early
+        return Replicas(-final, None if model._is_exact() else -early)
+
+    def _excess(
+        self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, length: Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The final and the early estimate of E s(Y) - s(y)."""
+        raise NotImplementedError
+
+
+def _observe(
+    key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, times: jax.Array, controls: bool
+) -> tuple[jax.Array, jax.Array | None]:
+    """s(Y) - s(y) and the controls after each number of sweeps in `times`: (times, draws, replicas, any)."""
+    simulator = model._simulator(key, jnp.repeat(thetas, count, axis=0))
+
+    def visit(state: Any, span: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
+        state = simulator.advance(state, *span)
+        excess = simulator.statistics(state) - model.observed_statistics[None]
+        return state, (excess, simulator.controls(state) if controls else None)
+
+    gaps = jnp.diff(times, prepend=0)
+    _, seen = jax.lax.scan(visit, simulator.start(jnp.zeros(len(thetas) * count, jnp.int32)), (times - gaps, gaps))
+    return jax.tree.map(lambda rows: rows.reshape(len(times), len(thetas), count, -1), seen)
+
+
+@dataclasses.dataclass(frozen=True)
+class Plain(_Simulated):
+    """The paper's score: the last state of each of K independent simulations.
+
+    Args:
+        num_sweeps: The length of each simulation. By default a pilot run chooses it.
+    """
+
+    def _default_simulations(self, model: GibbsModel) -> int:
+        return model._budget().num_simulations * (1 if model._is_exact() else 4)
+
+    def _excess(
+        self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, length: Array
+    ) -> tuple[jax.Array, jax.Array]:
+        times = jnp.ones(1, jnp.int32) if model._is_exact() else jnp.stack([length // 2, length])
+        excess, _ = _observe(key, model, thetas, count, times, controls=False)
+        return excess[-1], excess[0]
+
+
+_EARLY_STATES = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Averaged(_Simulated):
+    """Averages along each simulation after its burn-in, with control variates inside it.
+
+    The controls are the pseudo-likelihood score, which has mean zero under the model. Half of a
+    draw's simulations fit the coefficients for the other half, so the score stays unbiased.
+
+    Args:
+        num_sweeps: The burn-in. By default a pilot run chooses it.
+        num_states: How many states to average. They are a sixteenth of the burn-in apart.
+        controlled: Whether to use the controls, where the model has them and K is at least 2.
+    """
+
+    num_states: int = 32
+    controlled: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_count("num_states", self.num_states)
+
+    def _excess(
+        self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, length: Array
+    ) -> tuple[jax.Array, jax.Array]:
+        early_times = length * jnp.arange(_EARLY_STATES, 2 * _EARLY_STATES, dtype=jnp.int32) // (2 * _EARLY_STATES)
+        late_times = length + jnp.maximum((length + 8) // 16, 1) * jnp.arange(self.num_states, dtype=jnp.int32)
+        enough = count // 2 * self.num_states >= 8 * thetas.shape[1]
+        times = jnp.concatenate([early_times, late_times])
+        excess, controls = _observe(key, model, thetas, count, times, self.controlled and enough)
+        if controls is not None:
+            excess = jax.vmap(_regress_out, in_axes=1, out_axes=1)(excess, controls)
+        return excess[_EARLY_STATES:].mean(0), excess[:_EARLY_STATES].mean(0)
+
+
+def _regress_out(excess: jax.Array, controls: jax.Array) -> jax.Array:
+    """For one draw, with arrays shaped (times, replicas, any)."""
+    half = excess.shape[1] // 2
+
+    def coefficients(replicas: slice) -> jax.Array:
+        x, y = (rows[_EARLY_STATES:, replicas].reshape(-1, rows.shape[-1]) for rows in (controls, excess))
+        # The controls' known mean of zero enters their size, which tames a half that never moved.
+        size = jnp.sqrt((x**2).mean(0, keepdims=True))
+        unit = jnp.where(size > 0, 1 / size, 0)
+        x = (x - x.mean(0, keepdims=True)) * unit
+        gram = x.T @ x / len(x) + 1e-4 * jnp.eye(x.shape[1], dtype=x.dtype)
+        return unit.T * jax.scipy.linalg.solve(gram, x.T @ (y - y.mean(0, keepdims=True)) / len(x), assume_a="pos")
+
+    first, second = slice(None, half), slice(half, None)
+    fitted = [controls[:, first] @ coefficients(second), controls[:, second] @ coefficients(first)]
+    return excess - jnp.concatenate(fitted, axis=1)
