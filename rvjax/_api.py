@@ -13,8 +13,9 @@ import numpy as np
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core import devices as placement
-from rvjax._core.checks import as_finite, as_key
+from rvjax._core.checks import as_count, as_finite
 from rvjax._core.monitor import Monitor
+from rvjax._core.random import as_key, split
 from rvjax._core.pytree import Array, float_dtype, is_staging, is_traced
 from rvjax._core.status import Status, messages
 from rvjax._result import bias
@@ -24,9 +25,11 @@ from rvjax._result.reduce import check_control, reduce_variance
 from rvjax.models._base import Model, check_model
 from rvjax.models._support import check_inside, has_undeclared_bound
 from rvjax.samplers._base import Sampler
-from rvjax.samplers._sample import Chains, Run, plan_sampling
+from rvjax.samplers._chains import Chains
+from rvjax.samplers._plan import plan_sampling
+from rvjax.samplers._run import Run
 from rvjax.scores._base import ScoreMethod
-from rvjax.scores._score import Scores, plan_scoring, run_scoring
+from rvjax.scores._score import Setting, Scores, plan_scoring, run_scoring
 
 
 def sample(
@@ -133,11 +136,11 @@ def estimate(
         (0.5, ())
     """
     _check_eager("estimate", key, model)
-    sample_key, score_key = jax.random.split(as_key(key))
+    sample_key, score_key = split(as_key(key), 2)
     settings = (sampler, num_chains, num_draws, num_warmup, thin, init)
     size, monitor, chosen_devices = len(model.parameter_names), Monitor(progress), placement.resolve(devices)
     if draws is None:
-        plan = plan_sampling(model, *settings, chunk_size)
+        plan = plan_sampling(model, *settings, chunk_size, None if num_simulations is None else as_count("num_simulations", num_simulations))
         total, has_chains = plan.num_chains * plan.num_draws, True
     elif any(setting is not None for setting in settings):
         raise ValueError("draws= skips sampling, so leave out sampler, num_draws and the other sampling settings.")
@@ -150,9 +153,10 @@ def estimate(
     check_control(control, total, size, _count_outputs(g, size))
 
     if draws is None:
-        draws = Run(sample_key, model, plan, monitor).draw(plan.num_draws)
+        draws = Run(sample_key, model, plan, monitor).draw(plan.num_draws, num_simulations is None and score_method is None)
         grid = np.asarray(draws.draws)
-    scores = run_scoring(score_key, model, grid, layout, chosen_devices, monitor)
+    if getattr(draws,"scores",None) is not None: scores=Scores(np.asarray(draws.scores),None,Setting())
+    else: scores = run_scoring(score_key, model, grid, layout, chosen_devices, monitor)
     _check_finite(scores, grid)
 
     def reduce(estimates: Array) -> Estimate:

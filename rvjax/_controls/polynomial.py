@@ -108,9 +108,7 @@ class Polynomial(Control):
         degrees = np.arange(top + 1) if self.degree is None else np.array([top])
         long_runs = {"auto": [False, True], "least_squares": [False], "long_run": [True]}[self.fit]
         masks = basis.degrees[None] <= degrees[:, None]
-        candidates = jnp.concatenate(
-            [regression.solve_nested(moments.long_run() if long else moments, folds, masks) for long in long_runs]
-        )
+        candidates = regression.solve_nested([moments.long_run() if long else moments for long in long_runs], folds, masks)
         degree, long_run = np.tile(degrees, len(long_runs)), np.repeat(long_runs, len(degrees))
         handicap = (_HANDICAP ** (degree + long_run)).astype(centre.dtype)[:, None]
         best, coefficients = regression.choose(candidates, regression.held_out_loss(moments, candidates) * handicap)

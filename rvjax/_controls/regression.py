@@ -72,19 +72,26 @@ def accumulate(design: Design, split: Problem, folds: Folds) -> Moments:
     return jax.lax.map(one_fold, split)
 
 
-def solve_nested(moments: Moments, folds: Folds, masks: np.ndarray) -> jax.Array:
-    """Coefficients (candidates, folds + 1, columns, outputs), for prefixes given as rows of `masks`.
+def solve_nested(fits: list[Moments], folds: Folds, masks: np.ndarray) -> jax.Array:
+    """Coefficients (candidates, folds + 1, columns, outputs), for each fit and each prefix in `masks`.
 
     Entry f leaves fold f out, and the last entry uses every fold.
     """
-    gram, cross = folds.leave_out(moments.gram), folds.leave_out(moments.cross)
+    gram = jnp.concatenate([folds.leave_out(fit.gram) for fit in fits])
+    cross = jnp.concatenate([folds.leave_out(fit.cross) for fit in fits])
     columns, outputs = cross.shape[1:]
-    diagonal = jnp.diagonal(gram, axis1=1, axis2=2)
-    jitter = jnp.where(diagonal > 0, diagonal * (8 + columns) * float(jnp.finfo(gram.dtype).eps), 1)
-    root = jnp.linalg.cholesky(gram + jitter[:, :, None] * jnp.eye(columns, dtype=gram.dtype)[None])
-    rotated = solve_triangular(root, cross, lower=True)[:, :, None] * masks.T.astype(gram.dtype)[None, :, :, None]
-    solved = solve_triangular(root, rotated.reshape(len(root), columns, -1), lower=True, trans="T")
-    return jnp.moveaxis(solved.reshape(len(root), columns, len(masks), outputs), 2, 0)
+
+    def solve(system: tuple[jax.Array, jax.Array]) -> jax.Array:
+        matrix, right = system
+        diagonal = jnp.diagonal(matrix)
+        jitter = jnp.where(diagonal > 0, diagonal * (8 + columns) * float(jnp.finfo(matrix.dtype).eps), 1)
+        root = jnp.linalg.cholesky(matrix + jnp.diag(jitter))
+        rotated = solve_triangular(root, right, lower=True)[:, None] * masks.T.astype(matrix.dtype)[:, :, None]
+        return solve_triangular(root, rotated.reshape(columns, -1), lower=True, trans="T")
+
+    solved = jax.lax.map(solve, (gram, cross))  # not vmap: see rvjax._core.linalg
+    solved = solved.reshape(len(fits), folds.count + 1, columns, len(masks), outputs)
+    return jnp.moveaxis(solved, 3, 1).reshape(-1, folds.count + 1, columns, outputs)
 
 
 def held_out_loss(moments: Moments, coefficients: jax.Array) -> jax.Array:

@@ -19,19 +19,6 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     return count
 
 
-def as_key(key: Any) -> jax.Array:
-    """A typed key from a typed or a legacy one."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and not shape:
-        return key
-    if dtype == np.uint32 and len(shape) == 1:
-        return jax.random.wrap_key_data(key)
-    raise TypeError(
-        f"The first argument must be one JAX key, such as jax.random.key(0), but it is a "
-        f"{type(key).__name__}" + (f" of shape {shape}." if shape else ".")
-    )
-
-
 def as_real(name: str, value: Any) -> Array:
     """`value` as an array of real numbers, in NumPy unless it is traced."""
     if is_traced(value):
@@ -39,7 +26,10 @@ def as_real(name: str, value: Any) -> Array:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Fill or remove them.")
     try:
+        is_pandas = hasattr(value, "isna") and hasattr(value, "to_numpy")
         array = np.asarray(value)
+        if is_pandas and array.dtype == object:
+            array = value.astype("Float64").to_numpy(float, na_value=np.nan)
         if array.dtype.kind in "OV":
             array = array.astype(float)
     except (TypeError, ValueError) as error:
@@ -60,6 +50,34 @@ def as_finite(name: str, value: Any) -> Array:
             f"({np.atleast_1d(array)[where]}) at index {where}. Correct or remove them."
         )
     return array
+
+
+def as_tree(name: str, tree: Any) -> Any:
+    """Checked arrays. A list of numbers, or of such lists, is one array."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and bool(node) and all(np.isscalar(x) for x in jax.tree.leaves(node))
+
+    checked = jax.tree.map_with_path(
+        lambda path, leaf: as_finite(name + jax.tree_util.keystr(path), leaf), tree, is_leaf=is_array
+    )
+    if not jax.tree.leaves(checked):
+        raise ValueError(f"{name} holds no arrays.")
+    return checked
+
+
+def as_binary(name: str, value: Any) -> np.ndarray:
+    """Booleans from -1/+1, from 0/1 or from booleans."""
+    values = as_finite(name, value)
+    found = set(np.unique(values).tolist())
+    if not (found <= {-1, 1} or found <= {0, 1}):
+        raise ValueError(f"{name} must hold -1/+1, 0/1 or booleans, but it holds {sorted(found)[:6]}. Recode it.")
+    return values > 0
+
+
+def column_names(table: Any, count: int) -> list[str]:
+    """A DataFrame's own names, or beta[0], beta[1] and so on."""
+    return [str(name) for name in getattr(table, "columns", (f"beta[{i}]" for i in range(count)))]
 
 
 MAX_NUMBERS = 2**29

@@ -55,6 +55,20 @@ class ByIdentity:
         return isinstance(other, ByIdentity) and other.value is self.value
 
 
+@jax.tree_util.register_static
+class Remark:
+    """Host-side text on a pytree. All remarks compare equal, so they never cause a compilation."""
+
+    def __init__(self, value: tuple[str, ...]) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Remark)
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether values are unknown, as under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

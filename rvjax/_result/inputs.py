@@ -7,22 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.checks import as_finite, as_real
+from rvjax._core.checks import as_finite, as_real, as_tree
 from rvjax._core.pytree import Array, float_dtype, is_traced
-
-
-def as_tree(name: str, tree: Any) -> Any:
-    """Checked arrays. A list of numbers, or of such lists, is one array."""
-
-    def is_array(node: Any) -> bool:
-        return isinstance(node, list) and bool(node) and all(np.isscalar(x) for x in jax.tree.leaves(node))
-
-    checked = jax.tree.map_with_path(
-        lambda path, leaf: as_finite(name + jax.tree_util.keystr(path), leaf), tree, is_leaf=is_array
-    )
-    if not jax.tree.leaves(checked):
-        raise ValueError(f"{name} holds no arrays.")
-    return checked
 
 
 def shapes(tree: Any) -> Any:

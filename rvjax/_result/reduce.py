@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from rvjax._controls.base import Control, Problem
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.bounds import Unconstrain
+from rvjax._core.checks import as_tree
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status, flag_if
 from rvjax._result import diagnostics, inputs
@@ -63,7 +64,7 @@ def reduce_variance(
         >>> round(float(result.mean), 4)
         3.0
     """
-    draws, scores = inputs.as_tree("draws", draws), inputs.as_tree("scores", scores)
+    draws, scores = as_tree("draws", draws), as_tree("scores", scores)
     if inputs.shapes(draws) != inputs.shapes(scores):
         raise ValueError(
             f"scores must have the shape of draws, {inputs.shapes(draws)}, but have {inputs.shapes(scores)}."

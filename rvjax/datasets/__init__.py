@@ -2,12 +2,18 @@
 
 import csv
 from importlib import resources
+from typing import NamedTuple
 
 import numpy as np
 
 from rvjax.models._network.network import Network
 
-__all__ = ["gamaneg", "ising"]
+__all__ = ["gamaneg", "ising", "sir"]
+
+
+class _Series(NamedTuple):
+    times: np.ndarray
+    observations: np.ndarray
 
 
 def _rows(name: str) -> list[list[str]]:
@@ -29,3 +35,12 @@ def gamaneg() -> Network:
 def ising() -> np.ndarray:
     """A 16 x 16 lattice of -1 and +1: a perfect sample at coupling 0.4 with the paper's statistic, 294."""
     return np.array(_rows("ising16.csv"), dtype=int)
+
+
+def sir() -> _Series:
+    """`(times, observations)`: 20 proportions of susceptible and infected, simulated at rates (0.5, 0.25).
+
+    The population is 1,000.
+    """
+    table = np.array(_rows("sir.csv")[1:], dtype=float)
+    return _Series(table[:, 0], table[:, 1:])

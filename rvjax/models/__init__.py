@@ -2,7 +2,14 @@
 
 from rvjax.models._custom_gibbs import GibbsRandomField
 from rvjax.models._exponential import Exponential
+from rvjax.models._latent.custom import LatentVariable
+from rvjax.models._latent.random_effects import RandomEffectsLogistic
+from rvjax.models._latent.sde import SDE
+from rvjax.models._latent.sde_paths import simulate_sde
+from rvjax.models._latent.sir import SIR
+from rvjax.models._latent.state_space import HiddenMarkov, StateSpace
 from rvjax.models._lattice.ising import Ising
 from rvjax.models._network.ergm import ERGM
+from rvjax.models._tractable import Tractable
 
-__all__ = ["ERGM", "Exponential", "GibbsRandomField", "Ising"]
+__all__ = ["ERGM", "SDE", "SIR", "Exponential", "GibbsRandomField", "HiddenMarkov", "Ising", "LatentVariable", "RandomEffectsLogistic", "StateSpace", "Tractable", "simulate_sde"]

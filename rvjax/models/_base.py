@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax._core.checks import as_finite
 from rvjax._core.pytree import Array, Pytree, float_dtype, is_traced
 from rvjax.priors import _as_prior
 
@@ -18,6 +19,7 @@ class Budget(NamedTuple):
     num_draws: int
     num_simulations: int
     thin: int = 1
+    num_warmup: int | None = None  # by default it grows with the parameters
 
 
 class Model(Pytree):
@@ -25,6 +27,7 @@ class Model(Pytree):
 
     static = ("parameter_names",)
     parameter_names: tuple[str, ...]
+    _init: Array = None
 
     def __init__(self, parameter_names: Sequence[str], prior: Any) -> None:
         self.parameter_names = tuple(map(str, parameter_names))
@@ -68,11 +71,20 @@ class Model(Pytree):
 
     def _initial(self) -> Array | None:
         """Where the search for a start begins, if the user said so."""
-        return None
+        return self._init
 
     def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array | None:
         """A cheap smooth stand-in, such as the pseudo-likelihood. It only places the start."""
         return None
+
+    def _is_tractable(self) -> bool:
+        """Whether `_rough_log_likelihood` is the true one."""
+        return False
+
+    def _exact_log_likelihood(self, theta: jax.Array) -> jax.Array:
+        value = self._rough_log_likelihood(theta)
+        assert value is not None
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     def _budget(self) -> Budget:
         raise NotImplementedError
@@ -91,6 +103,14 @@ def check_model(model: Any) -> None:
             f"model must come from rvjax.models, but it is a {type(model).__name__}. Wrap a model of your "
             f"own in rvjax.models.GibbsRandomField or rvjax.models.LatentVariable."
         )
+
+
+def as_guess(init: Any) -> np.ndarray:
+    """A model's `init`, as a vector."""
+    guess = np.atleast_1d(as_finite("init", init)).astype(float)
+    if guess.ndim != 1 or not guess.size:
+        raise ValueError(f"init must be a vector with one value per parameter, but its shape is {guess.shape}.")
+    return guess
 
 
 def default_names(size: int, names: Sequence[str] | None) -> tuple[str, ...]:

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.checks import as_finite
+from rvjax._core import random
+from rvjax._core.checks import as_finite, as_tree
 from rvjax._core.pytree import Array, float_dtype
-from rvjax.models._base import Budget, default_names
+from rvjax.models._base import Budget, as_guess, default_names
 from rvjax.models._gibbs import GibbsModel, Simulator
 
 
@@ -48,7 +49,7 @@ class GibbsRandomField(GibbsModel):
         if (simulate is None) == (sweep is None):
             raise ValueError("Give exactly one of simulate(key, theta) and sweep(key, y, theta).")
         self._statistics, self._simulate, self._sweep = statistics, simulate, sweep
-        data, *starts = (_as_state(state) for state in (data, *starts))
+        data, *starts = (as_tree("data", state) for state in (data, *starts))
         if len(starts) > 5 or any(_shapes(start) != _shapes(data) for start in starts):
             raise ValueError(f"starts takes up to five states, each shaped like the data: {_shapes(data)}.")
         observed = as_finite("statistics(data)", statistics(jax.tree.map(jnp.asarray, data)))
@@ -56,7 +57,7 @@ class GibbsRandomField(GibbsModel):
         if self.observed_statistics.ndim != 1:
             raise ValueError(f"statistics must return a vector, but it returned shape {observed.shape}.")
         size = len(self.observed_statistics)
-        self._init = None if init is None else as_finite("init", init).astype(float)
+        self._init = None if init is None else as_guess(init)
 
         theta = jax.ShapeDtypeStruct((size,), float_dtype())
         drawn = jax.eval_shape(self._move, jax.random.key(0), data, theta)
@@ -75,9 +76,6 @@ class GibbsRandomField(GibbsModel):
         assert self._simulate is not None
         return self._simulate(key, theta)
 
-    def _initial(self) -> Array | None:
-        return self._init
-
     def _is_exact(self) -> bool:
         return self._simulate is not None
 
@@ -95,10 +93,6 @@ class GibbsRandomField(GibbsModel):
         return _VmappedSimulator(self, key, thetas)
 
 
-def _as_state(state: Any) -> Any:
-    return jax.tree.map(lambda leaf: as_finite("data", leaf), state, is_leaf=lambda node: isinstance(node, list))
-
-
 def _shapes(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.shape, tree)
 
@@ -111,7 +105,7 @@ class _VmappedSimulator(Simulator):
         return jax.tree.map(lambda states: jnp.asarray(states)[origin], self.model._origins)
 
     def sweep(self, state: Any, index: jax.Array) -> Any:
-        keys = jax.random.split(jax.random.fold_in(self.key, index), len(self.thetas))
+        keys = random.jax_key(random.split(random.fold_in(self.key, index), len(self.thetas)))
         moved = jax.vmap(self.model._move)(keys, state, self.thetas)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, state)
 

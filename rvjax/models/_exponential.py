@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax._core import random
 from rvjax._core.checks import as_finite
 from rvjax._core.pytree import Array
 from rvjax.models._base import Budget
@@ -71,7 +72,7 @@ class _ExponentialSimulator(Simulator):
         return jnp.zeros_like(self.rates)
 
     def sweep(self, state: jax.Array, index: jax.Array) -> jax.Array:
-        key = jax.random.fold_in(self.key, index)
+        key = random.jax_key(random.fold_in(self.key, index))
         if self.count == 1:  # far cheaper than the gamma sampler's rejection loop
             return -jax.random.exponential(key, state.shape, state.dtype) / self.rates
         return -jax.random.gamma(key, self.count, state.shape, state.dtype) / self.rates

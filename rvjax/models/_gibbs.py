@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from rvjax._core.checks import as_count, as_finite, as_key
+from rvjax._core import random
+from rvjax._core.checks import as_count, as_finite
 from rvjax._core.pytree import Array, float_dtype
 from rvjax.models._base import Model
 
@@ -15,7 +16,7 @@ class Simulator:
     """Advances a block of replicas, each at its own theta. It lives inside one traced function."""
 
     def start(self, origin: jax.Array) -> Any:
-        """A state for each replica: origin 0 is the data, and higher ones are far from it."""
+        """A state for each replica: origin 0 is the usual start, often the data, and higher ones are far from it."""
         raise NotImplementedError
 
     def sweep(self, state: Any, index: jax.Array) -> Any:
@@ -32,6 +33,10 @@ class Simulator:
 
     def collapsed(self, state: Any) -> jax.Array | None:
         """Which replicas are in an extreme state unlike the data, such as a near-complete graph."""
+        return None
+
+    def inexact(self, state: Any) -> jax.Array | None:
+        """For a perfect sampler: which replicas had not coalesced by its limit."""
         return None
 
     def advance(self, state: Any, first: Array, count: Array) -> Any:
@@ -60,6 +65,10 @@ class GibbsModel(Model):
         """How many replicas to advance together: enough to vectorise, few enough to stay in cache."""
         return 512
 
+    def _is_costly(self) -> bool:
+        """Whether runs are so small that their error bars leave room for shorter simulations."""
+        return False
+
     def _max_sweeps(self) -> int:
         """The longest simulation that is chosen automatically."""
         return 1024
@@ -69,7 +78,7 @@ class GibbsModel(Model):
         return None
 
     def _draw_statistics(self, key: jax.Array, thetas: jax.Array, num_sweeps: Array) -> jax.Array:
-        """s(Y) after `num_sweeps` sweeps from the data, for each row of `thetas`."""
+        """s(Y) after `num_sweeps` sweeps from the usual start, for each row of `thetas`."""
         simulator = self._simulator(key, thetas)
         state = simulator.start(jnp.zeros(len(thetas), jnp.int32))
         return simulator.statistics(simulator.advance(state, 0, num_sweeps))
@@ -84,19 +93,19 @@ class GibbsModel(Model):
     ) -> jax.Array:
         """The statistics of independent simulations at `theta`, shaped (simulations, parameters).
 
-        Each starts at the data. `num_sweeps` is required unless the simulator is exact.
+        `num_sweeps` is required unless the simulator is exact.
         """
         theta = jnp.atleast_1d(jnp.asarray(as_finite("theta", theta), float_dtype()))
         if theta.shape != (len(self.parameter_names),):
             raise ValueError(f"theta needs one value for each of {self.parameter_names}, not {theta.shape}.")
         sweeps = 1 if self._is_exact() else as_count("num_sweeps", num_sweeps)
-        return _simulate_blocks(as_key(key), self, theta, sweeps, as_count("num_simulations", num_simulations))
+        return _simulate_blocks(random.as_key(key), self, theta, sweeps, as_count("num_simulations", num_simulations))
 
 
 @functools.partial(jax.jit, static_argnums=4)
 def _simulate_blocks(key: jax.Array, model: GibbsModel, theta: jax.Array, sweeps: int, count: int) -> jax.Array:
     num_blocks = -(-count // model._block_size())
     thetas = jnp.tile(theta, (-(-count // num_blocks), 1))
-    keys = jax.random.split(key, num_blocks)
+    keys = random.split(key, num_blocks)
     blocks = jax.lax.map(lambda block_key: model._draw_statistics(block_key, thetas, sweeps), keys)
     return blocks.reshape(-1, len(theta))[:count]

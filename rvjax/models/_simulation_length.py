@@ -1,7 +1,8 @@
 """Chooses how long to simulate, from a pilot run at likely parameters.
 
-Replicas start at the data and at states far from it. Any memory of the start, slow mixing and
+Replicas start where every simulation will, and at states far from that. Any memory of the start, slow mixing and
 separate modes alike, shows as autocorrelation about the mean of the replicas that share a theta.
+The usual start can also be slower to forget than a typical state, so its transient is timed as well.
 """
 
 from typing import Any, NamedTuple
@@ -14,11 +15,9 @@ from rvjax._core.pytree import Array, is_traced
 from rvjax._core.status import Status, flag_if
 from rvjax.models._gibbs import GibbsModel
 
-_NUM_THETAS = 32
 _SNAPSHOTS = 24
 _MAX_LAG = 12
 _FORGOTTEN = 0.1  # the smallest autocorrelation that the pilot measures well
-_DECADES = 4.5  # burn in until the start's influence has fallen tenfold this many times
 _MIN_SWEEPS = 8
 
 
@@ -42,22 +41,24 @@ class _Stage(NamedTuple):
     settled: jax.Array
     split_share: jax.Array
     collapsed_share: jax.Array
-    data_means: jax.Array  # (stages, thetas, parameters), of the replicas started at the data
-    spread: jax.Array
+    usual_means: jax.Array  # (stages, snapshots, thetas, parameters), of the replicas from the usual start
 
 
-def choose_length(key: jax.Array, model: GibbsModel, thetas: Array, num_sweeps: int | None) -> Length:
-    """The length for parameters like the rows of `thetas`. A given `num_sweeps` is kept, and judged."""
+def choose_length(key: Array, model: GibbsModel, thetas: Array, num_sweeps: int | None, decades: float) -> Length:
+    """The sweeps for the start's influence to fall tenfold `decades` times, at thetas like these.
+
+    A given `num_sweeps` is kept, with the evidence to judge it.
+    """
     if model._is_exact():
         return Length(np.int32(1), np.float32(0), np.int32(0))
-    thetas = thetas[np.linspace(0, len(thetas) - 1, _NUM_THETAS).round().astype(int)]
-    length = _pilot(key, model, thetas)
-    if (given := model._given_data()) is not None:
-        other = _pilot(key, given, thetas)
-        length = Length(*map(jnp.maximum, length[:2], other[:2]), length.status | other.status)
-    if not is_traced(length):
-        length = jax.device_get(length)
-    return length if num_sweeps is None else length._replace(num_sweeps=np.int32(num_sweeps))
+    count = int(np.clip(model._block_size() // 4, 8, 32))
+    thetas = thetas[np.linspace(0, len(thetas) - 1, count).round().astype(int)]
+    pilots = [_pilot(key, part, thetas) for part in (model, model._given_data()) if part is not None]
+    xp: Any = jnp if is_traced(pilots) else np
+    memories, statuses = (xp.stack(column) for column in zip(*pilots, strict=True))
+    chosen = xp.clip(xp.ceil(decades * memories.max()), _MIN_SWEEPS, model._max_sweeps())
+    sweeps = xp.int32(chosen if num_sweeps is None else num_sweeps)
+    return Length(sweeps, memories.max(), statuses[0] | statuses[-1])
 
 
 def _autocorrelation(trace: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -83,56 +84,63 @@ def _memory(correlation: jax.Array) -> jax.Array:
     return jnp.clip(excess / jnp.maximum(curve[:-1] - curve[1:], 1e-6), 0, 1).sum(0).max()
 
 
+def _transient(usual_means: jax.Array, stage: jax.Array, spread: jax.Array, replicas: int) -> jax.Array:
+    """The last sweep at which the replicas from the usual start were measurably off their final mean."""
+    spread = jnp.maximum(spread, 0.3 * spread.mean(0, keepdims=True))
+    gap = usual_means - usual_means[stage].mean(0)[None, None]
+    excess = ((gap / jnp.where(spread > 0, spread, jnp.inf)[None, None]) ** 2).mean(2).max(-1)
+    strides = 1 << np.arange(len(usual_means))[:, None]
+    sweeps = (_SNAPSHOTS * (strides - 1) + strides * np.arange(1, _SNAPSHOTS + 1)[None]).astype(spread.dtype)
+    # Noise alone gives 1 / replicas, and seldom six standard deviations more twice in a row.
+    limit = (1 + 6 * (2 / len(spread)) ** 0.5) / replicas
+    off = ((excess > limit) & (jnp.arange(len(usual_means)) <= stage)[:, None]).reshape(-1)
+    last = jnp.where(off & jnp.append(True, off[:-1]), sweeps.reshape(-1), 0).max()
+    # A transient that sank into the noise before it had fallen tenfold has further to go.
+    return last / jnp.clip(jnp.log10(excess[0, 0] / limit + 1) / 2, 0.5, 1)
+
+
 @jax.jit
-def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> Length:
-    replicas = int(np.clip(model._block_size() // _NUM_THETAS, 6, 16))
-    origins = np.arange(replicas) % model._num_origins()
+def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The sweeps for the start's influence to fall tenfold, and a status."""
+    replicas = int(np.clip(model._block_size() // 8, 8, 64))
+    origins = np.zeros(replicas, np.int32)
+    origins[: replicas // 4] = np.resize(np.arange(1, model._num_origins()), replicas // 4)
     simulator = model._simulator(key, jnp.repeat(thetas, replicas, axis=0))
     num_stages = max(2, int(np.log2(2 * model._max_sweeps() / _SNAPSHOTS)))
 
     def run_stage(last: _Stage) -> _Stage:
         stride = 1 << last.index
+        elapsed = _SNAPSHOTS * (stride - 1)
 
         def snapshot(state: Any, number: jax.Array) -> tuple[Any, jax.Array]:
-            state = simulator.advance(state, _SNAPSHOTS * (stride - 1) + number * stride, stride)
+            state = simulator.advance(state, elapsed + number * stride, stride)
             return state, simulator.statistics(state)
 
-        state, trace = jax.lax.scan(snapshot, last.state, jnp.arange(_SNAPSHOTS))
-        trace = trace.reshape(_SNAPSHOTS, _NUM_THETAS, replicas, -1)
+        state, trace = jax.lax.scan(snapshot, last.state, jnp.arange(_SNAPSHOTS, dtype=jnp.int32))
+        trace = trace.reshape(_SNAPSHOTS, len(thetas), replicas, -1)
         correlation, spread = _autocorrelation(trace)
         lag = _memory(correlation)
+        usual_means = last.usual_means.at[last.index].set(trace[:, :, replicas // 4 :].mean(2))
+        transient = _transient(usual_means, last.index, spread, replicas - replicas // 4)
         split_share = (correlation[-1].max(-1) > 0.6).mean(dtype=thetas.dtype)
         collapsed = simulator.collapsed(state)
         return _Stage(
             state,
             last.index + 1,
-            lag * stride,
-            # The first stage only burns in.
-            (last.index > 0) & (lag < _MAX_LAG - 2) & (split_share == 0),
+            jnp.maximum(lag * stride.astype(lag.dtype), transient),
+            (1.5 * transient < elapsed.astype(lag.dtype)) & (lag < _MAX_LAG - 2) & (split_share == 0),
             split_share,
             last.collapsed_share if collapsed is None else collapsed.mean(dtype=thetas.dtype),
-            last.data_means.at[last.index].set(trace[_MAX_LAG:, :, origins == 0].mean((0, 2))),
-            spread,
+            usual_means,
         )
 
     zero = jnp.zeros((), thetas.dtype)
     first = _Stage(
-        simulator.start(jnp.tile(origins, _NUM_THETAS)),
+        simulator.start(jnp.tile(origins, len(thetas))),
         *(jnp.int32(0), zero, jnp.bool_(False), zero, zero),
-        jnp.zeros((num_stages, *thetas.shape), thetas.dtype),
-        jnp.zeros_like(thetas),
+        jnp.zeros((num_stages, _SNAPSHOTS, *thetas.shape), thetas.dtype),
     )
     last = jax.lax.while_loop(lambda stage: ~stage.settled & (stage.index < num_stages), run_stage, first)
-
-    # Replicas from the data may wait long in a false mode, and mix fast once they have left it.
-    stages = jnp.arange(num_stages)
-    moved = jnp.abs(last.data_means - last.data_means[last.index - 1]) > 3 * last.spread
-    moved = (moved & (last.spread > 0)).any((1, 2)) & (stages < last.index)
-    escape = jnp.max(jnp.where(moved, _SNAPSHOTS * (4 << stages), 0))
-    wanted = jnp.maximum(jnp.ceil(_DECADES * last.memory).astype(jnp.int32), escape.astype(jnp.int32))
     degenerate = (last.split_share > 0.05) | (last.collapsed_share > 0.1)
-    return Length(
-        jnp.clip(wanted, _MIN_SWEEPS, model._max_sweeps()),
-        last.memory,
-        flag_if(degenerate, Status.DEGENERATE) | flag_if(~last.settled & ~degenerate, Status.SIMULATION_BIAS),
-    )
+    slow = (last.memory > model._max_sweeps() / 2) & ~degenerate
+    return last.memory, flag_if(degenerate, Status.DEGENERATE) | flag_if(slow, Status.SIMULATION_BIAS)

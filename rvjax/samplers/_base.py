@@ -1,5 +1,6 @@
 """What `sample` asks of a sampler, and the init/step pair that other libraries drive."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.checks import as_finite, as_key
+from rvjax._core import random
+from rvjax._core.checks import as_finite
 from rvjax._core.pytree import Array, float_dtype, is_traced
 from rvjax.models._support import check_inside
-from rvjax.samplers._proposal import Proposal
+from rvjax.samplers._proposal import Proposal, natural_step
 from rvjax.samplers._start import Gaussian, laplace
 
 
@@ -29,10 +31,10 @@ class Kernel(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """What a sampler learnt from a pilot run: a size (sweeps or particles), and any trouble."""
+    """What a sampler learnt from a pilot run: the length of its simulations, and any trouble."""
 
-    size: Array = 0
-    status: Array = 0
+    size: Array = np.int32(0)
+    status: Array = np.int32(0)
 
 
 class Sampler:
@@ -46,8 +48,8 @@ class Sampler:
     def _start(self, key: jax.Array, model: Any, init: Array | None) -> Gaussian:
         return laplace(model, init)
 
-    def _tune(self, key: jax.Array, model: Any, positions: Array) -> tuple["Sampler", Tuning]:
-        """Runs on the host. Anything that sets a shape goes in the returned sampler."""
+    def _tune(self, key: jax.Array, model: Any, likely: Array) -> tuple["Sampler", Tuning]:
+        """From draws (steps, chains, parameters), on the host. Anything that sets a shape goes in the returned sampler."""
         return self, Tuning()
 
     def _init(self, key: jax.Array, model: Any, positions: jax.Array, tuning: Tuning) -> Any:
@@ -56,9 +58,17 @@ class Sampler:
     def _step(self, key: jax.Array, model: Any, state: Any, proposal: Proposal, tuning: Tuning) -> tuple[Any, Info]:
         raise NotImplementedError
 
+    def _log_density(self, model: Any, state: Any) -> jax.Array | None:
+        """Each chain's log posterior up to a constant, or an estimate of it, where there is one."""
+        return None
+
     def _by_products(self, model: Any, state: Any) -> dict[str, jax.Array]:
         """What to keep beside each draw: "scores", and "collapsed" for particle weights."""
         return {}
+
+    def _num_simulations(self) -> int:
+        """Behind each score among the by-products."""
+        return 1
 
     def kernel(self, key: jax.Array, model: Any, *, covariance: Any = None) -> Kernel:
         """A fixed random-walk kernel for `model`, for one chain (d,) or many at once (chains, d).
@@ -70,11 +80,11 @@ class Sampler:
                 By default it is scaled from a cheap approximation to the posterior.
         """
         self._check(model)
-        start_key, tune_key, default_key = jax.random.split(as_key(key), 3)
+        start_key, scatter_key, tune_key, default_key = random.split(random.as_key(key), 4)
         start = self._start(start_key, model, None)
-        sampler, tuning = self._tune(tune_key, model, start.scatter(start_key, model, 32))
+        sampler, tuning = self._tune(tune_key, model, start.scatter(scatter_key, model, 32)[None])
         size = len(start.mean)
-        scale = start.scale * 1.5 / size**0.5 if covariance is None else _cholesky(covariance, size)
+        scale = start.scale * natural_step(size) if covariance is None else _cholesky(covariance, size)
         proposal = Proposal.random_walk(start.mean, scale)
         model, proposal, tuning = jax.tree.map(jnp.asarray, (model, proposal, tuning))
 
@@ -84,17 +94,22 @@ class Sampler:
                 raise ValueError(f"position must be ({size},) or (chains, {size}), not {position.shape}.")
             if not is_traced(position):
                 check_inside(jax.device_get(model), position, "position")
-            init_key = default_key if rng_key is None else as_key(rng_key)
-            state = sampler._init(init_key, model, jnp.atleast_2d(position), tuning)
+            init_key = default_key if rng_key is None else random.as_key(rng_key)
+            state = initial_state(sampler, init_key, model, jnp.atleast_2d(position), tuning)
             return state if position.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], state)
 
         @jax.jit
         def step(rng_key: jax.Array, state: Any) -> tuple[Any, Info]:
             if state.position.ndim == 2:
-                return sampler._step(as_key(rng_key), model, state, proposal, tuning)
+                return sampler._step(random.as_key(rng_key), model, state, proposal, tuning)
             return jax.tree.map(lambda leaf: leaf[0], step(rng_key, jax.tree.map(lambda x: x[None], state)))
 
         return Kernel(init, step)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def initial_state(sampler: Sampler, key: jax.Array, model: Any, positions: jax.Array, tuning: Tuning) -> Any:
+    return sampler._init(key, model, positions, tuning)
 
 
 def _cholesky(covariance: Any, size: int) -> np.ndarray:
@@ -109,9 +124,9 @@ def _cholesky(covariance: Any, size: int) -> np.ndarray:
 def accept(key: jax.Array, log_ratio: jax.Array, proposed: Any, current: Any) -> tuple[Any, Info]:
     """The Metropolis-Hastings choice between two states, chain by chain. A NaN ratio rejects."""
     rate = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    accepted = jax.random.uniform(key, rate.shape, rate.dtype) < rate
+    accepted = random.uniform(key, 0, rate.shape, rate.dtype) < rate
 
     def choose(new: jax.Array, old: jax.Array) -> jax.Array:
-        return jnp.where(accepted.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+        return jnp.where(accepted.reshape(accepted.shape + (1,) * (new.ndim - accepted.ndim)), new, old)
 
     return jax.tree.map(choose, proposed, current), Info(rate, accepted)

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from rvjax._core import random
 from rvjax._core.checks import as_count
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._simulation_length import choose_length
 from rvjax.samplers._base import Info, Sampler, Tuning, accept
 from rvjax.samplers._proposal import Proposal, propose
-from rvjax.samplers._start import Gaussian, fisher_scoring, laplace
+from rvjax.samplers._start import Gaussian, fisher_scoring, has_rough_likelihood, laplace
 
 
 class ExchangeState(NamedTuple):
@@ -42,18 +43,19 @@ class Exchange(Sampler):
             raise TypeError(f"{type(self).__name__} needs a Gibbs random field. Leave sampler unset for this model.")
 
     def _start(self, key: jax.Array, model: GibbsModel, init: Array | None) -> Gaussian:
-        theta = jax.ShapeDtypeStruct((len(model.parameter_names),), float_dtype())
-        if jax.eval_shape(type(model)._rough_log_likelihood, model, theta) is not None:
+        if has_rough_likelihood(model):
             return laplace(model, init)
-        count = max(128, 4 * theta.shape[0])
-        return fisher_scoring(
-            model, init, lambda i, point: model.simulate_statistics(jax.random.fold_in(key, i), point, count, num_sweeps=32)
-        )
+        count = max(128, 4 * len(model.parameter_names))
 
-    def _tune(self, key: jax.Array, model: GibbsModel, positions: Array) -> tuple[Sampler, Tuning]:
-        length = choose_length(key, model, positions, self.num_sweeps)
+        def simulate(iteration: int, theta: np.ndarray) -> Array:
+            return model.simulate_statistics(random.fold_in(key, iteration), theta, count, num_sweeps=32)
+
+        return fisher_scoring(model, init, simulate)
+
+    def _tune(self, key: jax.Array, model: GibbsModel, likely: Array) -> tuple[Sampler, Tuning]:
         # Control variates remove most of the draws' own bias, so the bar is lower than for the scores.
-        short = self.num_sweeps is not None and length.remaining_bias() > 0.02
+        length = choose_length(key, model, likely.reshape(-1, likely.shape[-1]), self.num_sweeps, 1.5 if model._is_costly() else 3.5)
+        short = self.num_sweeps is not None and length.remaining_bias() > 0.03
         return self, Tuning(length.num_sweeps, np.int32(length.status | Status.SIMULATION_BIAS * bool(short)))
 
     def _init(self, key: jax.Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> ExchangeState:
@@ -62,7 +64,7 @@ class Exchange(Sampler):
     def _step(
         self, key: jax.Array, model: GibbsModel, state: ExchangeState, proposal: Proposal, tuning: Tuning
     ) -> tuple[ExchangeState, Info]:
-        propose_key, simulate_key, impute_key, accept_key = jax.random.split(key, 4)
+        propose_key, simulate_key, impute_key, accept_key = random.split(key, 4)
         proposed, log_ratio = propose(propose_key, model, state.position, proposal)
         observed = model._complete_statistics(impute_key, state.position, tuning.size)
         simulated = model._draw_statistics(simulate_key, proposed, tuning.size)

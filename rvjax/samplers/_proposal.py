@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax._core import random
 from rvjax._core.bounds import Unconstrain
 from rvjax._core.pytree import Array, float_dtype
 
@@ -51,7 +52,7 @@ def propose(key: jax.Array, model: Any, positions: jax.Array, proposal: Proposal
 
     def move(position: jax.Array, normal: jax.Array) -> tuple[jax.Array, jax.Array]:
         white, noise = proposal.whiten(model, position), normal[:size]
-        walk = jax.scipy.special.ndtr(normal[size]) <= proposal.walk_share
+        walk = (1 + jax.lax.erf(normal[size] / 2**0.5)) / 2 <= proposal.walk_share
         radius = _DEGREES_OF_FREEDOM + white @ white
         step = jnp.minimum(proposal.step_size, 1)
         spread = step * jnp.sqrt(radius / (normal[size + 1 :] ** 2).sum())
@@ -59,7 +60,7 @@ def propose(key: jax.Array, model: Any, positions: jax.Array, proposal: Proposal
         log_ratio = jnp.where(walk, 0, shape / 2 * jnp.log((_DEGREES_OF_FREEDOM + moved @ moved) / radius))
         return screen(model, space, position, proposal.colour(model, moved), log_ratio)
 
-    normals = jax.random.normal(key, (len(positions), size + 1 + shape), positions.dtype)
+    normals = random.normal(key, 0, (len(positions), size + 1 + shape), positions.dtype)
     return jax.vmap(move)(positions, normals)
 
 
@@ -72,6 +73,11 @@ def screen(
     return jnp.where(possible, new, old), jnp.where(possible, log_ratio, -jnp.inf)
 
 
+def natural_step(size: int) -> float:
+    """A good first step size once the proposal has the posterior's shape."""
+    return min(1.0, 1.5 / size**0.5)
+
+
 def refit(proposal: Proposal, free: np.ndarray, num_moves: float, walk_share: float) -> Proposal:
     """The proposal fitted to a window of unconstrained draws, shaped (any, parameters).
 
@@ -79,11 +85,10 @@ def refit(proposal: Proposal, free: np.ndarray, num_moves: float, walk_share: fl
     """
     free, size = free.astype(float), free.shape[1]
     old = np.asarray(proposal.scale, float)
-    natural_step = min(1.0, 1.5 / size**0.5)
     trust = num_moves / (num_moves + 5 * size)
     white = (free - free.mean(0)) @ np.linalg.inv(old).T
-    before = min(float(proposal.step_size) / natural_step, 10.0) ** 2
+    before = min(float(proposal.step_size) / natural_step(size), 10.0) ** 2
     covariance = trust * white.T @ white / len(white) + (1 - trust) * before * np.eye(size)
-    fitted = Proposal.random_walk(proposal.anchor, old @ np.linalg.cholesky(covariance), natural_step)
+    fitted = Proposal.random_walk(proposal.anchor, old @ np.linalg.cholesky(covariance), natural_step(size))
     dtype = fitted.scale.dtype
     return fitted._replace(mean=free.mean(0).astype(dtype), walk_share=np.asarray(walk_share, dtype))

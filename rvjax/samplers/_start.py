@@ -23,7 +23,7 @@ class Gaussian(NamedTuple):
 
     def scatter(self, key: jax.Array, model: Any, count: int) -> np.ndarray:
         """Starting points at which the prior is positive."""
-        noise = np.random.default_rng(np.asarray(jax.random.key_data(key))).normal(size=(count, len(self.mean)))
+        noise = np.random.default_rng(np.asarray(key)).normal(size=(count, len(self.mean)))
         return np.asarray(_place(model, self.mean, (noise @ self.scale.T).astype(float_dtype())))
 
 
@@ -96,10 +96,19 @@ def check_start(model: Any, point: np.ndarray, value: float) -> None:
         raise ValueError(f"The data are impossible at the start, {point}. Pass an init that fits them better.")
 
 
+def has_rough_likelihood(model: Any) -> bool:
+    theta = jax.ShapeDtypeStruct((len(model.parameter_names),), float_dtype())
+    return jax.eval_shape(type(model)._rough_log_likelihood, model, theta) is not None
+
+
 def laplace(model: Any, init: Array | None) -> Gaussian:
     """Damped Newton steps on the prior times the model's rough likelihood."""
     point, (value, slope, hessian) = expand(model, first_guess(model, init))
     check_start(model, point, value)
+    if not has_rough_likelihood(model):
+        # The prior's own mode may be far from anything that fits the data: stay at the guess.
+        spread = np.minimum(np.linalg.norm(covariance_root(hessian), axis=1), np.maximum(np.abs(point), 1))
+        return Gaussian(point, np.diag(0.1 * spread))
     for _ in range(100):
         root = covariance_root(hessian)
         white = np.nan_to_num(root.T @ slope)

@@ -13,6 +13,7 @@ class Setting(NamedTuple):
     length: Array = 0  # of each simulation, in the method's own steps
     status: Array = 0
     remaining_bias: Array = 0.0  # in standard deviations of one simulation
+    smooth: Array = False  # whether latent proposals stay inside the state space
 
 
 class Replicas(NamedTuple):
@@ -26,11 +27,13 @@ class Replicas(NamedTuple):
 class ScoreMethod:
     """An immutable recipe. Every replica it returns is unbiased by itself."""
 
+    _simulates = True
+
     def _check(self, model: Any) -> None:
         raise NotImplementedError
 
-    def _tune(self, key: jax.Array, model: Any, thetas: Array) -> Setting:
-        return Setting()
+    def _tune(self, key: jax.Array, model: Any, thetas: Array, num_simulations: int) -> tuple["ScoreMethod", Setting]:
+        return self, Setting()
 
     def _block_size(self, model: Any) -> int:
         return model._block_size()

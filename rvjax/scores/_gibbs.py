@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax._core import linalg, random
 from rvjax._core.checks import as_count
 from rvjax._core.pytree import Array, is_traced
 from rvjax.models._gibbs import GibbsModel
@@ -26,13 +27,15 @@ class _Simulated(ScoreMethod):
         if not isinstance(model, GibbsModel):
             raise TypeError(f"{type(self).__name__} needs a Gibbs random field. Leave score_method unset here.")
 
-    def _tune(self, key: jax.Array, model: GibbsModel, thetas: Array) -> Setting:
-        length = choose_length(key, model, thetas, self.num_sweeps)
+    def _tune(self, key: jax.Array, model: GibbsModel, thetas: Array, num_simulations: int) -> tuple[ScoreMethod, Setting]:
+        # The more simulations there are, the smaller the error bar that bias has to stay under.
+        decades = float(np.clip(2 * np.log10(len(thetas) * num_simulations) - 4, 2 if model._is_costly() else 4, 6))
+        length = choose_length(key, model, thetas, self.num_sweeps, decades)
         judged = self.num_sweeps is not None and not is_traced(length)
-        return Setting(length.num_sweeps, length.status, np.float32(length.remaining_bias() if judged else 0))
+        return self, Setting(length.num_sweeps, length.status, np.float32(length.remaining_bias() if judged else 0))
 
     def _replicas(self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
-        free_key, given_key = jax.random.split(key)
+        free_key, given_key = random.split(key, 2)
         final, early = self._excess(free_key, model, thetas, count, setting.length)
         if (given := model._given_data()) is not None:
             given_final, given_early = self._excess(given_key, given, thetas, count, setting.length)
@@ -128,7 +131,7 @@ def _regress_out(excess: jax.Array, controls: jax.Array) -> jax.Array:
         unit = jnp.where(size > 0, 1 / size, 0)
         x = (x - x.mean(0, keepdims=True)) * unit
         gram = x.T @ x / len(x) + 1e-4 * jnp.eye(x.shape[1], dtype=x.dtype)
-        return unit.T * jax.scipy.linalg.solve(gram, x.T @ (y - y.mean(0, keepdims=True)) / len(x), assume_a="pos")
+        return unit.T * linalg.solve_positive(gram, x.T @ (y - y.mean(0, keepdims=True)) / len(x))
 
     first, second = slice(None, half), slice(half, None)
     fitted = [controls[:, first] @ coefficients(second), controls[:, second] @ coefficients(first)]

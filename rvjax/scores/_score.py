@@ -11,12 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import devices as placement
+from rvjax._core import random
 from rvjax._core.checks import as_count
 from rvjax._core.monitor import Monitor
 from rvjax._core.pytree import Array, is_staging, is_traced
 from rvjax._core.status import Status, flag_if
 from rvjax.models._base import Model
 from rvjax.scores._base import ScoreMethod, Setting
+from rvjax.models._latent.base import LatentModel
+from rvjax.scores._exact import Exact
+from rvjax.scores._fisher import Fisher
 from rvjax.scores._gibbs import Averaged, Plain
 
 _ACCELERATOR_BLOCKS = 64  # vmapped in one call; on the CPU one block at a time stays in cache
@@ -40,6 +44,10 @@ class Layout(NamedTuple):
 
 
 def default_method(model: Any) -> ScoreMethod:
+    if model._is_tractable():
+        return Exact()
+    if isinstance(model, LatentModel):
+        return Fisher()
     return Plain() if model._is_exact() else Averaged()
 
 
@@ -51,6 +59,7 @@ def plan_scoring(model: Model, method: ScoreMethod | None, num_simulations: int 
     accelerated = placement.on_accelerator()
     usual = method._default_simulations(model) * (8 if accelerated else 1)
     count = as_count("num_simulations", usual if num_simulations is None else num_simulations)
+    count = count if method._simulates else 1
     block = method._block_size(model)
     pieces = -(-count // block)
     width = -(-count // pieces)
@@ -61,11 +70,10 @@ def plan_scoring(model: Model, method: ScoreMethod | None, num_simulations: int 
 
 def _run_blocks(layout: Layout, shared: tuple[Any, ...], blocks: tuple[jax.Array, jax.Array]) -> dict[str, Array]:
     """Each block's share of the mean over K, shaped (blocks, height, any)."""
-    key_data, model, setting = shared
+    key, model, setting = shared
 
     def run(number: jax.Array, thetas: jax.Array) -> dict[str, Array]:
-        key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), number)
-        replicas = layout.method._replicas(key, model, thetas, layout.width, setting)
+        replicas = layout.method._replicas(random.fold_in(key, number), model, thetas, layout.width, setting)
         piece = number % layout.pieces
         wanted = (piece * layout.width + jnp.arange(layout.width, dtype=jnp.int32) < layout.num_simulations)[None, :, None]
         prior = jnp.where(piece == 0, jax.vmap(jax.grad(model.prior.log_prob))(thetas), 0)
@@ -82,7 +90,6 @@ def _run_blocks(layout: Layout, shared: tuple[Any, ...], blocks: tuple[jax.Array
 
 
 _run_jitted = jax.jit(_run_blocks, static_argnums=0)
-_seed = jax.jit(lambda key: jax.random.bits(jax.random.fold_in(key, 0), (2,), jnp.uint32))
 
 
 def run_scoring(
@@ -94,8 +101,9 @@ def run_scoring(
     draws = xp.asarray(draws)
     # Earlier draws of every chain come first, so that an interrupted run leaves whole chains.
     thetas = draws.swapaxes(0, 1).reshape(-1, draws.shape[-1])
-    setting = layout.method._tune(jax.random.fold_in(key, 1), model, thetas)
-    shared = (_seed(key), model, setting)
+    method, setting = layout.method._tune(random.fold_in(key, 1), model, thetas, layout.num_simulations)
+    layout = layout._replace(method=method)
+    shared = (random.fold_in(key, 0), model, setting)
     num_blocks = -(-len(thetas) // layout.height) * layout.pieces
 
     def blocks_from(first: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:

@@ -57,7 +57,7 @@ class Ising(GibbsModel):
 
     def _budget(self) -> Budget:
         if self._up.size <= 1024:
-            return Budget(num_chains=64, num_draws=500, num_simulations=4)
+            return Budget(num_chains=64, num_draws=300, num_simulations=2)
         return Budget(num_chains=32, num_draws=300, num_simulations=2)
 
     def _notes(self) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.pytree import Array
-from rvjax._core.threefry import counters, rotate_left, seed_words, threefry, uniform
+from rvjax._core.random import counters, rotate_left, threefry, uniform
 from rvjax.models._gibbs import Simulator
 
 _PRECISION = 24  # bits in each probability
@@ -55,9 +55,10 @@ class PackedIsing(Simulator):
     """`up` is the boolean data; `field` (or None) and `coupling` have one entry per replica."""
 
     def __init__(self, key: jax.Array, up: Array, field: jax.Array | None, coupling: jax.Array) -> None:
-        self.seed, self.up = seed_words(key), up
+        self.key, self.up = key, up
         self.size, self.dtype = len(coupling), coupling.dtype
         self.field = None if field is None else self._fill(field)
+        self.coupling = self._fill(coupling)
         self.width = (up.shape[1] + 1) | 1
         self.halo = (self.width + 1) // 2
         self.shifts = (-self.halo, -1, 0, self.halo - 1)  # from an even site; one more from an odd site
@@ -76,7 +77,7 @@ class PackedIsing(Simulator):
         # that of opposing them.
         sums = sorted({2 * ups - k for k in self.degrees for ups in range(k + 1)})
         self.levels = sums if field is not None else [level for level in sums if level > 0]
-        drive = np.array(self.levels, self.dtype)[:, None] * self._fill(coupling)[None]
+        drive = np.array(self.levels, self.dtype)[:, None] * self.coupling[None]
         chance = jax.nn.sigmoid(-2 * drive if self.field is None else 2 * (drive + self.field[None]))
         fixed = jnp.minimum(jnp.round(chance * 2**_PRECISION), 2**_PRECISION - 1).astype(jnp.uint32)
         self.planes = _pack((fixed[None] >> _LANES[:_PRECISION, None, None]) & np.uint32(1))
@@ -98,12 +99,16 @@ class PackedIsing(Simulator):
         return words[:, self.halo : -self.halo]
 
     def start(self, origin: jax.Array) -> Colours:
-        """The data, all spins up, or a checkerboard."""
+        """The ground state, the data, or the ground state of the opposite coupling.
+
+        The data may hold a domain wall, which takes three times as long to forget as order does.
+        """
         origin = self._fill(origin)
-        data, aligned, alternating = (_pack(origin == k)[:, None] for k in range(3))
+        ordered = _pack(origin != 1)[:, None]
+        aligned = ordered & _pack((origin == 0) == (self.coupling >= 0))[:, None]
         up, present = self._split(self.up) * _ONES, self.present * _ONES
-        even = (data & up[:1]) | ((aligned | alternating) & present[:1])
-        odd = (data & up[1:]) | (aligned & present[1:])
+        even = (~ordered & up[:1]) | (ordered & present[:1])
+        odd = (~ordered & up[1:]) | (aligned & present[1:])
         return self._with_halo(even), self._with_halo(odd)
 
     def _uniform_bits(self, stream: jax.Array, shape: tuple[int, ...]) -> list[jax.Array]:
@@ -112,7 +117,7 @@ class PackedIsing(Simulator):
         The nine leading bits are a replica's own. The rest, which matter once in 512 updates, are
         rotations of one word: exactly uniform for each replica, and shared within the word.
         """
-        calls = [threefry(self.seed, stream + call, counters(shape)) for call in range(_CALLS)]
+        calls = [threefry(self.key, stream + call, counters(shape)) for call in range(_CALLS)]
         shared, *own = (word for pair in calls for word in pair)
         return [rotate_left(shared, turn + 1) for turn in range(_PRECISION - len(own))] + own
 
@@ -146,7 +151,7 @@ class PackedIsing(Simulator):
             return state
         # Flipping every spin crosses between the two ordered phases, which a field tells apart.
         chance = jax.nn.sigmoid(-2 * self.field * self._magnetisation(state))
-        flip = _pack(uniform(self.seed, stream + 2 * _CALLS, chance.shape, self.dtype) < chance)[:, None]
+        flip = _pack(uniform(self.key, stream + 2 * _CALLS, chance.shape, self.dtype) < chance)[:, None]
         present = self._with_halo(jnp.asarray(self.present * _ONES))
         return state[0] ^ (flip & present[:1]), state[1] ^ (flip & present[1:])
 

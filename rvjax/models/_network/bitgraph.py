@@ -1,6 +1,11 @@
-"""Graphs with each node's ties as a bit set: uint32 arrays shaped (nodes, words, replicas)."""
+"""Graphs with each node's ties as a bit set, and the views of them that terms read.
+
+Sets are uint32 words along axis 1. A graph is one array of them, or two (out, in) when directed.
+"""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,52 +13,183 @@ import numpy as np
 
 from rvjax._core.pytree import Array
 
+Rows = tuple[jax.Array, ...]
+Weight = Callable[[jax.Array], jax.Array]
+OUT, IN = 0, -1
+_MAX_UNROLLED = 8  # words; unrolled code fuses into one vector loop, unlike a reduction or a gather
+
 
 def pack(adjacency: np.ndarray) -> np.ndarray:
     """(nodes, words) from a boolean matrix."""
     padded = np.pad(adjacency, ((0, 0), (0, -len(adjacency) % 32)))
-    return np.packbits(padded, axis=1, bitorder="little").view("<u4")
+    return np.ascontiguousarray(np.packbits(padded, axis=1, bitorder="little")).view("<u4")
 
 
-def bit_of(node: Array, words: int) -> jax.Array:
-    """(len(node), words, 1): for each node, the set that holds it alone."""
-    bit = jnp.uint32(1) << (node % 32).astype(jnp.uint32)
-    return jnp.where((node // 32)[:, None] == jnp.arange(words)[None], bit[:, None], np.uint32(0))[..., None]
+def pack_both(adjacency: np.ndarray, directed: bool) -> tuple[np.ndarray, ...]:
+    return (pack(adjacency), pack(adjacency.T)) if directed else (pack(adjacency),)
 
 
-def size_of(sets: jax.Array) -> jax.Array:
-    """The sizes of sets shaped (any, words, replicas)."""
-    counts = jax.lax.population_count(sets).astype(jnp.int32)
-    # Unrolled, since a reduction would split the fused loop.
-    return functools.reduce(jnp.add, (counts[:, word] for word in range(sets.shape[1])))
+def unpack(sets: Array, size: int) -> jax.Array:
+    """Booleans along axis 1, in place of words."""
+    sets, nodes = jnp.asarray(sets), np.arange(size, dtype=np.uint32)
+    along = nodes.reshape(1, size, *[1] * (sets.ndim - 2))
+    if sets.shape[1] > _MAX_UNROLLED:
+        words = jnp.take(sets, (nodes >> 5).astype(np.int32), axis=1, mode="clip")
+    else:
+        words = sets[:, :1]
+        for word in range(1, sets.shape[1]):
+            words = jnp.where(along >> 5 == word, sets[:, word : word + 1], words)
+    return (words >> (along & 31)) & np.uint32(1) > 0
 
 
-class Dyads:
-    """Some dyads, the same in every replica. Everything but `tie` is as if the dyad were empty."""
+def bit_of(nodes: Array, words: int) -> jax.Array:
+    """(len(nodes), words): for each node, the set that holds it alone."""
+    bit = jnp.uint32(1) << (nodes & 31).astype(jnp.uint32)
+    return jnp.where((nodes >> 5)[:, None] == np.arange(words, dtype=np.int32)[None], bit[:, None], np.uint32(0))
 
-    def __init__(self, rows: jax.Array, tails: Array, heads: Array, dtype: np.dtype) -> None:
-        words = rows.shape[1]
-        tail_bit, head_bit = bit_of(tails, words), bit_of(heads, words)
-        tail_row, head_row = (rows.at[nodes].get(mode="promise_in_bounds") for nodes in (tails, heads))
-        self.tie = size_of(tail_row & head_bit) > 0
-        self._tail_row, self._head_row, self.dtype = tail_row & ~head_bit, head_row & ~tail_bit, dtype
 
-    def degrees(self) -> tuple[jax.Array, jax.Array]:
-        return size_of(self._tail_row).astype(self.dtype), size_of(self._head_row).astype(self.dtype)
+def over_words(combine: Any, values: jax.Array, axis: int = 1) -> jax.Array:
+    """Reduces the words with `jnp.add` or `jnp.maximum`."""
+    if values.shape[axis] > _MAX_UNROLLED:
+        return combine.reduce(values, axis, dtype=values.dtype)
+    return functools.reduce(combine, jnp.unstack(values, axis=axis))
 
-    def shared_partners(self) -> jax.Array:
-        return size_of(self._tail_row & self._head_row).astype(self.dtype)
+
+def size_of(sets: jax.Array, axis: int = 1) -> jax.Array:
+    return over_words(jnp.add, jax.lax.population_count(sets).astype(jnp.int32), axis)
+
+
+def take(array: Array, *index: Array) -> jax.Array:
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Graphs:
-    """One graph for each replica."""
+    """One graph for each replica, from arrays shaped (nodes, words, replicas)."""
 
-    def __init__(self, rows: jax.Array, dtype: np.dtype) -> None:
-        self.rows, self.dtype = rows, dtype
+    def __init__(self, rows: Rows, dtype: Any) -> None:
+        self.rows, self.dtype, self.directed, self.size = rows, dtype, len(rows) == 2, len(rows[0])
 
-    def degrees(self) -> jax.Array:
-        return size_of(self.rows).astype(self.dtype)
+    def degrees(self, side: int) -> jax.Array:
+        """(nodes, replicas)"""
+        return size_of(self.rows[side]).astype(self.dtype)
 
-    def dyads(self) -> Dyads:
-        tails, heads = np.triu_indices(len(self.rows), 1)
-        return Dyads(self.rows, tails, heads, self.dtype)
+    def ties(self, side: int = OUT) -> jax.Array:
+        """(nodes, nodes, replicas); transposed for side IN."""
+        return unpack(self.rows[side], self.size)
+
+    def two_paths(self) -> jax.Array:
+        """The number of paths i -> k -> j, shaped (nodes, nodes, replicas)."""
+        return size_of(self.rows[OUT][:, None] & self.rows[IN][None], axis=2).astype(self.dtype)
+
+    def sum_over(self, where: Array, values: Array) -> jax.Array:
+        """A sum over dyads, each counted once."""
+        return jnp.where(where, values, 0).sum((0, 1), dtype=self.dtype) / (1 if self.directed else 2)
+
+
+class Dyads:
+    """Dyads from `tails` to `heads`. Everything but `tie` is as if that tie were absent.
+
+    Subclasses fetch the rows. `tails` and `heads` broadcast against every result.
+    """
+
+    tails: Array
+    heads: Array
+
+    def __init__(self, tail_rows: Rows, head_rows: Rows, tail_bit: Array, head_bit: Array, dtype: Any) -> None:
+        self.dtype, self.directed, self.tail_bit, self.head_bit = dtype, len(tail_rows) == 2, tail_bit, head_bit
+        self.tie = size_of(tail_rows[OUT] & head_bit) > 0
+        tail_out, head_in = tail_rows[OUT] & ~head_bit, head_rows[IN] & ~tail_bit
+        self.tail_rows = (tail_out, tail_rows[IN]) if self.directed else (tail_out,)
+        self.head_rows = (head_rows[OUT], head_in) if self.directed else (head_in,)
+
+    def count(self, sets: jax.Array) -> jax.Array:
+        return size_of(sets).astype(self.dtype)
+
+    def reverse_tie(self) -> jax.Array:
+        return self.count(self.head_rows[OUT] & self.tail_bit)
+
+    def sum_over_partners(self, weight: Weight, tied_only: bool) -> jax.Array:
+        """Sums weight(number of two-paths) over the pairs to which this tie would add a two-path.
+
+        Those are (tail, k) for each k that the head sends to, and (k, head) for each k that sends
+        to the tail. `tied_only` keeps the pairs that have a tie.
+        """
+        onward, backward = self.head_rows[OUT] & ~self.tail_bit, self.tail_rows[IN] & ~self.head_bit
+        if tied_only:
+            onward, backward = onward & self.tail_rows[OUT], backward & self.head_rows[IN]
+
+        from_tail, to_head = {IN: self.tail_rows[OUT]}, {OUT: self.head_rows[IN]}
+        if tied_only and not self.directed:
+            return self._sum_over(onward, weight, from_tail | to_head)
+        return self._sum_over(onward, weight, from_tail) + self._sum_over(backward, weight, to_head)
+
+    def _sum_over(self, members: jax.Array, weight: Weight, sets: dict[int, jax.Array]) -> jax.Array:
+        """Sums weight(overlap of k's row with the set) over nodes k in `members`, for each side and set."""
+        raise NotImplementedError
+
+    def map(self, function: Callable[[jax.Array, Array, Array], jax.Array]) -> jax.Array:
+        """`function(adjacency, tail, head)` for every dyad, with the tie as it stands."""
+        raise NotImplementedError
+
+
+class SharedDyads(Dyads):
+    """The same dyads in every replica: results are (dyads, replicas), and no replica needs a gather."""
+
+    def __init__(self, rows: Rows, tails: Array, heads: Array, dtype: Any) -> None:
+        self.rows, self.tails, self.heads = rows, tails[:, None], heads[:, None]
+        tail_rows, head_rows = (tuple(take(side, nodes) for side in rows) for nodes in (tails, heads))
+        tail_bit, head_bit = (bit_of(nodes, rows[0].shape[1])[..., None] for nodes in (tails, heads))
+        super().__init__(tail_rows, head_rows, tail_bit, head_bit, dtype)
+
+    def _sum_over(self, members: jax.Array, weight: Weight, sets: dict[int, jax.Array]) -> jax.Array:
+        size = len(self.rows[0])
+
+        def add_up() -> jax.Array:
+            overlaps = (size_of(self.rows[side][None] & x[:, None], axis=2) for side, x in sets.items())
+            values = jnp.where(unpack(members, size), sum(weight(x.astype(self.dtype)) for x in overlaps), 0)
+            return jnp.einsum("k,pkr->pr", jnp.ones(size, self.dtype), values, precision="highest")
+
+        # The branch is always taken. It makes XLA store the sets first, or the loop would not vectorise.
+        return jax.lax.cond(self.tails[0, 0] >= 0, add_up, lambda: jnp.zeros(self.tie.shape, self.dtype))
+
+    def map(self, function: Callable[[jax.Array, Array, Array], jax.Array]) -> jax.Array:
+        over_replicas = jax.vmap(function, in_axes=(2, None, None))
+        ties = unpack(self.rows[OUT], len(self.rows[0]))
+        return jax.vmap(over_replicas, in_axes=(None, 0, 0))(ties, self.tails[:, 0], self.heads[:, 0])
+
+
+class OwnDyads(Dyads):
+    """One dyad in each lane, from rows shaped (graphs * nodes, words): results are (lanes,).
+
+    `offsets` holds the first row of each lane's graph.
+    """
+
+    def __init__(self, rows: Rows, size: int, offsets: Array, tails: Array, heads: Array, dtype: Any) -> None:
+        self.rows, self.size, self.offsets, self.tails, self.heads = rows, size, offsets, tails, heads
+        tail_rows, head_rows = (tuple(take(side, offsets + nodes) for side in rows) for nodes in (tails, heads))
+        super().__init__(tail_rows, head_rows, bit_of(tails, rows[0].shape[1]), bit_of(heads, rows[0].shape[1]), dtype)
+
+    def _sum_over(self, members: jax.Array, weight: Weight, sets: dict[int, jax.Array]) -> jax.Array:
+        starts = 32 * np.arange(members.shape[1], dtype=np.int32)[None]
+
+        def last_below(limit: jax.Array) -> jax.Array:
+            """The largest member below `limit`, or -1."""
+            room = limit[:, None] - starts
+            left = jnp.where(room > 31, members, members & ((np.uint32(1) << jnp.maximum(room, 0).astype(jnp.uint32)) - 1))
+            return over_words(jnp.maximum, jnp.where(left == 0, -1, starts + 31 - jax.lax.clz(left).astype(jnp.int32)))
+
+        def visit(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            node, total = carry
+            rows = self.offsets + jnp.maximum(node, 0)
+            term = sum(weight(self.count(take(self.rows[side], rows) & x)) for side, x in sets.items())
+            return last_below(node), total + jnp.where(node >= 0, term, 0)
+
+        first = (last_below(jnp.full(len(members), self.size, jnp.int32)), jnp.zeros(len(members), self.dtype))
+        return jax.lax.while_loop(lambda carry: carry[0].max() >= 0, visit, first)[1]
+
+    def map(self, function: Callable[[jax.Array, Array, Array], jax.Array]) -> jax.Array:
+        def one(lane: tuple[jax.Array, ...]) -> jax.Array:
+            offset, tail, head = lane
+            return function(unpack(jax.lax.dynamic_slice_in_dim(self.rows[OUT], offset, self.size), self.size), tail, head)
+
+        return jax.lax.map(one, (jnp.broadcast_to(self.offsets, self.tails.shape), self.tails, self.heads))

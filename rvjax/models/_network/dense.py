@@ -1,95 +1,129 @@
 """A Gibbs sampler that visits every dyad, with replicas on the last axis.
 
 In Markov models the dyads of a matching share no node and are conditionally independent, so a
-sweep is a round-robin tournament whose rounds update at once.
+sweep is a round-robin tournament whose rounds update at once. Other models go one dyad at a time.
 """
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax._core import random
 from rvjax._core.pytree import Array
-from rvjax._core.threefry import seed_words, uniform
-from rvjax.models._gibbs import Simulator
-from rvjax.models._network.bitgraph import Dyads, Graphs, bit_of, pack
-from rvjax.models._network.terms import Term
+from rvjax.models._network.bitgraph import OUT, Dyads, Graphs, Rows, SharedDyads, bit_of, size_of, take, unpack
+from rvjax.models._network.mode_jumps import FreshGraphs, try_complement
+from rvjax.models._network.state import GraphSimulator
+from rvjax.models._network.statistics import Reach
+
+Logit = Callable[[Dyads], jax.Array]
+_ONES = np.uint32(0xFFFFFFFF)
 
 
-def round_robin(n: int) -> tuple[np.ndarray, ...]:
-    """For each round: the dyads' tails and heads, then each node's partner and dyad.
-
-    With n odd one node sits out each round, as its own partner.
-    """
-    circle = n - 1 + n % 2
+def round_robin(size: int, directed: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Tails and heads, shaped (rounds, dyads), that cover every dyad once."""
+    circle = size - 1 + size % 2
     rounds, steps = np.arange(circle)[:, None], np.arange(1, (circle + 1) // 2)[None]
     tails, heads = (rounds + steps) % circle, (rounds - steps) % circle
-    if n % 2 == 0:
-        tails, heads = np.hstack([tails, rounds]), np.hstack([heads, np.full_like(rounds, n - 1)])
-    partner, dyad = np.tile(np.arange(n), (circle, 1)), np.zeros((circle, n), int)
-    partner[rounds, tails], partner[rounds, heads] = heads, tails
-    dyad[rounds, tails] = dyad[rounds, heads] = np.arange(n // 2)
-    return tuple(table.astype(np.int32) for table in (tails, heads, partner, dyad))
+    if size % 2 == 0:
+        tails, heads = np.hstack([tails, rounds]), np.hstack([heads, np.full_like(rounds, size - 1)])
+    if directed:
+        tails, heads = np.vstack([tails, heads]), np.vstack([heads, tails])
+    return tails.astype(np.int32), heads.astype(np.int32)
 
 
-class DenseGraphs(Simulator):
-    def __init__(self, key: jax.Array, rows: Array, terms: tuple[Term, ...], thetas: jax.Array) -> None:
-        self.seed, self.data, self.terms = seed_words(key), rows[..., None], terms
-        self.thetas, self.dtype = thetas.T, thetas.dtype
-        self.complete = pack(~np.eye(len(rows), dtype=bool))[..., None]
+class DenseGraphs(GraphSimulator):
+    """The state is bit sets shaped (nodes, words, replicas)."""
 
-    def start(self, origin: jax.Array) -> jax.Array:
-        """The data, the empty graph or the complete graph."""
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.fresh = FreshGraphs(self) if self.reach > Reach.DEGREES else None
+
+    def start(self, origin: jax.Array) -> Rows:
+        """The data, or every free dyad empty, or every one tied."""
         origin = origin[None, None]
-        return jnp.where(origin == 0, self.data, jnp.where(origin == 1, np.uint32(0), self.complete))
+        return tuple(
+            jnp.where(origin == 0, data[..., None], jnp.where(origin == 1, (data & ~free)[..., None], (data | free)[..., None]))
+            for data, free in zip(self.space.data, self.space.free, strict=True)
+        )
 
-    def _chance(self, changes: list[jax.Array]) -> jax.Array:
-        return jax.nn.sigmoid(sum(self.thetas[k][None] * change for k, change in enumerate(changes)))
+    def _sweep_matchings(self, state: Rows, first: jax.Array, logit: Logit) -> Rows:
+        tails, heads = round_robin(self.size, self.directed)
+        rounds = np.arange(len(tails))[:, None]
+        # For each node: its dyad in the round, and its partner as a receiver and as a sender.
+        place = np.zeros((len(tails), self.size), np.int32)
+        place[rounds, tails] = place[rounds, heads] = np.arange(tails.shape[1])
+        partners = np.tile(np.arange(self.size, dtype=np.int32), (len(state), len(tails), 1))
+        partners[0, rounds, tails], partners[-1, rounds, heads] = heads, tails
 
-    def sweep(self, state: jax.Array, index: jax.Array) -> jax.Array:
-        tails, heads, partners, places = round_robin(len(state))
-        first = index.astype(jnp.uint32) * (len(tails) + 1)
-        bits = bit_of(partners.reshape(-1), state.shape[1]).reshape(len(tails), *self.complete.shape)
+        def apply(rows: Rows, ties: jax.Array, number: jax.Array) -> Rows:
+            partner, ties = take(partners.swapaxes(0, 1), number), take(ties, take(place, number))
+            bits = [(bit_of(partner[side], self.words) & free)[..., None] for side, free in enumerate(self.space.free)]
+            return tuple((side & ~bit) | (ties[:, None] & bit) for side, bit in zip(rows, bits, strict=True))
 
-        def play(rows: jax.Array, this: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-            number, tail, head, bit, place = this
-            dyads = Dyads(rows, tail, head, self.dtype)
-            chance = self._chance([term.change(dyads) for term in self.terms])
-            tie = uniform(self.seed, first + number, chance.shape, self.dtype) < chance
-            # The barrier keeps XLA from drawing each tie twice, once for either end.
-            tie = jax.lax.optimization_barrier(jnp.where(tie, np.uint32(0xFFFFFFFF), np.uint32(0)))
-            return (rows & ~bit) | (tie.at[place].get(mode="promise_in_bounds")[:, None] & bit), None
+        return self._play(state, first, tails, heads, logit, apply)
 
-        numbers = np.arange(len(tails), dtype=np.uint32)
-        state, _ = jax.lax.scan(play, state, (numbers, tails, heads, bits & self.complete[None], places))
-        return self._try_complement(state, first + len(tails))
+    def _sweep_list(self, state: Rows, first: jax.Array, logit: Logit) -> Rows:
+        listed = self.space.listed
+        assert listed is not None
 
-    def _try_complement(self, rows: jax.Array, stream: jax.Array) -> jax.Array:
-        """A Metropolis move that crosses between a sparse mode and a near-complete one."""
-        complement = rows ^ self.complete
-        gain = ((self._statistics(complement) - self._statistics(rows)) * self.thetas).sum(0)
-        accept = jnp.log(uniform(self.seed, stream, gain.shape, self.dtype)) < gain
-        return jnp.where(accept[None, None], complement, rows)
+        def apply(rows: Rows, tie: jax.Array, number: jax.Array) -> Rows:
+            ends = take(listed.T, number)
+            nodes, bits = jnp.arange(self.size, dtype=jnp.int32)[:, None], bit_of(ends, self.words)
+            out, into = (jnp.where(nodes == ends[end], bits[1 - end][None], np.uint32(0))[..., None] for end in (0, 1))
+            masks = (out, into) if self.directed else (out | into,)
+            return tuple((side & ~bit) | (tie[None] & bit) for side, bit in zip(rows, masks, strict=True))
 
-    def _statistics(self, rows: jax.Array) -> jax.Array:
-        return jnp.stack([term.statistic(Graphs(rows, self.dtype)) for term in self.terms])
+        return self._play(state, first, listed[0, :, None], listed[1, :, None], logit, apply)
 
-    def statistics(self, state: jax.Array) -> jax.Array:
-        return self._statistics(state).T
+    def _play(self, rows: Rows, first: jax.Array, tails: Array, heads: Array, logit: Logit, apply: Callable[..., Rows]) -> Rows:
+        """Scans the rounds. Each writes in the ties drawn by the one before, then draws its own.
 
-    def controls(self, state: jax.Array) -> jax.Array:
+        Crossing an iteration makes XLA store the ties. It would otherwise draw each again for
+        every word that it touches. The first round writes back what is there.
+        """
+
+        def play(carry: tuple[Rows, jax.Array], number: jax.Array) -> tuple[tuple[Rows, jax.Array], None]:
+            rows = apply(*carry, jnp.maximum(number - 1, 0))
+            dyads = SharedDyads(rows, take(tails, number), take(heads, number), self.dtype)
+            uniform = random.uniform(self.key, first + number.astype(jnp.uint32), dyads.tie.shape, self.dtype)
+            return (rows, jnp.where(uniform * (1 + jnp.exp(-logit(dyads))) < 1, _ONES, np.uint32(0))), None
+
+        present = jnp.where(SharedDyads(rows, tails[0], heads[0], self.dtype).tie, _ONES, np.uint32(0))
+        carry, _ = jax.lax.scan(play, (rows, present), jnp.arange(len(tails), dtype=jnp.int32))
+        return apply(*carry, len(tails) - 1)
+
+    def sweep(self, state: Rows, index: jax.Array) -> Rows:
+        listed, rounds = self.space.listed, 2 * self.size
+        first = index.astype(jnp.uint32) * (2 + rounds + (rounds if listed is None else listed.shape[1]))
+        scan = self._sweep_matchings if listed is None else self._sweep_list
+        state = scan(state, first + 2 + rounds, lambda dyads: self._logit(self._changes(dyads)))
+        if self.fresh is not None:
+            return self.fresh.try_one(state, first, lambda logit: self._sweep_matchings(state, first + 2, logit))
+        return try_complement(self, state, first) if self.reach == Reach.DEGREES else state
+
+    def statistics(self, state: Rows) -> jax.Array:
+        return jnp.stack([term.total(Graphs(state, self.dtype)) for term in self.terms[: self.num_parameters]], 1)
+
+    def controls(self, state: Rows) -> jax.Array:
         """The pseudo-likelihood score."""
-        tails, heads, _, _ = round_robin(len(state))
+        tails, heads = round_robin(self.size, self.directed)
 
-        def add(total: jax.Array, this: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-            dyads = Dyads(state, *this, self.dtype)
-            changes = [term.change(dyads) for term in self.terms]
-            surprise = dyads.tie.astype(self.dtype) - self._chance(changes)
-            return total + jnp.stack([change * surprise for change in changes]), None
+        def add(totals: list[jax.Array], this: tuple[jax.Array, jax.Array]) -> tuple[list[jax.Array], None]:
+            dyads = SharedDyads(state, *this, self.dtype)
+            changes = self._changes(dyads)
+            free = size_of(take(self.space.free[OUT], this[0])[..., None] & dyads.head_bit) > 0
+            surprise = jnp.where(free, dyads.tie.astype(self.dtype) - jax.nn.sigmoid(self._logit(changes)), 0)
+            return [total + change * surprise for total, change in zip(totals, changes, strict=False)], None
 
-        zero = jnp.zeros((len(self.terms), tails.shape[1], state.shape[-1]), self.dtype)
-        return jax.lax.scan(add, zero, (tails, heads))[0].sum(1).T
+        zeros = [jnp.zeros((tails.shape[1], self.lanes), self.dtype)] * self.num_parameters
+        return jnp.stack([total.sum(0) for total in jax.lax.scan(add, zeros, (tails, heads))[0]], 1)
 
-    def collapsed(self, state: jax.Array) -> jax.Array:
-        ties, observed = (Graphs(rows, self.dtype).degrees().sum(0) for rows in (state, self.data))
-        gaps, observed_gaps = (len(state) * (len(state) - 1) - count for count in (ties, observed))
-        return (ties < 0.1 * (observed - 20)) | (gaps < 0.1 * (observed_gaps - 20))
+    def collapsed(self, state: Rows) -> jax.Array:
+        ties = size_of(state[OUT] & self.space.free[OUT][..., None]).astype(self.dtype).sum(0)
+        return self._is_extreme(ties / (1 if self.directed else 2))
+
+    def adjacency(self, state: Rows) -> jax.Array:  # type: ignore[override]
+        return jnp.moveaxis(unpack(state[OUT], self.size), 2, 0)

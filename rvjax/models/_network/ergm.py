@@ -1,18 +1,28 @@
 """The exponential random graph model."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax._core.checks import as_real, check_memory
+from rvjax._core.pytree import Remark
 from rvjax.models._base import Budget
-from rvjax.models._gibbs import GibbsModel, Simulator
-from rvjax.models._network.bitgraph import Graphs, pack
+from rvjax.models._gibbs import GibbsModel
+from rvjax.models._identifiability import check_independent, prior_decides
+from rvjax.models._network import design, readers
+from rvjax.models._network.attributes import MAX_STATISTICS
+from rvjax.models._network.bitgraph import pack_both
 from rvjax.models._network.dense import DenseGraphs
-from rvjax.models._network.formula import parse
-from rvjax.models._network.network import as_network
-from rvjax.models._network.terms import Term
+from rvjax.models._network.formula import Formula
+from rvjax.models._network.network import Network
+from rvjax.models._network.parser import parse
+from rvjax.models._network.sparse import SparseGraphs
+from rvjax.models._network.state import GraphSimulator, Space
+from rvjax.models._network.statistics import Custom, Reach, Statistic
 from rvjax.priors import Normal
 
 
@@ -20,35 +30,183 @@ class ERGM(GibbsModel):
     """An exponential random graph model, with statnet's terms.
 
     Args:
-        graph: The network.
-        formula: The terms, such as "edges + kstar(2)".
+        graph: Anything that `rvjax.networks.network` reads; it also explains `nodes`, `directed`,
+            `bipartite` and `missing`.
+        formula: Text as in R, such as "edges + gwesp(0.5, fixed=TRUE)", or a sum of `rvjax.terms`.
         prior: Normal(0, 5) by default.
+        matrices: Dyadic covariates by name, for `edgecov`.
+        offset_coef: The fixed coefficient of each `offset(...)` statistic. Minus infinity forbids
+            the ties that a dyad-independent term counts.
+        simulator: "dense" visits every dyad, "sparse" follows the ties, and "auto" takes the cheaper.
     """
 
-    static = ("_terms",)
+    static = ("_is_sparse", "_reach")
 
-    def __init__(self, graph: Any, formula: str, *, prior: Any = None) -> None:
-        self._rows, self._terms = pack(as_network(graph).adjacency), parse(formula)
-        self.observed_statistics = np.asarray(_observe(self._rows, tuple(self._terms)), float)
-        super().__init__([term.label for term in self._terms], Normal(0, 5) if prior is None else prior)
+    def __init__(
+        self,
+        graph: Any,
+        formula: str | Formula,
+        *,
+        prior: Any = None,
+        nodes: Any = None,
+        directed: bool | None = None,
+        bipartite: bool | str | None = None,
+        missing: Any = (),
+        matrices: Mapping[str, Any] | None = None,
+        offset_coef: Any = (),
+        simulator: Literal["auto", "dense", "sparse"] = "auto",
+    ) -> None:
+        if simulator not in ("auto", "dense", "sparse"):
+            raise ValueError(f"simulator must be 'auto', 'dense' or 'sparse', not {simulator!r}.")
+        network = readers.network(graph, nodes, directed=directed, bipartite=bipartite, missing=missing)
+        network = dataclasses.replace(network, matrices={**network.matrices, **(matrices or {})})
+        estimated, fixed = _build(formula, network)
+        fixed, self._offsets, free = _apply_offsets(fixed, offset_coef, network)
+        self._statistics = statistics = estimated + fixed
+        self._reach = max(statistic.reach for statistic in statistics)
+        names, count = [statistic.label for statistic in estimated], len(estimated)
+        super().__init__(names, Normal(0, 5) if prior is None else prior)
+
+        unseen = free & (False if network.missing is None else network.missing)
+        dyads = design.list_dyads(free & ~unseen, network.directed)
+        if not dyads.size:
+            raise ValueError("No dyad is both observed and free to vary, so there is nothing to fit.")
+        check_memory("The change statistics", 2 * dyads.shape[1] * len(statistics), "Use fewer terms or nodes.")
+        changes = design.changes(statistics, network.adjacency, network.directed, dyads)
+        if not np.isfinite(changes).all():
+            raise ValueError(f"Term {statistics[np.argwhere(~np.isfinite(changes))[0, 1]].label} is NaN or infinite here.")
+        self._design, self._ties, self._gaps = design.compress(changes, network.adjacency[tuple(dyads)])
+        _check_terms(statistics, count, self._design, network, free)
+        self._remarks = Remark(prior_decides(self._design[:, :count], self._ties, self._gaps, names))
+
+        self._is_sparse = simulator == "sparse" or (simulator == "auto" and _sparse_is_cheaper(network, self._reach))
+        typical = changes.mean(0)
+        self._space = self._describe(network, free, typical, self._reach == Reach.ANYTHING and not self._is_sparse)
+        self._unseen = self._describe(network, unseen, typical, self._is_sparse or self._reach == Reach.ANYTHING) if unseen.any() else None
+        self.observed_statistics = self._space.extremes[0, :count]
+
+    def _describe(self, network: Network, free: np.ndarray, typical: np.ndarray, listed: bool) -> Space:
+        data, directed = network.adjacency, network.directed
+        dyads = design.list_dyads(free, directed)
+        extremes = [design.totals(self._statistics, graph, directed) for graph in (data, data & ~free, data | free)]
+        when_full = typical if self._is_sparse else design.changes(self._statistics, data | free, directed, dyads).mean(0)
+        return Space(
+            pack_both(data, directed),
+            pack_both(free, directed),
+            dyads if listed else None,
+            np.stack(extremes),
+            np.stack([typical, when_full]),
+            np.float64(data[tuple(dyads)].sum()),
+            np.float64(dyads.shape[1]),
+        )
 
     def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
-        dyads = Graphs(self._rows[..., None], theta.dtype).dyads()
-        logit = sum(theta[k] * term.change(dyads) for k, term in enumerate(self._terms))
-        return jax.nn.log_sigmoid(jnp.where(dyads.tie, logit, -logit)).sum()
+        logit = self._design @ jnp.concatenate([theta, self._offsets])
+        return self._ties @ jax.nn.log_sigmoid(logit) + self._gaps @ jax.nn.log_sigmoid(-logit)
 
-    def _simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
-        return DenseGraphs(key, self._rows, self._terms, thetas)
+    def _is_tractable(self) -> bool:
+        return self._reach == Reach.NOTHING
+
+    def _is_exact(self) -> bool:
+        return self._is_tractable() and not self._is_sparse
+
+    def _simulator(self, key: jax.Array, thetas: jax.Array) -> GraphSimulator:
+        return (SparseGraphs if self._is_sparse else DenseGraphs)(key, self._space, self._statistics, thetas, self._offsets)
+
+    def _given_data(self) -> "ERGM | None":
+        return None if self._unseen is None else self._replace(_space=self._unseen, _unseen=None)
 
     def _num_origins(self) -> int:
-        return 3
+        return 2 if self._is_sparse else 3
+
+    def _sweep_cost(self) -> float:
+        return _dense_cost(len(self._space.data[0]), len(self._space.data), self._reach)
+
+    def _block_size(self) -> int:
+        return 32 if self._is_sparse else int(np.clip(2 ** np.round(np.log2(1e6 / self._sweep_cost())), 32, 512))
+
+    def _is_costly(self) -> bool:
+        return self._is_sparse or self._sweep_cost() > 3e4
+
+    def _max_sweeps(self) -> int:
+        return 256
 
     def _budget(self) -> Budget:
-        return Budget(num_chains=128, num_draws=400, num_simulations=2)
+        size = len(self.parameter_names)
+        if self._is_tractable():
+            return Budget(num_chains=16, num_draws=500, num_simulations=16, thin=1 + size // 8)
+        if self._is_costly():
+            return Budget(num_chains=24, num_draws=40, num_simulations=1, thin=1 + size // 2, num_warmup=12 * size)
+        if self._sweep_cost() > 3e3:
+            return Budget(num_chains=32, num_draws=200, num_simulations=2, thin=1 + size // 2)
+        return Budget(num_chains=128, num_draws=200, num_simulations=2, thin=1 + size // 2)
+
+    def _notes(self) -> tuple[str, ...]:
+        return self._remarks.value
 
 
-def _statistics(rows: jax.Array, terms: tuple[Term, ...]) -> jax.Array:
-    return jnp.concatenate([term.statistic(Graphs(rows[..., None], jnp.result_type(float))) for term in terms])
+def _dense_cost(size: int, sides: int, reach: Reach) -> float:
+    """Roughly, nanoseconds for one sweep of one replica on a CPU core."""
+    words = -(-size // 32)
+    return size**2 * sides / 2 * (2 + 2 * words) * {Reach.NEIGHBOURS: 2, Reach.ANYTHING: 2 + size / 2.5}.get(reach, 1)
 
 
-_observe = jax.jit(_statistics, static_argnums=1)
+def _sparse_is_cheaper(network: Network, reach: Reach) -> bool:
+    size, ties = len(network.nodes), network.adjacency.sum() / (1 if network.directed else 2)
+    # Sparse moves are scalar work, need more sweeps, and have no controls or mode jumps: they must win clearly.
+    sparse_cost = (3 * ties + size) * (600 + 20 * size / 32) * (1 + (reach == Reach.ANYTHING) * (1 + ties / size))
+    return bool(sparse_cost < _dense_cost(size, 1 + network.directed, reach))
+
+
+def _build(formula: str | Formula, network: Network) -> tuple[tuple[Statistic, ...], tuple[Statistic, ...]]:
+    """The estimated statistics and the offsets."""
+    formula = parse(formula) if isinstance(formula, str) else formula
+    if not isinstance(formula, Formula):
+        raise TypeError(f"formula must be text or a sum of rvjax.terms, such as edges() + triangle(), not {formula!r}.")
+    estimated, fixed = (
+        tuple(statistic for term in formula.terms if term.is_offset == wanted for statistic in term.build(network))
+        for wanted in (False, True)
+    )
+    if not 0 < len(estimated) <= MAX_STATISTICS - len(fixed):
+        raise ValueError(f"The formula has {len(estimated)} statistics to estimate; rvjax takes from 1 to {MAX_STATISTICS}.")
+    labels = [statistic.label for statistic in estimated]
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise ValueError(f"Term {repeated[0]} appears twice, so the terms are linearly dependent. Drop or rename one.")
+    return estimated, fixed
+
+
+def _apply_offsets(
+    statistics: tuple[Statistic, ...], offset_coef: Any, network: Network
+) -> tuple[tuple[Statistic, ...], np.ndarray, np.ndarray]:
+    """The finite offsets with their coefficients, and the dyads that the infinite ones leave free."""
+    coefficients = np.ravel(as_real("offset_coef", offset_coef)).astype(float)
+    if len(coefficients) != len(statistics) or np.isnan(coefficients).any():
+        raise ValueError(f"offset_coef needs a number for each offset statistic, {[s.label for s in statistics]}.")
+    free = network._possible()
+    for statistic, coefficient in zip(statistics, coefficients, strict=True):
+        if np.isinf(coefficient):
+            dyads = design.list_dyads(free, directed=True)
+            values = design.changes((statistic,), network.adjacency, network.directed, dyads)[:, 0]
+            if statistic.reach != Reach.NOTHING or (values * np.sign(coefficient) > 0).any():
+                raise ValueError(f"An infinite offset can only forbid ties of a dyad-independent term, unlike {statistic.label}.")
+            free[tuple(dyads[:, values != 0])] = False
+            if (broken := network.adjacency & ~free).any():
+                raise ValueError(f"The offset on {statistic.label} forbids the tie between {network._pair(broken)}.")
+    finite = np.isfinite(coefficients)
+    return tuple(s for s, keep in zip(statistics, finite, strict=True) if keep), coefficients[finite], free
+
+
+def _check_terms(statistics: tuple[Statistic, ...], count: int, rows: np.ndarray, network: Network, free: np.ndarray) -> None:
+    """Refuses terms that never vary or depend on each other, and a user's change statistic that is wrong."""
+    rows = np.concatenate([rows, design.probe_changes(statistics, free, network.directed)])[:, :count]
+    for statistic, varies in zip(statistics, rows.any(0), strict=False):
+        if not varies and (statistic.reach == Reach.NOTHING or network.second_mode is not None and statistic.reach > Reach.DEGREES):
+            raise ValueError(f"Term {statistic.label} is the same for every possible network, so it cannot be estimated. Drop it.")
+    check_independent(rows, [statistic.label for statistic in statistics[:count]])
+    for statistic in statistics:
+        if isinstance(statistic, Custom) and statistic.difference is not None:
+            pair = (statistic, statistic._replace(difference=None))
+            dyads = design.list_dyads(free, network.directed)
+            sample = dyads[:, np.random.default_rng(0).permutation(dyads.shape[1])[:256]]
+            if not np.allclose(*design.changes(pair, network.adjacency, network.directed, sample).T, rtol=1e-4, atol=1e-6):
+                raise ValueError(f"Term {statistic.label}: its change is not the difference of two statistics. Correct it.")

@@ -1,0 +1,1 @@
+"""Models whose likelihood is an integral over latent variables."""

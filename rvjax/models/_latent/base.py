@@ -1,0 +1,95 @@
+"""What samplers and scores ask of a latent-variable model.
+
+The likelihood is a product over independent groups. A particle is a key, from which the model
+draws one group's latents and their importance weight. For a state-space model there is one group,
+and a whole run of the filter is one particle.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax.models._base import Budget, Model
+
+MAX_EXIT_SHARE = 2e-3
+
+
+class Weights(NamedTuple):
+    """Each shaped (groups, particles)."""
+
+    log: jax.Array  # of an unbiased estimate of the group's likelihood
+    exits: jax.Array  # the share of proposals that left the state space
+    collapsed: jax.Array  # whether a filter's own weights fell on one particle
+
+    @classmethod
+    def of(cls, log: jax.Array) -> "Weights":
+        dead = ~jnp.isfinite(log)
+        return cls(jnp.where(dead, -jnp.inf, log), dead.astype(log.dtype), jnp.zeros(log.shape, bool))
+
+    def is_collapsed(self) -> jax.Array:
+        """Whether one particle holds nearly all the weight somewhere."""
+        alone = (jax.nn.softmax(self.log).max(-1) > 0.9) & (self.log.shape[-1] >= 8)
+        return alone.any() | (self.collapsed.mean(dtype=self.log.dtype) >= 0.5)
+
+
+class LatentModel(Model):
+    def _num_groups(self) -> int:
+        raise NotImplementedError
+
+    def _weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
+        """For keys shaped (groups, particles, 2)."""
+        raise NotImplementedError
+
+    def _log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
+        """(groups, particles). Its gradient is log p(x, y | theta)'s, with the latents held fixed.
+
+        With `pathwise` the keys are held fixed instead, so the latents move with theta and the
+        Jacobian enters. Either way Fisher's identity makes its posterior mean the score.
+        """
+        raise NotImplementedError
+
+    def _has_pathwise(self) -> bool:
+        return False
+
+    def _is_filter(self) -> bool:
+        """Resampling makes the weight jump with theta, so keys cannot be kept across a move."""
+        return False
+
+    def _needs_forward_mode(self) -> bool:
+        """Reverse mode would carry NaN back from the dead particles inside a filter."""
+        return False
+
+    def _group_size(self) -> int:
+        """Roughly, the numbers that one particle holds."""
+        return 1
+
+    def _block_size(self) -> int:
+        return int(np.clip(2**18 // (self._num_groups() * self._group_size()), 4, 1024))
+
+    def _budget(self) -> Budget:
+        if self._is_filter():
+            return Budget(num_chains=16, num_draws=400, num_simulations=1, thin=1 + len(self.parameter_names) // 2)
+        return Budget(num_chains=16, num_draws=500, num_simulations=16, thin=1 + len(self.parameter_names) // 6)
+
+    def _likelihood_score(self, theta: jax.Array, keys: jax.Array, log_weights: jax.Array, pathwise: bool) -> jax.Array:
+        """The weighted average of the particles' gradients."""
+        shares = jax.nn.softmax(log_weights)
+        # A particle of weight zero may have a NaN gradient, so the best one stands in for it.
+        best = jnp.take_along_axis(keys, log_weights.argmax(1)[:, None, None], axis=1)
+        keys = jnp.where(shares[..., None] > 0, keys, best)
+
+        def average(point: jax.Array) -> jax.Array:
+            return (shares * self._log_joint(point, keys, pathwise)).sum()
+
+        # Forward mode stores nothing along a path, and compiles faster.
+        return (jax.jacfwd if len(theta) <= 4 or self._needs_forward_mode() else jax.grad)(average)(theta)
+
+
+def check_pathwise(model: LatentModel, pathwise: bool | None) -> None:
+    if pathwise and not model._has_pathwise():
+        raise ValueError(
+            "pathwise=True needs latents that are smooth functions of theta: an SDE, or a LatentVariable "
+            "with reparameterised=True. Leave pathwise unset."
+        )

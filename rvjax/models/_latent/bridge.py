@@ -1,0 +1,135 @@
+"""The Euler-Maruyama density over one interval, and a diffusion bridge that proposes its latent points.
+
+The bridge linearises the drift about a guide: the ODE's path, tilted to end at the observation.
+Each step is then the Euler step conditioned on that observation under the linear model. It is
+exact for linear SDEs, and unlike the modified diffusion bridge it follows a curved drift.
+
+Points are held as offsets from the interval's start, which keeps small steps accurate in float32.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from rvjax._core import random
+from rvjax._core.pytree import Array
+from rvjax.models._latent import small_matrices as small
+from rvjax.models._latent.small_matrices import Matrix, lift
+
+Field = Callable[[jax.Array], jax.Array]
+
+
+class Observation(NamedTuple):
+    """Of each coordinate at the end of an interval."""
+
+    value: jax.Array
+    seen: jax.Array
+    sd: jax.Array
+
+    def selector(self) -> Matrix:
+        return lift(jnp.diag(self.seen.astype(self.value.dtype)))
+
+    def covariance(self) -> Matrix:
+        """With 1 for unseen coordinates, which then drop out of every density."""
+        return lift(jnp.diag(jnp.where(self.seen, self.sd**2, 1)))
+
+    def log_noise(self, state: jax.Array) -> jax.Array:
+        """The log-density of the coordinates seen with noise."""
+        noisy = self.seen & (self.sd > 0)
+        return jnp.where(noisy, jax.scipy.stats.norm.logpdf(self.value, state, jnp.where(noisy, self.sd, 1)), 0).sum()
+
+    def update(self, key: jax.Array, mean: Matrix, root: Matrix) -> tuple[Matrix, jax.Array]:
+        """A draw from a normal given this observation, and the observation's log-density under it."""
+        selector, value = self.selector(), lift(self.value)
+        spread = selector @ root
+        total = small.cholesky(spread @ spread.T + self.covariance())
+        noise = random.normal(key, 1, (2, len(self.value)), self.value.dtype)
+        free = mean + root @ lift(noise[0])
+        miss = selector @ (value - free - lift(self.sd * noise[1]))
+        state = free + root @ (spread.T @ small.solve(total, small.solve(total, miss), transposed=True))
+        return state, small.log_normal(selector @ (value - mean), total, self.seen.sum(dtype=self.value.dtype))
+
+
+class Interval(NamedTuple):
+    """The SDE at one theta, from `start`, in Euler steps of length `step`."""
+
+    drift: Field
+    diffusion: Field
+    start: jax.Array
+    step: Array
+
+    def moments(self, offset: Matrix) -> tuple[Matrix, Matrix]:
+        state = self.start + small.as_vector(offset)
+        return lift(self.drift(state)) * self.step, small.cholesky(lift(self.diffusion(state)) * self.step)
+
+    def _admit(self, offset: Matrix) -> tuple[Matrix, jax.Array]:
+        """Whether a point is in the state space, and the start in its place if not, so gradients stay finite."""
+        inside = small.is_finite(*self.moments(jax.lax.stop_gradient(offset)))
+        return small.where(inside, offset, jax.tree.map(jnp.zeros_like, offset)), inside
+
+    def log_step(self, before: jax.Array, after: jax.Array) -> jax.Array:
+        point, inside = self._admit(lift(before))
+        shift, root = self.moments(point)
+        return jnp.where(inside, small.log_normal(lift(after) - point - shift, root, len(after)), -jnp.inf)
+
+    def log_density(self, offsets: jax.Array) -> jax.Array:
+        """Of the points after the start, shaped (steps, dimension)."""
+        return jax.vmap(self.log_step)(jnp.concatenate([jnp.zeros_like(offsets[:1]), offsets[:-1]]), offsets).sum()
+
+    def _look_ahead(self, end: Observation, count: int) -> tuple[Matrix, Matrix]:
+        """(slope, target) for each latent point: the end's log-density is about -|target - slope @ point|^2 / 2."""
+
+        def flow(offset: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            offset += self.drift(self.start + offset) * self.step
+            return offset, offset
+
+        arrival, path = jax.lax.scan(flow, jnp.zeros_like(self.start), length=count + 1)
+        tilt = jnp.where(end.seen, end.value - arrival, 0)
+        guide = path[:-1] + tilt[None] * (jnp.arange(1, count + 1, dtype=tilt.dtype) / (count + 1))[:, None]
+
+        def back(later: tuple[Matrix, ...], point: jax.Array) -> tuple[tuple[Matrix, ...], tuple[Matrix, Matrix]]:
+            slope, target, covariance = later
+            near, _ = self._admit(lift(point))
+            shift, root = self.moments(near)
+            stretch = lift(jax.jacfwd(self.drift)(self.start + small.as_vector(near))) * self.step
+            spread = slope @ root
+            covariance += spread @ spread.T
+            target -= slope @ (shift - stretch @ near)
+            slope @= small.plus_identity(stretch)
+            total = small.cholesky(covariance)
+            return (slope, target, covariance), (small.solve(total, slope), small.solve(total, target))
+
+        last = (end.selector(), lift(jnp.where(end.seen, end.value, 0)), end.covariance())
+        return jax.lax.scan(back, last, guide, reverse=True)[1]
+
+    def bridge(self, key: jax.Array, end: Observation, count: int, exact: bool) -> tuple[jax.Array, jax.Array]:
+        """Offsets (count + 1, dimension) of the latent points and the end, and their log weight.
+
+        `end.value` is an offset too. `exact` says that every coordinate is seen without noise.
+        The weight is NaN for a path that left the state space.
+        """
+
+        def advance(carry: tuple[Matrix, Array], this: tuple[Matrix, ...]) -> tuple[tuple[Matrix, Array], Matrix]:
+            (point, log_weight), (slope, target, noise) = carry, this
+            shift, root = self.moments(point)
+            pull = slope @ root
+            precision = small.cholesky(small.plus_identity(pull.T @ pull))
+            wanted = small.solve(precision, pull.T @ (target - slope @ (point + shift)))
+            innovation = small.solve(precision, wanted + noise, transposed=True)
+            log_weight += (small.squared_norm(noise) - small.squared_norm(innovation)) / 2
+            point += shift + root @ innovation
+            return (point, log_weight - small.log_determinant(precision)), point
+
+        dtype, size = self.start.dtype, len(self.start)
+        noise = jax.vmap(lift, in_axes=1)(random.normal(key, 0, (size, count), dtype))
+        first = (lift(jnp.zeros_like(self.start)), jnp.zeros((), dtype))
+        (point, log_weight), points = jax.lax.scan(advance, first, (*self._look_ahead(end, count), noise))
+        shift, root = self.moments(point)
+        if exact:
+            last, log_end = end.value, small.log_normal(lift(end.value) - point - shift, root, size)
+        else:
+            state, log_end = end.update(key, point + shift, root)
+            last = small.as_vector(state)
+        return jnp.concatenate([jax.vmap(small.as_vector)(points), last[None]]), log_weight + log_end

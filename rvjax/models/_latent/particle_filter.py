@@ -1,0 +1,65 @@
+"""A particle filter with systematic resampling at every step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core import random
+from rvjax.models._latent.base import Weights
+
+
+class Generation(NamedTuple):
+    """The particles at one time."""
+
+    states: Any
+    log_weights: jax.Array
+
+
+def default_particles(num_times: int) -> int:
+    """The variance of the log-likelihood estimate grows with the length of the series."""
+    return int(np.clip(2 ** np.ceil(np.log2(num_times)), 64, 1024))
+
+
+def _resample(key: jax.Array, log_weights: jax.Array) -> jax.Array:
+    count, peak = len(log_weights), log_weights.max()
+    totals = jnp.where(jnp.isfinite(peak), jnp.exp(log_weights - peak), 1).cumsum()
+    reached = jnp.floor(count * totals / totals[-1] + random.uniform(key, 0, (), totals.dtype)).astype(jnp.int32)
+    return jnp.zeros(count, jnp.int32).at[reached[:-1]].add(1, mode="drop").cumsum()
+
+
+def run_filter(
+    key: jax.Array,
+    count: int,
+    first: Callable[[jax.Array], tuple[Any, jax.Array]],
+    move: Callable[[jax.Array, Any, Any], tuple[Any, jax.Array]],
+    steps: Any,
+) -> Generation:
+    """Every generation, stacked along time.
+
+    `first(key)` and `move(key, state, step)` give one particle's state and log weight.
+    """
+
+    def generation(states: Any, log_weights: jax.Array) -> Generation:
+        return Generation(states, jax.lax.stop_gradient(jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)))
+
+    def advance(last: Generation, this: tuple[jax.Array, Any]) -> tuple[Generation, Generation]:
+        step_key, step = this
+        ancestors = _resample(step_key, last.log_weights)
+        states = jax.tree.map(lambda leaf: leaf[ancestors], last.states)
+        moved = generation(*jax.vmap(move, in_axes=(0, 0, None))(random.split(step_key, count), states, step))
+        return moved, moved
+
+    keys = random.split(key, 1 + len(jax.tree.leaves(steps)[0]))
+    start = generation(*jax.vmap(first)(random.split(keys[0], count)))
+    _, rest = jax.lax.scan(advance, start, (keys[1:], steps))
+    return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), start, rest)
+
+
+def summarise(log_weights: jax.Array) -> Weights:
+    """One run as one particle, from its log weights (times, particles)."""
+    total = (jax.nn.logsumexp(log_weights, axis=1) - float(np.log(log_weights.shape[1]))).sum()
+    exits = jnp.isinf(log_weights).mean(1, dtype=total.dtype).max()
+    return Weights(total, exits, (jax.nn.softmax(log_weights).max(1) > 0.9).any())

@@ -1,0 +1,55 @@
+"""A model whose density can be evaluated: the zero-variance case."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core.checks import as_tree
+from rvjax._core.pytree import Array, float_dtype
+from rvjax.models._base import Budget, Model, as_guess, default_names
+from rvjax.priors import Flat, Truncated
+
+
+class Tractable(Model):
+    """Any JAX log-density. Its scores are exact, so no simulation is needed.
+
+    Args:
+        log_density: `log_density(theta)`, up to a constant, or `log_density(theta, data)` with `data`.
+        init: Where to look for the posterior. Its length is the number of parameters.
+        data: A pytree of arrays. New data of the same shape reuse the compiled code.
+        prior: Added to the log-density. Flat by default.
+        bounds: (low, high), the support.
+        parameter_names: A name for each parameter.
+    """
+
+    static = ("_function",)
+
+    def __init__(
+        self,
+        log_density: Callable[..., Array],
+        init: Any,
+        *,
+        data: Any = None,
+        prior: Any = None,
+        bounds: tuple[Any, Any] = (-np.inf, np.inf),
+        parameter_names: Sequence[str] | None = None,
+    ) -> None:
+        self._function, self._init = log_density, as_guess(init)
+        self._data = () if data is None else (as_tree("data", data),)
+        prior = Truncated(Flat() if prior is None else prior, *bounds)
+        super().__init__(default_names(len(self._init), parameter_names), prior)
+        value = jax.eval_shape(log_density, jax.ShapeDtypeStruct(self._init.shape, float_dtype()), *self._data)
+        if value.size != 1:
+            raise ValueError(f"log_density must return one number, not shape {value.shape}. Sum its terms.")
+
+    def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
+        return jnp.asarray(self._function(theta, *self._data), theta.dtype).reshape(())
+
+    def _is_tractable(self) -> bool:
+        return True
+
+    def _budget(self) -> Budget:
+        return Budget(num_chains=16, num_draws=1000, num_simulations=1, thin=1 + len(self.parameter_names) // 4)

@@ -1,0 +1,152 @@
+"""Runs a sampler: start, warm-up, then draws in compiled chunks."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core import random
+from rvjax._core.monitor import Monitor
+from rvjax._core.pytree import Array
+from rvjax._core.status import Status
+from rvjax.models._base import Model
+from rvjax.samplers._base import Sampler, Tuning, initial_state
+from rvjax.samplers._chains import Chains
+from rvjax.samplers._plan import MAX_CHUNK, Plan
+from rvjax.samplers._proposal import Proposal, natural_step, refit
+
+_WINDOWS = (0.1, 0.15, 0.25, 0.35, 0.15)  # shares of the warm-up; the last only settles the step size
+_MAX_CLIMBS = 30
+
+
+class _Walk(NamedTuple):
+    """Everything that one chunk hands to the next."""
+
+    state: Any
+    proposal: Proposal
+    kept: dict[str, Array]  # each shaped (draws, chains, ...)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run_chunk(
+    sampler: Sampler, key: jax.Array, model: Model, tuning: Tuning, state: Any, proposal: Proposal, span: jax.Array
+) -> _Walk:
+    """Warm-up and sampling share this one program. Keys follow the step's number, not the chunk's."""
+    first, count, thin, adapt, by_products = span
+    dtype = state.position.dtype
+
+    def step(number: jax.Array, carry: tuple[Any, Proposal, jax.Array]) -> tuple[Any, Proposal, jax.Array]:
+        state, proposal, rates = carry
+        state, info = sampler._step(random.fold_in(key, number), model, state, proposal, tuning)
+        gain = adapt.astype(dtype) * 2 / jnp.sqrt(number.astype(dtype) + 4)
+        size = proposal.step_size * jnp.exp(gain * (info.acceptance_rate.mean() - sampler._target_acceptance))
+        proposal = proposal._replace(step_size=jnp.minimum(size, jnp.where(proposal.walk_share < 1, 1, 1e6)))
+        return state, proposal, rates + info.acceptance_rate / thin.astype(dtype)
+
+    extras = jax.eval_shape(sampler._by_products, model, state)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), extras)
+    no_rates = jnp.zeros(len(state.position), dtype)
+
+    def record(state: Any, rates: jax.Array, extras: dict[str, jax.Array]) -> dict[str, jax.Array]:
+        row = {"draws": state.position, "free": jax.vmap(proposal.space(model).forward)(state.position), "rate": rates}
+        density = sampler._log_density(model, state)
+        return row | extras | ({} if density is None else {"log_density": density})
+
+    def draw(number: jax.Array, walk: _Walk) -> _Walk:
+        state, tuned, rates = jax.lax.fori_loop(number * thin, (number + 1) * thin, step, (*walk[:2], no_rates))
+        extras = jax.lax.cond(by_products, lambda: sampler._by_products(model, state), lambda: blank)
+        kept = jax.tree.map(lambda rows, row: rows.at[number - first].set(row), walk.kept, record(state, rates, extras))
+        return _Walk(state, tuned, kept)
+
+    empty = jax.tree.map(lambda row: jnp.zeros((MAX_CHUNK, *row.shape), row.dtype), record(state, no_rates, blank))
+    return jax.lax.fori_loop(first, first + count, draw, _Walk(state, proposal, empty))
+
+
+class Run:
+    """Chains that have warmed up, and can be drawn from any number of times."""
+
+    def __init__(self, key: Array, model: Model, plan: Plan, monitor: Monitor) -> None:
+        self.model, self.plan, self.monitor, self.key, self.stage = jax.device_put(model), plan, monitor, key, 0
+        start = plan.sampler._start(self._next_key(), model, None if plan.init is None else np.atleast_2d(plan.init)[0])
+        positions = start.scatter(self._next_key(), self.model, plan.num_chains)
+        if plan.init is not None:
+            positions = np.broadcast_to(plan.init, positions.shape)
+        self.proposal = Proposal.random_walk(start.mean, start.scale, natural_step(len(start.mean)))
+        self._tune(positions[None])
+
+        lengths = np.diff(np.round(np.cumsum((0, *_WINDOWS)) * plan.num_warmup)).astype(int).tolist()
+        for window, length in enumerate(lengths):
+            if length:
+                self._warm_up(window, length)
+
+    def _next_key(self) -> Array:
+        self.stage += 1
+        return random.fold_in(self.key, self.stage)
+
+    def _tune(self, likely: np.ndarray) -> None:
+        """From draws (steps, chains, parameters), the last of which are the chains' positions."""
+        sampler, tuning = self.plan.sampler._tune(self._next_key(), self.model, likely)
+        self.tuning = Tuning(*map(np.int32, tuning))
+        if sampler != getattr(self, "sampler", None):
+            self.sampler = sampler
+            self.state = initial_state(sampler, self._next_key(), self.model, likely[-1], self.tuning)
+
+    def _warm_up(self, window: int, length: int) -> None:
+        # The second window repeats for as long as the chains are still climbing towards the mode.
+        for _ in range(_MAX_CLIMBS if window == 1 else 1):
+            kept = self._walk(f"warm-up {window + 1}/{len(_WINDOWS)}", length, thin=1, adapt=True, by_products=False)
+            if window == len(_WINDOWS) - 1:
+                return
+            climbing, leaders = self._gather_stragglers(kept.get("log_density"), early=window < 3)
+            late = {name: rows[len(rows) // 3 :, leaders] for name, rows in kept.items()}
+            free = late["free"].reshape(-1, late["free"].shape[-1])
+            self.proposal = refit(self.proposal, free, late["rate"].sum(), 1.0 if window < 2 else 0.1)
+            if not climbing:
+                break
+        if window == len(_WINDOWS) - 2:
+            self._tune(late["draws"])
+
+    def _gather_stragglers(self, log_density: np.ndarray | None, early: bool) -> tuple[bool, np.ndarray]:
+        """Moves chains that are hopelessly far below the best onto others. Says if the chains still climb."""
+        chains = np.arange(self.plan.num_chains)
+        if log_density is None:
+            return False, chains
+        density, size = np.where(np.isfinite(log_density), log_density, -np.inf), len(self.proposal.mean)
+        if not np.isfinite(density[-1]).any():
+            raise ValueError(
+                f"The likelihood is zero or NaN for every chain, near theta = {np.asarray(self.state.position)[0]}. "
+                f"Pass an init that fits the data, and check that the model is defined there."
+            )
+        lagging = density[-1] < (density[-1].max() - 30 - 2 * size if early else np.finfo(density.dtype).min)
+        chains[lagging] = np.resize(chains[~lagging], lagging.sum())
+        self.state = jax.tree.map(lambda leaf: np.asarray(leaf)[chains], self.state)
+        middle = np.sort(density, axis=1)[:, len(chains) // 2]
+        return bool(lagging.any() or middle[-1] > middle[0] + 1 + (4 * size / len(chains)) ** 0.5), chains
+
+    def _walk(self, stage: str, length: int, thin: int, adapt: bool, by_products: bool) -> dict[str, np.ndarray]:
+        run = functools.partial(_run_chunk, self.sampler, self._next_key(), self.model, self.tuning)
+
+        def body(walk: _Walk, first: int, count: int) -> _Walk:
+            moved = jax.device_get(run(walk.state, walk.proposal, np.array([first, count, thin, adapt, by_products], np.int32)))
+            kept = walk.kept or {name: np.zeros((length, *rows.shape[1:]), rows.dtype) for name, rows in moved.kept.items()}
+            for name, rows in moved.kept.items():
+                kept[name][first : first + count] = rows[:count]
+            return moved._replace(kept=kept)
+
+        start = _Walk(jax.device_get(self.state), self.proposal, {})
+        self.state, self.proposal, kept = self.monitor.loop(stage, body, start, length, self.plan.chunk_size)
+        return kept
+
+    def draw(self, num_draws: int, by_products: bool = True) -> Chains:
+        """The next draws of every chain."""
+        kept = self._walk("sampling", num_draws, self.plan.thin, adapt=False, by_products=by_products)
+        status = int(self.tuning.status)
+        if "collapsed" in kept and kept["collapsed"].mean() > 0.2:
+            status |= Status.COLLAPSED_PARTICLES
+        if "log_density" in kept and np.median(np.spacing(np.abs(kept["log_density"]))) > 0.1:
+            status |= Status.LOW_PRECISION
+        scores = kept["scores"].swapaxes(0, 1) if by_products and "scores" in kept else None
+        fields = jax.device_put((kept["draws"].swapaxes(0, 1), scores, kept["rate"].mean(0), np.int32(status)))
+        return Chains(*fields, parameter_names=self.model.parameter_names)

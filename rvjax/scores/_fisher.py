@@ -1,0 +1,111 @@
+"""Scores of latent-variable models by Fisher's identity, from latents that follow p(x | theta, y).
+
+Weighting fresh particles alone is biased. So iterated importance resampling first draws one particle
+from the target. With it among the K, their weighted average is unbiased for every K.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core import random
+from rvjax._core.checks import as_count
+from rvjax._core.pytree import Array, is_traced
+from rvjax._core.status import Status, flag_if
+from rvjax.models._latent.base import MAX_EXIT_SHARE, LatentModel, check_pathwise
+from rvjax.scores._base import Replicas, ScoreMethod, Setting
+
+_MAX_ROUNDS = 256
+_TOLERANCE = 1e-3  # on the chance that the kept particle has not yet reached its target
+
+
+def _pool_size(model: LatentModel) -> int:
+    return 3 if model._is_filter() else 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Fisher(ScoreMethod):
+    """The average of grad log p(x, y | theta) over K latent draws.
+
+    Args:
+        pathwise: False holds the latents fixed, as the paper does. True holds their random numbers
+            fixed and differentiates through the proposal, Jacobian included, which is far less noisy.
+            By default it is True where the model allows, unless proposals leave the state space,
+            where it would miss a boundary term.
+        num_rounds: Of resampling, before the K draws. By default a pilot run chooses it.
+    """
+
+    pathwise: bool | None = None
+    num_rounds: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.num_rounds is not None:
+            as_count("num_rounds", self.num_rounds)
+
+    def _check(self, model: Any) -> None:
+        if not isinstance(model, LatentModel):
+            raise TypeError("Fisher needs a latent-variable model. Leave score_method unset for this model.")
+        check_pathwise(model, self.pathwise)
+
+    def _tune(self, key: Array, model: LatentModel, thetas: Array, num_simulations: int) -> tuple[ScoreMethod, Setting]:
+        chosen = thetas[np.linspace(0, len(thetas) - 1, 16).round().astype(int)]
+        errors, smooth, collapsed = _pilot(key, model, chosen, min(num_simulations, model._block_size() // 2))
+        xp: Any = jnp if is_traced(errors) else np
+        errors = xp.asarray(errors)
+        rounds = xp.int32(self.num_rounds or xp.minimum(1 + (errors > _TOLERANCE).sum(), _MAX_ROUNDS))
+        short = errors[xp.minimum(rounds, _MAX_ROUNDS) - 1] > 10 * _TOLERANCE
+        status = flag_if(collapsed, Status.COLLAPSED_PARTICLES) | flag_if(short, Status.SIMULATION_BIAS)
+        setting = Setting(rounds, status, smooth=smooth)
+        if self.pathwise is not None or (model._has_pathwise() and is_traced(smooth)):
+            return self, setting
+        return dataclasses.replace(self, pathwise=model._has_pathwise() and bool(smooth)), setting
+
+    def _replicas(self, key: jax.Array, model: LatentModel, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
+        def one(key: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+            kept = _draw_from_target(random.fold_in(key, 0), model, theta, setting.length)
+            keys = random.split(random.fold_in(key, 1), model._num_groups(), count).at[:, 0].set(kept)
+            weights = model._weigh(theta, keys)
+
+            def score(pathwise: bool) -> jax.Array:
+                return model._likelihood_score(theta, keys, weights.log, pathwise)
+
+            if self.pathwise is None:
+                return jax.lax.cond(setting.smooth, lambda: score(True), lambda: score(False)), weights.is_collapsed()
+            return score(self.pathwise), weights.is_collapsed()
+
+        scores, collapsed = jax.vmap(one)(random.split(key, len(thetas)), thetas)
+        return Replicas(jnp.repeat(scores[:, None], count, 1), None, jnp.repeat(collapsed[:, None], count, 1))
+
+
+def _draw_from_target(key: jax.Array, model: LatentModel, theta: jax.Array, rounds: Array) -> jax.Array:
+    """One particle for each group. Each round picks among the last pick and a few fresh ones."""
+    groups = model._num_groups()
+
+    def resample(number: jax.Array, kept: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        round_key = random.fold_in(key, number)
+        fresh = random.split(round_key, groups, _pool_size(model))
+        keys = jnp.concatenate([kept[0], fresh], axis=1)
+        log_weights = jnp.concatenate([kept[1], model._weigh(theta, fresh).log], axis=1)
+        pick = random.categorical(random.uniform(round_key, 0, (groups,), theta.dtype), log_weights)[:, None]
+        return jnp.take_along_axis(keys, pick[..., None], 1), jnp.take_along_axis(log_weights, pick, 1)
+
+    nothing = (jnp.zeros((groups, 1, 2), jnp.uint32), jnp.full((groups, 1), -jnp.inf, theta.dtype))
+    return jax.lax.fori_loop(jnp.int32(0), rounds, resample, nothing)[0][:, 0]
+
+
+@jax.jit
+def _pilot(key: jax.Array, model: LatentModel, thetas: jax.Array, count: int) -> tuple[jax.Array, ...]:
+    """The worst group's error after each number of rounds; whether paths stay inside; whether weights collapse."""
+    size = 32 if model._is_filter() else 256
+    keys = random.split(key, len(thetas), model._num_groups(), size)
+    weights = jax.lax.map(lambda pair: model._weigh(*pair), (thetas, keys))
+    shares = jnp.nan_to_num(jax.nn.softmax(weights.log))
+    # A particle of relative weight w survives a round with chance about w / (w + the fresh ones).
+    survival = shares / (shares + _pool_size(model) / size)
+    influence = shares * shares / jnp.maximum(shares + (count - 1).astype(shares.dtype) / size, 1e-30)
+    _, errors = jax.lax.scan(lambda left, _: (left * survival, (left * survival).sum(2).mean(0).max()), influence, length=_MAX_ROUNDS)
+    collapsed = jnp.median(shares.max((1, 2))) > 0.6
+    return errors, weights.exits.mean((0, 2)).max() <= MAX_EXIT_SHARE, collapsed
