@@ -1,10 +1,22 @@
 """Reduced-variance Bayesian estimates under intractable likelihoods."""
 
-from rvjax import datasets, models, networks, priors, samplers, scores, terms
-from rvjax._api import estimate, sample, score
+import importlib
+from types import ModuleType
+
+from rvjax import datasets, models, networks, priors, samplers, scores, summaries, terms
+from rvjax._controls.kernel import Kernel
+from rvjax._controls.neural import Neural
+from rvjax._controls.penalised import Lasso, Ridge
 from rvjax._controls.polynomial import Polynomial
+from rvjax._core.devices import use_all_cores
+from rvjax._estimate import estimate
+from rvjax._evidence import Evidence, log_bayes_factor, log_evidence
+from rvjax._recommend import Recommendation, recommend
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
+from rvjax._stages import sample, score
+from rvjax._storage import load, save
+from rvjax._surrogate import surrogate
 from rvjax.samplers._chains import Chains
 
 __version__ = "0.1.0"
@@ -12,16 +24,37 @@ __version__ = "0.1.0"
 __all__ = [
     "Chains",
     "Estimate",
+    "Evidence",
+    "Kernel",
+    "Lasso",
+    "Neural",
     "Polynomial",
+    "Recommendation",
+    "Ridge",
     "datasets",
     "estimate",
+    "load",
+    "log_bayes_factor",
+    "log_evidence",
     "models",
     "networks",
     "priors",
+    "recommend",
     "reduce_variance",
     "sample",
     "samplers",
+    "save",
     "score",
     "scores",
+    "summaries",
+    "surrogate",
     "terms",
+    "use_all_cores",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`rvjax.adapters` and `rvjax.plots` load on first use."""
+    if name in ("adapters", "plots"):
+        return importlib.import_module(f"rvjax.{name}")
+    raise AttributeError(f"module 'rvjax' has no attribute {name!r}")

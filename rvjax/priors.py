@@ -1,8 +1,10 @@
 """Priors. Their arguments broadcast over the parameters.
 
-Wherever a prior is asked for, a log-density function or any object with `log_prob` also works.
+Wherever a prior is asked for, a log-density function or any object with `log_prob` also works,
+and so does a list with one prior for each parameter.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -26,6 +28,16 @@ class _Prior(Pytree):
 
     def _bounds(self) -> tuple[Array, Array]:
         return -np.inf, np.inf
+
+    def _parts(self) -> list["_Prior"]:
+        return []
+
+    def _is_foreign(self) -> bool:
+        """Whether any of the density comes from code that rvjax cannot look into."""
+        return any(part._is_foreign() for part in self._parts())
+
+    def _is_normalised(self) -> bool:
+        return all(part._is_normalised() for part in self._parts())
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
@@ -90,6 +102,9 @@ class Flat(_Prior):
     def _log_densities(self, theta: jax.Array) -> jax.Array:
         return jnp.zeros_like(theta)
 
+    def _is_normalised(self) -> bool:
+        return False
+
 
 class Truncated(_Prior):
     """Any prior, restricted to a box and not renormalised.
@@ -110,6 +125,32 @@ class Truncated(_Prior):
         xp = jnp if is_traced(low, high, self.low, self.high) else np
         return xp.maximum(low, self.low), xp.minimum(high, self.high)
 
+    def _parts(self) -> list[_Prior]:
+        return [self.prior]
+
+    def _is_normalised(self) -> bool:
+        return False
+
+
+class _Each(_Prior):
+    """One prior for each parameter."""
+
+    def __init__(self, priors: Sequence[Any]) -> None:
+        self.priors = [_as_prior(prior) for prior in priors]
+
+    def _log_densities(self, theta: jax.Array) -> jax.Array:
+        if theta.shape != (len(self.priors),):
+            raise ValueError(f"the list has {len(self.priors)} prior(s)")
+        return jnp.stack([prior.log_prob(theta[index]) for index, prior in enumerate(self.priors)])
+
+    def _bounds(self) -> tuple[Array, Array]:
+        bounds = [prior._bounds() for prior in self.priors]
+        low, high = (jnp if is_traced(bounds) else np).asarray(bounds).T
+        return low, high
+
+    def _parts(self) -> list[_Prior]:
+        return self.priors
+
 
 class _Foreign(_Prior):
     """A user's function, or another library's distribution."""
@@ -118,15 +159,41 @@ class _Foreign(_Prior):
 
     def __init__(self, source: Any) -> None:
         self.source = ByIdentity(source)
+        self.low, self.high = _read_support(getattr(source, "support", None))
 
     def _log_densities(self, theta: jax.Array) -> jax.Array:
         source = self.source.value
-        return jnp.asarray(getattr(source, "log_prob", source)(theta), theta.dtype)
+        value = jnp.asarray(getattr(source, "log_prob", source)(theta), theta.dtype)
+        if value.shape not in ((), theta.shape):
+            raise ValueError(f"it returned shape {value.shape}")
+        return value
+
+    def _bounds(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def _is_foreign(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        return repr(self.source.value)
+
+
+def _read_support(support: Any) -> tuple[Array, Array]:
+    """The box that a NumPyro constraint describes."""
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    if getattr(support, "is_discrete", False) or getattr(support, "event_dim", 0):
+        raise ValueError(f"A prior's support must be a box of real numbers, not {support}. Reparametrise the model.")
+    return np.asarray(getattr(support, "lower_bound", -np.inf), float), np.asarray(
+        getattr(support, "upper_bound", np.inf), float
+    )
 
 
 def _as_prior(prior: Any) -> _Prior:
     if isinstance(prior, _Prior):
         return prior
+    if isinstance(prior, list | tuple):
+        return _Each(prior)
     if isinstance(prior, type) or not (hasattr(prior, "log_prob") or callable(prior)):
         raise TypeError(
             f"prior must be a prior such as rvjax.priors.Normal(0, 5), a JAX log-density function or an "

@@ -24,7 +24,11 @@ class Problem(NamedTuple):
         centre = self.mean(self.draws)
         variance = self.mean((self.draws - centre) ** 2)
         scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
-        return self._replace(draws=(self.draws - centre) / scale, scores=self.scores * scale), centre[0], scale[0]
+        return (
+            self._replace(draws=(self.draws - centre) / scale, scores=self.scores * scale),
+            centre[0],
+            scale[0],
+        )
 
     def whitened(self) -> tuple["Problem", jax.Array, jax.Array]:
         """The problem in z = (theta - centre) @ whitening, then `centre` and `whitening`."""

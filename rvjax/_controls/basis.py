@@ -8,11 +8,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax._core.checks import check_memory
+
+MAX_TERMS = 3000
+
 
 def count_terms(size: int, degree: int, interactions: int | None = None) -> int:
     """Non-constant monomials up to `degree`, each in at most `interactions` parameters."""
     most = min(size, degree, interactions or degree)
     return sum(math.comb(size, used) * math.comb(degree, used) for used in range(1, most + 1))
+
+
+def check_basis(size: int, degree: int, interactions: int | None, rows_at_once: int) -> int:
+    """The number of terms, if they fit in memory."""
+    terms = count_terms(size, degree, interactions)
+    basis, fix = (
+        f"A polynomial of degree {degree} in {size} parameter(s)",
+        "Lower the degree, set interactions=1, or use Polynomial().",
+    )
+    if terms > MAX_TERMS:
+        raise ValueError(f"{basis} has {terms:,} terms, too many for memory; the limit is {MAX_TERMS:,}. {fix}")
+    check_memory(basis, 4 * terms * rows_at_once, fix)
+    return terms
 
 
 class _Level(NamedTuple):

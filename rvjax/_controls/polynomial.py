@@ -9,11 +9,10 @@ import numpy as np
 
 from rvjax._controls import regression
 from rvjax._controls.base import Control, Fit, Problem
-from rvjax._controls.basis import count_terms, monomial_basis
+from rvjax._controls.basis import MAX_TERMS, check_basis, count_terms, monomial_basis
 from rvjax._controls.folds import Folds
 from rvjax._core.checks import as_count, check_memory
 
-MAX_TERMS = 3000
 _MAX_AUTO_DEGREE = 6
 _MAX_AUTO_TERMS = 130
 _ROWS_PER_TERM = 10
@@ -67,20 +66,18 @@ class Polynomial(Control):
 
     def _check(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
         degree = self._top_degree(num_rows, num_parameters)
-        terms = count_terms(num_parameters, degree, self.interactions)
+        folds = self._folds(num_rows, count_terms(num_parameters, degree, self.interactions))
+        terms = check_basis(num_parameters, degree, self.interactions, num_rows // folds.count)
         basis = f"A polynomial of degree {degree} in {num_parameters} parameter(s)"
-        fix = "Lower the degree, set interactions=1, or use Polynomial()."
-        if terms > MAX_TERMS:
-            raise ValueError(f"{basis} has {terms:,} terms, too many for memory; the limit is {MAX_TERMS:,}. {fix}")
         if num_rows < terms + 2:
-            raise ValueError(f"{basis} has {terms} terms and needs more draws than that, not {num_rows}. {fix}")
-        folds = self._folds(num_rows, terms)
+            raise ValueError(
+                f"{basis} has {terms} terms and needs more draws than that, not {num_rows}. Lower the degree, or use Lasso()."
+            )
         if self.fit == "long_run" and (folds.count - 1) * folds.batches <= terms + 1:
             raise ValueError(
                 f"{basis} has {terms} terms, but {num_rows} draws give the long-run fit only "
                 f"{folds.count * folds.batches} batches. Use more draws, a lower degree or fit='auto'."
             )
-        check_memory(basis, 4 * terms * num_rows // folds.count, fix)
         check_memory("The fits for g", 14 * folds.count * (terms + folds.batches) * num_outputs, "Split g up.")
 
     def _fit(self, problem: Problem) -> Fit:
@@ -100,7 +97,7 @@ class Polynomial(Control):
         def design(part: Problem) -> jax.Array:
             return basis.design(part.draws, part.scores, metric)
 
-        folds = self._folds(rows, columns)
+        folds = self._folds(rows, columns - 1)
         split = folds.split(problem)
         transform = regression.preconditioner(design, problem, columns)
         moments = regression.accumulate(lambda part: transform.T @ design(part), split, folds)
@@ -108,7 +105,9 @@ class Polynomial(Control):
         degrees = np.arange(top + 1) if self.degree is None else np.array([top])
         long_runs = {"auto": [False, True], "least_squares": [False], "long_run": [True]}[self.fit]
         masks = basis.degrees[None] <= degrees[:, None]
-        candidates = regression.solve_nested([moments.long_run() if long else moments for long in long_runs], folds, masks)
+        candidates = regression.solve_nested(
+            [moments.long_run() if long else moments for long in long_runs], folds, masks
+        )
         degree, long_run = np.tile(degrees, len(long_runs)), np.repeat(long_runs, len(degrees))
         handicap = (_HANDICAP ** (degree + long_run)).astype(centre.dtype)[:, None]
         best, coefficients = regression.choose(candidates, regression.held_out_loss(moments, candidates) * handicap)

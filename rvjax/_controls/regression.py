@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from rvjax._controls.base import Problem
 from rvjax._controls.folds import Folds
@@ -72,6 +72,17 @@ def accumulate(design: Design, split: Problem, folds: Folds) -> Moments:
     return jax.lax.map(one_fold, split)
 
 
+def _factor(gram: jax.Array) -> jax.Array:
+    """The Cholesky factor, with just enough jitter to survive rounding, collinearity and zero columns."""
+    diagonal = jnp.diagonal(gram)
+    jitter = jnp.where(diagonal > 0, diagonal * (8 + len(gram)) * float(jnp.finfo(gram.dtype).eps), 1)
+    return jnp.linalg.cholesky(gram + jnp.diag(jitter))
+
+
+def solve_jittered(gram: jax.Array, right: jax.Array) -> jax.Array:
+    return cho_solve((_factor(gram), True), right)
+
+
 def solve_nested(fits: list[Moments], folds: Folds, masks: np.ndarray) -> jax.Array:
     """Coefficients (candidates, folds + 1, columns, outputs), for each fit and each prefix in `masks`.
 
@@ -83,9 +94,7 @@ def solve_nested(fits: list[Moments], folds: Folds, masks: np.ndarray) -> jax.Ar
 
     def solve(system: tuple[jax.Array, jax.Array]) -> jax.Array:
         matrix, right = system
-        diagonal = jnp.diagonal(matrix)
-        jitter = jnp.where(diagonal > 0, diagonal * (8 + columns) * float(jnp.finfo(matrix.dtype).eps), 1)
-        root = jnp.linalg.cholesky(matrix + jnp.diag(jitter))
+        root = _factor(matrix)
         rotated = solve_triangular(root, right, lower=True)[:, None] * masks.T.astype(matrix.dtype)[:, :, None]
         return solve_triangular(root, rotated.reshape(columns, -1), lower=True, trans="T")
 

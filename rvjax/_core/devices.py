@@ -1,7 +1,9 @@
 """The one module that knows about devices."""
 
 import functools
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -10,6 +12,23 @@ import numpy as np
 from rvjax._core.checks import as_count
 
 Devices = int | Sequence[Any] | None
+_MAX_THREADS = 8
+
+
+def _count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def use_all_cores() -> int:
+    """Makes each CPU core a JAX device, and returns their number. Call it before any JAX computation."""
+    try:
+        jax.config.update("jax_num_cpu_devices", _count_cores())
+    except RuntimeError:
+        raise RuntimeError(
+            "JAX has already started, and its devices are fixed. Restart Python, and call "
+            "rvjax.use_all_cores() straight after the imports."
+        ) from None
+    return _count_cores()
 
 
 def on_accelerator() -> bool:
@@ -17,34 +36,60 @@ def on_accelerator() -> bool:
 
 
 def resolve(devices: Devices) -> tuple[Any, ...]:
-    """All local devices for None, the first n for an int, else the devices given."""
+    """All local devices for None, the first n for an int, else the devices given.
+
+    By default a lone CPU device is listed once per core, and is then fed by that many threads.
+    """
     local = jax.local_devices()
     if devices is None:
-        return tuple(local)
-    if isinstance(devices, Sequence):
-        if not devices or not all(isinstance(device, jax.Device) for device in devices):
-            raise ValueError("devices must be a count or a non-empty list from jax.devices().")
-        if len(set(devices)) < len(devices):
-            raise ValueError("devices lists a device twice. List each once.")
-        return tuple(devices)
-    if as_count("devices", devices) > len(local):
-        raise ValueError(f"devices={devices}, but JAX sees only {len(local)}. Ask for fewer.")
-    return tuple(local[:devices])
+        return tuple(local) * (min(_count_cores(), _MAX_THREADS) if len(local) == 1 and not on_accelerator() else 1)
+    if not isinstance(devices, Sequence):
+        if as_count("devices", devices) > len(local):
+            raise ValueError(
+                f"devices={devices}, but JAX sees only {len(local)}. Ask for fewer, or see rvjax.use_all_cores."
+            )
+        return tuple(local[:devices])
+    if not devices or not all(isinstance(device, jax.Device) for device in devices) or len(set(devices)) < len(devices):
+        raise ValueError("devices must be a count, or a list of distinct devices from jax.devices().")
+    shares = np.bincount([device.process_index for device in devices], minlength=jax.process_count())
+    if not set(devices) <= set(local) and len(set(shares)) > 1:
+        raise ValueError("devices must be local, or as many from every process. Pass jax.devices() in each process.")
+    return tuple(sorted(devices, key=lambda device: device.process_index))
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
-    if len(devices) == 1:
-        return jax.jit(function, static_argnums=0)
+def _pmapped(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
     return jax.pmap(function, in_axes=(None, None, 0), static_broadcasted_argnums=0, devices=devices)
 
 
-def map_over(
-    devices: tuple[Any, ...], function: Callable[..., Any], static: Any, shared: Any, shards: Any
-) -> Any:
-    """`function(static, shared, shard)` for one shard on each device, stacked on the host."""
-    compiled = _compiled(function, devices)
-    if len(devices) > 1:
-        return jax.device_get(compiled(static, shared, shards))
-    shared, shard = jax.device_put((shared, jax.tree.map(lambda leaf: leaf[0], shards)), devices[0])
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], compiled(static, shared, shard))
+def in_threads(function: Callable[[int], Any], count: int) -> list[Any]:
+    """`function(i)` for each i at once, under the caller's precision, which JAX keeps for each thread."""
+    x64 = jax.config.jax_enable_x64
+
+    def call(index: int) -> Any:
+        with jax.enable_x64(x64):
+            return function(index)
+
+    with ThreadPoolExecutor(max(count - 1, 1)) as pool:
+        others = [pool.submit(call, index) for index in range(1, count)]
+        return [function(0), *(other.result() for other in others)]
+
+
+def map_over(devices: tuple[Any, ...], jitted: Any, static: Any, shared: Any, shards: Any) -> Any:
+    """`jitted(static, shared, shard)` for one shard on each device, stacked on the host of every process."""
+    mine = np.flatnonzero([device.process_index == jax.process_index() for device in devices])
+    local, shards = tuple(devices[index] for index in mine), jax.tree.map(lambda leaf: leaf[mine], shards)
+    if len(set(local)) > 1:
+        results = jax.device_get(_pmapped(jitted, local)(static, shared, shards))
+    else:
+
+        def run(index: int) -> Any:
+            with jax.default_device(local[0]):
+                return jax.device_get(jitted(static, shared, jax.tree.map(lambda leaf: leaf[index], shards)))
+
+        results = jax.tree.map(lambda *leaves: np.stack(leaves), *in_threads(run, len(local)))
+    if len(local) == len(devices):
+        return results
+    from jax.experimental import multihost_utils
+
+    return multihost_utils.process_allgather(results, tiled=True)

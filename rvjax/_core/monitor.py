@@ -1,10 +1,25 @@
-"""The host loop over compiled chunks, with its progress bar."""
+"""The host loop over compiled chunks, which gives progress, interruption and checkpoints."""
 
+import contextlib
+import signal
 import sys
-from collections.abc import Callable
-from typing import TypeVar
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
-Carry = TypeVar("Carry")
+import jax
+import numpy as np
+
+from rvjax._core.checkpoint import Checkpoint, Loop
+
+Buffers = dict[str, np.ndarray]
+
+
+class Outcome(NamedTuple):
+    carry: Any
+    buffers: Buffers
+    done: int  # below the total after an interrupt
 
 
 def _has_audience() -> bool:
@@ -12,21 +27,76 @@ def _has_audience() -> bool:
 
 
 class Monitor:
-    """Runs every long stage. With `progress=None` a bar shows only to a person, after two seconds."""
+    """With `progress=None` a bar shows only to a person, and only after two seconds."""
 
-    def __init__(self, progress: bool | None = None) -> None:
-        self.progress = progress
+    def __init__(self, progress: bool | None = None, checkpoint: Checkpoint | None = None) -> None:
+        self.progress, self.checkpoint = progress, checkpoint
+        self.was_interrupted = self._asked_to_stop = False
+        self.seconds_per_item: dict[str, float] = {}  # in each stage's fastest chunk
+        self._loops = 0
+
+    @contextlib.contextmanager
+    def deferring_interrupts(self) -> Iterator[None]:
+        """Ctrl-C then ends the current loop after its chunk. A second one before that stops at once."""
+        main = threading.current_thread() is threading.main_thread()
+        if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+
+        def note(*_: Any) -> None:
+            if self._asked_to_stop:
+                raise KeyboardInterrupt
+            self._asked_to_stop = True
+
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def loop(
-        self, stage: str, body: Callable[[Carry, int, int], Carry], carry: Carry, total: int, chunk: int
-    ) -> Carry:
-        """Calls `carry = body(carry, first, count)` over `total` items, `chunk` at a time."""
+        self,
+        stage: str,
+        body: Callable[[Any, Buffers, int, int], Any],
+        carry: Any,
+        total: int,
+        chunk: int,
+        useful: int | None = None,
+    ) -> Outcome:
+        """Calls `carry = body(carry, buffers, first, count)` over `total` items, `chunk` at a time.
+
+        An interrupt returns early once `useful` items are done. With no such number it is raised.
+        """
         from tqdm import tqdm
 
+        index, self._loops = self._loops, self._loops + 1
+        # After an interrupt the run leaves the course that a resumed one will take.
+        checkpoint = None if self.was_interrupted else self.checkpoint
+        done, buffers = 0, {}
+        if checkpoint and (saved := checkpoint.resume(index, stage, total)):
+            done, buffers, carry = (
+                saved.done,
+                saved.buffers,
+                jax.tree.unflatten(jax.tree.structure(carry), saved.carry),
+            )
         shown = _has_audience() if self.progress is None else self.progress
-        with tqdm(total=total, desc=stage, disable=not shown, delay=0 if self.progress else 2) as bar:
-            for first in range(0, total, chunk):
-                count = min(chunk, total - first)
-                carry = body(carry, first, count)
+        with tqdm(total=total, initial=done, desc=stage, disable=not shown, delay=0 if self.progress else 2) as bar:
+            while done < total:
+                count, began = min(chunk, total - done), time.perf_counter()
+                carry = body(carry, buffers, done, count)
+                pace = (time.perf_counter() - began) / count
+                self.seconds_per_item[stage] = min(pace, self.seconds_per_item.get(stage, pace))
+                done += count
                 bar.update(count)
-        return carry
+                stop = self._asked_to_stop and done >= (useful or 0)
+                if checkpoint:
+                    finished = done == total and useful is not None
+                    checkpoint.update(
+                        index, Loop(stage, done, total, jax.tree.leaves(carry), buffers), stop or finished
+                    )
+                if stop and useful is None:
+                    raise KeyboardInterrupt
+                if stop:
+                    self.was_interrupted, self._asked_to_stop = True, False
+                    break
+        return Outcome(carry, buffers, done)

@@ -25,6 +25,7 @@ class Status(enum.IntFlag):
     APPROXIMATE_SAMPLER = 1 << 12
     TARGET_MISSED = 1 << 13
     INTERRUPTED = 1 << 14
+    NOT_COALESCED = 1 << 15
 
 
 _MESSAGES = {
@@ -41,8 +42,8 @@ _MESSAGES = {
     "bound, pass bounds=.",
     Status.OVERFITTED: "The control variates do worse than the plain mean on held-out draws. Lower the "
     "degree, use Polynomial(), or raise num_draws.",
-    Status.LOW_PRECISION: "The draws vary too little, next to their size, for this floating-point "
-    "precision. Centre the parameters or call jax.config.update('jax_enable_x64', True).",
+    Status.LOW_PRECISION: "The draws, or the log-density, vary too little next to their size for this "
+    "floating-point precision. Centre them, or call jax.config.update('jax_enable_x64', True).",
     Status.UNEVEN_WEIGHTS: "The weights have collapsed onto a few draws, so the mcse is unreliable. Use "
     "more particles or a closer proposal.",
     Status.SIMULATION_BIAS: "The simulations may be too short: their bias may exceed the mcse. Leave "
@@ -50,13 +51,16 @@ _MESSAGES = {
     Status.DEGENERATE: "The model looks degenerate: at likely parameters its simulations collapse to "
     "extreme states, or stay in whichever mode they start in. Simulation bias may exceed the mcse. "
     "Change the terms (for networks, gwesp or gwdegree in place of triangle or kstar) or the prior.",
-    Status.UNDECLARED_BOUND: "The prior is zero close to the draws but declares no bound there, which "
-    "biases the control variates. Declare it with priors.Truncated(prior, low, high).",
+    Status.UNDECLARED_BOUND: "The density is zero close to the draws but declares no bound there, which "
+    "biases the control variates. Declare it with priors.Truncated(prior, low, high), or with a "
+    "Tractable model's bounds.",
     Status.COLLAPSED_PARTICLES: "The particle weights collapsed onto very few particles, so the chain mixes "
     "badly and the scores are noisy. Use more particles or a better proposal.",
     Status.APPROXIMATE_SAMPLER: "The sampler is approximate: its draws do not follow the posterior exactly, "
     "and the mcse leaves that bias out. Use an exact sampler for final results.",
     Status.TARGET_MISSED: "The run reached its cap before target_mcse. Raise the cap or the target.",
+    Status.NOT_COALESCED: "Over 0.1% of the perfect simulations had not coalesced after 32,768 sweeps, so "
+    "those are ordinary Gibbs draws. The coupling is too strong for them: use simulator='gibbs'.",
     Status.INTERRUPTED: "The run was interrupted. This result uses only the work finished by then.",
 }
 

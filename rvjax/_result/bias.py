@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from rvjax._result import diagnostics, inputs
+from rvjax._result import diagnostics
 from rvjax._result.estimate import Estimate
 
 _variance_of_mean = jax.jit(diagnostics.variance_of_mean)
@@ -15,8 +15,7 @@ def halving_matters(full: Estimate, halved: Estimate) -> bool:
     Bias decays at least geometrically in a simulator that mixes, so what is left at full length is
     taken to be at most a quarter of that move.
     """
-    grid = (int(full.details["num_chains"]), int(full.details["num_draws"]))
-    difference = inputs.flatten(halved.controlled, grid) - inputs.flatten(full.controlled, grid)
+    difference = halved._grid(halved.controlled) - full._grid(full.controlled)
     move = difference.mean((0, 1), dtype=float)
     noise = np.sqrt(_variance_of_mean(difference - move.astype(difference.dtype)))
     return bool(((np.abs(move) > 4 * noise) & (np.abs(move) / 4 > full._columns()["mcse"])).any())

@@ -58,9 +58,7 @@ def as_text(
 ) -> str:
     rows = [_HEADER, *_rows(names, table)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip() for name, *cells in rows
-    ]
+    lines = ["  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip() for name, *cells in rows]
     notes = [textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ") for warning in warnings]
     return "\n".join([*lines, _footer(details), *notes])
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from rvjax._core.pytree import Array, is_traced
 from rvjax._core.status import messages
-from rvjax._result import display
+from rvjax._result import display, export
 
 
 @jax.tree_util.register_dataclass
@@ -70,9 +70,26 @@ class Estimate:
     def _columns(self) -> dict[str, np.ndarray]:
         """The summary table, with one row for each of `names`."""
         return {
-            name: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(getattr(self, name))])
+            name: np.concatenate([np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(getattr(self, name))])
             for name in ("mean", "sd", "mcse", "plain_mean", "plain_mcse", "variance_reduction", "rhat")
         }
+
+    def to_pandas(self) -> Any:
+        """The summary table as a DataFrame, with a row for each of `names` and the warnings in `attrs`."""
+        return export.to_pandas(self.names, self._columns(), self.warnings)
+
+    def to_arviz(self) -> Any:
+        """An ArviZ `InferenceData` (0.23) or `DataTree` (1.x), with a variable for each quantity.
+
+        Its "posterior" holds the values of `g`. Controlled values are not posterior draws, so they
+        have a group of their own, "controlled". Scores and weights go in "sample_stats".
+        """
+        return export.to_arviz(self)
+
+    def _grid(self, tree: Any) -> np.ndarray:
+        """(chains, draws, columns) from an attribute that has an entry for each draw."""
+        shape = (int(self.details["num_chains"]), int(self.details["num_draws"]), -1)
+        return np.concatenate([np.reshape(np.asarray(leaf), shape) for leaf in jax.tree.leaves(tree)], axis=-1)
 
     def _is_printable(self) -> bool:
         return isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self) and self.status.ndim == 0

@@ -33,8 +33,6 @@ def leading_shape(draws: Any, has_chains: bool | None) -> tuple[int, ...]:
     leading = first[: 1 + has_chains]
     if len(leading) <= has_chains or any(shape[: len(leading)] != leading for shape in found):
         raise ValueError(f"Every array in draws must have the same leading axes, but they are {shapes(draws)}.")
-    if math.prod(leading) < 4:
-        raise ValueError(f"There are only {math.prod(leading)} draw(s). An error bar needs at least 4.")
     return leading
 
 

@@ -25,6 +25,8 @@ _MAX_STEIN_ERRORS = 6  # standard errors; generous, since simulated scores can h
 def check_control(control: Any, num_rows: int, num_parameters: int, num_outputs: int) -> None:
     if not isinstance(control, Control):
         raise TypeError(f"control must be an object such as rvjax.Polynomial(), not {control!r}.")
+    if num_rows < 4:
+        raise ValueError(f"There are only {num_rows} draw(s). An error bar needs at least 4.")
     if not num_parameters or not num_outputs:
         raise ValueError("The draws and the values of g must each have at least one entry.")
     control._check(num_rows, num_parameters, num_outputs)
@@ -114,14 +116,21 @@ def _reduce(
     if bounds is not None:
         space = Unconstrain(*bounds, centre)
         problem = problem._replace(
-            draws=jax.vmap(space.forward)(given.draws), scores=jax.vmap(space.score)(given.draws, given.scores)
+            draws=jax.vmap(space.forward)(given.draws),
+            scores=jax.vmap(space.score)(given.draws, given.scores),
         )
     fit = control._fit(problem)
     stuck = diagnostics.is_stuck(draws)
     controlled, held_out = (jnp.where(stuck, problem.values, array) for array in (fit.controlled, fit.held_out))
 
     white = jax.lax.stop_gradient(problem.whitened()[0])
-    parts = (problem.values, white.draws, controlled, held_out, diagnostics.stein_residuals(white.draws, white.scores))
+    parts = (
+        problem.values,
+        white.draws,
+        controlled,
+        held_out,
+        diagnostics.stein_residuals(white.draws, white.scores),
+    )
     means, variances, errors, rhats = _summarise(problem, grid, parts)
     shift, (plain_error, draw_error, _, error, stein_error) = means[2], errors
     if fit.jackknife is not None:
@@ -147,6 +156,8 @@ def _reduce(
     ):
         status |= flag_if(trouble & ~stuck, flag)
 
+    limits = {} if bounds is None else {"low": bounds[0], "high": bounds[1]}
+
     def per_draw(structure: Structure, array: jax.Array) -> Any:
         return structure.unflatten(array.reshape(*grid[not has_chains :], -1))
 
@@ -164,7 +175,7 @@ def _reduce(
         values=per_draw(outputs, values),
         controlled=per_draw(outputs, plain_mean + controlled * unit),
         phi=outputs.unflatten(jnp.where(stuck, 0, fit.phi * unit)),
-        details={**fit.details, "num_chains": jnp.int32(grid[0]), "num_draws": jnp.int32(grid[1])},
+        details={**fit.details, "num_chains": jnp.int32(grid[0]), "num_draws": jnp.int32(grid[1])} | limits,
         status=status,
         names=outputs.labels(default_name),
         parameter_names=parameters.labels("theta"),
@@ -178,6 +189,10 @@ def _summarise(problem: Problem, grid: tuple[int, ...], parts: tuple[jax.Array, 
     columns = jnp.concatenate(parts, axis=1)
     mean = problem.mean(columns)
     series = ((columns - mean) * problem.weights[:, None]).reshape(*grid, -1)
-    summaries = (mean[0], (series.reshape(columns.shape) * (columns - mean)).mean(0), diagnostics.variance_of_mean(series))
+    summaries = (
+        mean[0],
+        (series.reshape(columns.shape) * (columns - mean)).mean(0),
+        diagnostics.variance_of_mean(series),
+    )
     rhat = diagnostics.split_rhat(jax.lax.stop_gradient(series[..., : ends[1]]))
     return *(jnp.split(summary, ends) for summary in summaries), jnp.split(rhat, ends[:1])

@@ -8,8 +8,25 @@ from rvjax.models._latent.sde import SDE
 from rvjax.models._latent.sde_paths import simulate_sde
 from rvjax.models._latent.sir import SIR
 from rvjax.models._latent.state_space import HiddenMarkov, StateSpace
+from rvjax.models._lattice.autologistic import Autologistic
 from rvjax.models._lattice.ising import Ising
+from rvjax.models._lattice.potts import Potts
 from rvjax.models._network.ergm import ERGM
 from rvjax.models._tractable import Tractable
 
-__all__ = ["ERGM", "SDE", "SIR", "Exponential", "GibbsRandomField", "HiddenMarkov", "Ising", "LatentVariable", "RandomEffectsLogistic", "StateSpace", "Tractable", "simulate_sde"]
+__all__ = [
+    "ERGM",
+    "SDE",
+    "SIR",
+    "Autologistic",
+    "Exponential",
+    "GibbsRandomField",
+    "HiddenMarkov",
+    "Ising",
+    "LatentVariable",
+    "Potts",
+    "RandomEffectsLogistic",
+    "StateSpace",
+    "Tractable",
+    "simulate_sde",
+]

@@ -86,6 +86,14 @@ class Model(Pytree):
         assert value is not None
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
+    def _is_costly(self) -> bool:
+        """Whether runs are so small that their error bars leave room for shorter simulations."""
+        return False
+
+    def _probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+        """Numbers that depend on all of the model's functions, to tell it from another."""
+        return self._exact_log_likelihood(theta)
+
     def _budget(self) -> Budget:
         raise NotImplementedError
 

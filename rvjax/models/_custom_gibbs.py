@@ -76,6 +76,9 @@ class GibbsRandomField(GibbsModel):
         assert self._simulate is not None
         return self._simulate(key, theta)
 
+    def _known_log_likelihood(self) -> None:
+        return None
+
     def _is_exact(self) -> bool:
         return self._simulate is not None
 

@@ -49,6 +49,10 @@ class Exponential(GibbsModel):
     def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         return self._count * jnp.log(theta[0]) + theta @ self.observed_statistics
 
+    def _known_log_likelihood(self) -> tuple[np.ndarray, float]:
+        rate = -self._count / self.observed_statistics
+        return rate, self._count * float(np.log(rate[0]) - 1)
+
     def _is_exact(self) -> bool:
         return True
 

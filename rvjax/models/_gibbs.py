@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_count, as_finite
@@ -65,10 +66,6 @@ class GibbsModel(Model):
         """How many replicas to advance together: enough to vectorise, few enough to stay in cache."""
         return 512
 
-    def _is_costly(self) -> bool:
-        """Whether runs are so small that their error bars leave room for shorter simulations."""
-        return False
-
     def _max_sweeps(self) -> int:
         """The longest simulation that is chosen automatically."""
         return 1024
@@ -82,6 +79,14 @@ class GibbsModel(Model):
         simulator = self._simulator(key, thetas)
         state = simulator.start(jnp.zeros(len(thetas), jnp.int32))
         return simulator.statistics(simulator.advance(state, 0, num_sweeps))
+
+    def _probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+        return self._draw_statistics(key, jnp.tile(theta, (4, 1)), 1)
+
+    def _known_log_likelihood(self) -> tuple[np.ndarray, float] | None:
+        """A point at which the likelihood is known, and its log there. At zero the pseudo-likelihood is exact."""
+        zero = np.zeros(len(self.parameter_names), float_dtype())
+        return zero, float(jax.jit(type(self)._exact_log_likelihood)(self, zero))
 
     def _complete_statistics(self, key: jax.Array, thetas: jax.Array, num_sweeps: Array) -> jax.Array:
         """s(y) for each row of `thetas`, with any missing data drawn given the rest."""

@@ -38,7 +38,9 @@ def prior_decides(design: np.ndarray, ones: np.ndarray, zeros: np.ndarray, names
         if size < 1e-6:
             step[:] = 0
             break
-    unlimited = [name for name, used in zip(names, design.any(0), strict=True) if not used or name in _involved(step, names)]
+    unlimited = [
+        name for name, used in zip(names, design.any(0), strict=True) if not used or name in _involved(step, names)
+    ]
     if not unlimited:
         return ()
     return (

@@ -1,11 +1,15 @@
 """Checks of points against the posterior's support."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import jax
 import numpy as np
 
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.checks import as_finite
+from rvjax._core.pytree import Array, float_dtype, is_staging, is_traced
 from rvjax.models._base import Model
-from rvjax.priors import _Foreign
+from rvjax.models._tractable import Tractable
 
 
 @jax.jit
@@ -30,14 +34,39 @@ def check_inside(model: Model, points: Array, name: str) -> None:
         )
 
 
+@jax.jit
+def _log_densities(model: Model, points: jax.Array) -> jax.Array:
+    return jax.lax.map(model._exact_log_likelihood, points, batch_size=64) + _log_priors(model, points)
+
+
 def has_undeclared_bound(model: Model, draws: np.ndarray) -> bool:
-    """Whether a user's own prior drops to zero just beyond the draws, inside its declared bounds."""
-    if not jax.tree.leaves(jax.tree.map(lambda node: _is_foreign(node) or None, model.prior, is_leaf=_is_foreign)):
+    """Whether a user's own density drops to zero just beyond the draws, inside its declared bounds."""
+    if not model.prior._is_foreign() and not isinstance(model, Tractable):
         return False
     points = draws.reshape(-1, draws.shape[-1])
     beyond = points + 0.2 * (points - points.mean(0))
-    return bool((_inside_bounds(model, beyond) & ~np.isfinite(_log_priors(model, beyond))).any())
+    densities = (_log_densities if isinstance(model, Tractable) else _log_priors)(model, beyond)
+    return bool((_inside_bounds(model, beyond) & ~np.isfinite(densities)).any())
 
 
-def _is_foreign(node: object) -> bool:
-    return isinstance(node, _Foreign)
+def as_grid(model: Model, draws: Any) -> tuple[Array, tuple[int, ...]]:
+    """Checked draws shaped (chains, draws, parameters), and the shape they came in."""
+    names = model.parameter_names
+    if hasattr(draws, "parameter_names"):  # the result of sample or estimate
+        draws = draws.draws
+    if isinstance(draws, Mapping):
+        if not set(names) <= set(draws):
+            raise ValueError(f"draws needs an entry for each of {names}, but it has {list(draws)}.")
+        draws = np.stack([as_finite(f"draws[{name!r}]", draws[name]) for name in names], axis=-1)
+    if set(map(str, getattr(draws, "columns", ()))) >= set(names):
+        draws = draws.rename(columns=str)[list(names)]
+    array = as_finite("draws", draws).astype(float_dtype())
+    scalars = len(names) == 1 and array.ndim <= 1
+    if not array.size or not (scalars or (1 <= array.ndim <= 3 and array.shape[-1] == len(names))):
+        raise ValueError(
+            f"draws must be shaped (draws, {len(names)}) or (chains, draws, {len(names)}) for the "
+            f"parameters {names}, but their shape is {array.shape}."
+        )
+    if not is_traced(array, model) and not is_staging():
+        check_inside(model, array, "A draw")
+    return array.reshape(len(array) if array.ndim == 3 else 1, -1, len(names)), array.shape

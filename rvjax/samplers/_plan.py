@@ -28,6 +28,10 @@ class Plan(NamedTuple):
     init: np.ndarray | None
     chunk_size: int
 
+    def settings(self) -> dict[str, Any]:
+        """Those, other than `init`, that decide the draws."""
+        return {name: value for name, value in self._asdict().items() if name not in ("init", "chunk_size")}
+
 
 def default_sampler(model: Model) -> Sampler:
     if model._is_tractable():
@@ -53,14 +57,17 @@ def plan_sampling(
     sampler._check(model)
     budget, size = model._budget(), len(model.parameter_names)
     usual_chains = budget.num_chains * (4 if on_accelerator() else 1)
-    if num_simulations is not None and num_simulations > budget.num_simulations:
+    if num_simulations is not None and not model._is_tractable() and num_simulations > budget.num_simulations:
         # Better scores need fewer draws, and cost more for each.
         usual_chains = max(8, round(usual_chains * (budget.num_simulations / num_simulations) ** 0.5))
     chains = as_count("num_chains", usual_chains if num_chains is None else num_chains)
     usual_draws = int(np.clip(usual_chains * budget.num_draws // chains, budget.num_draws, 5000))
     draws = as_count("num_draws", usual_draws if num_draws is None else num_draws)
     check_memory("The draws", chains * draws * size, "Lower num_draws or num_chains, and raise thin.")
-    usual_warmup = max(budget.num_warmup or 100 + 25 * size, min((1000 if budget.num_warmup is None else 300) * size // chains, 500 * size))
+    usual_warmup = max(
+        budget.num_warmup or 100 + 25 * size,
+        min((1000 if budget.num_warmup is None else 300) * size // chains, 500 * size),
+    )
     return Plan(
         sampler,
         chains,
@@ -68,5 +75,8 @@ def plan_sampling(
         as_count("num_warmup", usual_warmup if num_warmup is None else num_warmup, 0),
         as_count("thin", budget.thin if thin is None else thin),
         None if init is None else as_init(model, init, chains),
-        min(MAX_CHUNK, as_count("chunk_size", 32 if chunk_size is None else chunk_size)),
+        min(
+            MAX_CHUNK,
+            as_count("chunk_size", (4 if model._is_costly() else 32) if chunk_size is None else chunk_size),
+        ),
     )

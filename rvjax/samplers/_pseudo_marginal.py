@@ -115,7 +115,9 @@ class PseudoMarginal(Sampler):
 
     def _by_products(self, model: LatentModel, state: ParticleState) -> dict[str, jax.Array]:
         def score(theta: jax.Array, keys: jax.Array, log_weights: jax.Array) -> jax.Array:
-            return model._likelihood_score(theta, keys, log_weights, bool(self.pathwise)) + jax.grad(model.prior.log_prob)(theta)
+            return model._likelihood_score(theta, keys, log_weights, bool(self.pathwise)) + jax.grad(
+                model.prior.log_prob
+            )(theta)
 
         scores = jax.vmap(score)(state.position, self._particles(state.keys), state.weights.log)
         return {"scores": scores, "collapsed": jax.vmap(Weights.is_collapsed)(state.weights)}

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.monitor import Monitor
+from rvjax._core.monitor import Buffers, Monitor
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax.models._base import Model
 from rvjax.samplers._base import Sampler, Tuning, initial_state
-from rvjax.samplers._chains import Chains
+from rvjax.samplers._chains import Chains, from_records
 from rvjax.samplers._plan import MAX_CHUNK, Plan
 from rvjax.samplers._proposal import Proposal, natural_step, refit
 
@@ -31,7 +31,13 @@ class _Walk(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _run_chunk(
-    sampler: Sampler, key: jax.Array, model: Model, tuning: Tuning, state: Any, proposal: Proposal, span: jax.Array
+    sampler: Sampler,
+    key: jax.Array,
+    model: Model,
+    tuning: Tuning,
+    state: Any,
+    proposal: Proposal,
+    span: jax.Array,
 ) -> _Walk:
     """Warm-up and sampling share this one program. Keys follow the step's number, not the chunk's."""
     first, count, thin, adapt, by_products = span
@@ -50,7 +56,11 @@ def _run_chunk(
     no_rates = jnp.zeros(len(state.position), dtype)
 
     def record(state: Any, rates: jax.Array, extras: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        row = {"draws": state.position, "free": jax.vmap(proposal.space(model).forward)(state.position), "rate": rates}
+        row = {
+            "draws": state.position,
+            "free": jax.vmap(proposal.space(model).forward)(state.position),
+            "rate": rates,
+        }
         density = sampler._log_density(model, state)
         return row | extras | ({} if density is None else {"log_density": density})
 
@@ -68,7 +78,13 @@ class Run:
     """Chains that have warmed up, and can be drawn from any number of times."""
 
     def __init__(self, key: Array, model: Model, plan: Plan, monitor: Monitor) -> None:
-        self.model, self.plan, self.monitor, self.key, self.stage = jax.device_put(model), plan, monitor, key, 0
+        self.model, self.plan, self.monitor, self.key, self.stage = (
+            jax.device_put(model),
+            plan,
+            monitor,
+            key,
+            0,
+        )
         start = plan.sampler._start(self._next_key(), model, None if plan.init is None else np.atleast_2d(plan.init)[0])
         positions = start.scatter(self._next_key(), self.model, plan.num_chains)
         if plan.init is not None:
@@ -128,25 +144,24 @@ class Run:
     def _walk(self, stage: str, length: int, thin: int, adapt: bool, by_products: bool) -> dict[str, np.ndarray]:
         run = functools.partial(_run_chunk, self.sampler, self._next_key(), self.model, self.tuning)
 
-        def body(walk: _Walk, first: int, count: int) -> _Walk:
-            moved = jax.device_get(run(walk.state, walk.proposal, np.array([first, count, thin, adapt, by_products], np.int32)))
-            kept = walk.kept or {name: np.zeros((length, *rows.shape[1:]), rows.dtype) for name, rows in moved.kept.items()}
+        def body(carry: tuple[Any, Proposal], kept: Buffers, first: int, count: int) -> tuple[Any, Proposal]:
+            moved = jax.device_get(run(*carry, np.array([first, count, thin, adapt, by_products], np.int32)))
             for name, rows in moved.kept.items():
-                kept[name][first : first + count] = rows[:count]
-            return moved._replace(kept=kept)
+                if name not in kept and (by_products or name != "scores") and (adapt or name != "free"):
+                    kept[name] = np.zeros((length, *rows.shape[1:]), rows.dtype)
+                if name in kept:
+                    kept[name][first : first + count] = rows[:count]
+            return moved.state, moved.proposal
 
-        start = _Walk(jax.device_get(self.state), self.proposal, {})
-        self.state, self.proposal, kept = self.monitor.loop(stage, body, start, length, self.plan.chunk_size)
-        return kept
+        start = (jax.device_get(self.state), self.proposal)
+        useful = None if adapt else min(length, 4)
+        (self.state, self.proposal), kept, done = self.monitor.loop(
+            stage, body, start, length, self.plan.chunk_size, useful
+        )
+        return {name: rows[:done] for name, rows in kept.items()}
 
     def draw(self, num_draws: int, by_products: bool = True) -> Chains:
         """The next draws of every chain."""
         kept = self._walk("sampling", num_draws, self.plan.thin, adapt=False, by_products=by_products)
-        status = int(self.tuning.status)
-        if "collapsed" in kept and kept["collapsed"].mean() > 0.2:
-            status |= Status.COLLAPSED_PARTICLES
-        if "log_density" in kept and np.median(np.spacing(np.abs(kept["log_density"]))) > 0.1:
-            status |= Status.LOW_PRECISION
-        scores = kept["scores"].swapaxes(0, 1) if by_products and "scores" in kept else None
-        fields = jax.device_put((kept["draws"].swapaxes(0, 1), scores, kept["rate"].mean(0), np.int32(status)))
-        return Chains(*fields, parameter_names=self.model.parameter_names)
+        status = int(self.tuning.status) | Status.INTERRUPTED * self.monitor.was_interrupted
+        return jax.device_put(from_records(kept, status, self.model.parameter_names))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 
 from rvjax._core.pytree import Array
+from rvjax._core.status import Status
 
 
 class Setting(NamedTuple):
@@ -21,13 +22,14 @@ class Replicas(NamedTuple):
 
     final: jax.Array
     early: jax.Array | None = None  # from the same simulations at half their length, to expose bias
-    collapsed: jax.Array | None = None  # (draws, replicas): whether particle weights collapsed
+    trouble: jax.Array | None = None  # (draws, replicas): whether the simulation failed its own check
 
 
 class ScoreMethod:
     """An immutable recipe. Every replica it returns is unbiased by itself."""
 
     _simulates = True
+    _trouble = (Status.COLLAPSED_PARTICLES, 0.2)  # what to report, above what share of troubled replicas
 
     def _check(self, model: Any) -> None:
         raise NotImplementedError

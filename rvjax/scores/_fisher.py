@@ -63,7 +63,9 @@ class Fisher(ScoreMethod):
             return self, setting
         return dataclasses.replace(self, pathwise=model._has_pathwise() and bool(smooth)), setting
 
-    def _replicas(self, key: jax.Array, model: LatentModel, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
+    def _replicas(
+        self, key: jax.Array, model: LatentModel, thetas: jax.Array, count: int, setting: Setting
+    ) -> Replicas:
         def one(key: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
             kept = _draw_from_target(random.fold_in(key, 0), model, theta, setting.length)
             keys = random.split(random.fold_in(key, 1), model._num_groups(), count).at[:, 0].set(kept)
@@ -106,6 +108,10 @@ def _pilot(key: jax.Array, model: LatentModel, thetas: jax.Array, count: int) ->
     # A particle of relative weight w survives a round with chance about w / (w + the fresh ones).
     survival = shares / (shares + _pool_size(model) / size)
     influence = shares * shares / jnp.maximum(shares + (count - 1).astype(shares.dtype) / size, 1e-30)
-    _, errors = jax.lax.scan(lambda left, _: (left * survival, (left * survival).sum(2).mean(0).max()), influence, length=_MAX_ROUNDS)
+    _, errors = jax.lax.scan(
+        lambda left, _: (left * survival, (left * survival).sum(2).mean(0).max()),
+        influence,
+        length=_MAX_ROUNDS,
+    )
     collapsed = jnp.median(shares.max((1, 2))) > 0.6
     return errors, weights.exits.mean((0, 2)).max() <= MAX_EXIT_SHARE, collapsed

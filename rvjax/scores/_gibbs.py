@@ -10,6 +10,7 @@ import numpy as np
 from rvjax._core import linalg, random
 from rvjax._core.checks import as_count
 from rvjax._core.pytree import Array, is_traced
+from rvjax._core.status import Status
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._simulation_length import choose_length
 from rvjax.scores._base import Replicas, ScoreMethod, Setting
@@ -19,6 +20,8 @@ from rvjax.scores._base import Replicas, ScoreMethod, Setting
 class _Simulated(ScoreMethod):
     num_sweeps: int | None = None
 
+    _trouble = (Status.NOT_COALESCED, 1e-3)
+
     def __post_init__(self) -> None:
         if self.num_sweeps is not None:
             as_count("num_sweeps", self.num_sweeps)
@@ -27,7 +30,9 @@ class _Simulated(ScoreMethod):
         if not isinstance(model, GibbsModel):
             raise TypeError(f"{type(self).__name__} needs a Gibbs random field. Leave score_method unset here.")
 
-    def _tune(self, key: jax.Array, model: GibbsModel, thetas: Array, num_simulations: int) -> tuple[ScoreMethod, Setting]:
+    def _tune(
+        self, key: jax.Array, model: GibbsModel, thetas: Array, num_simulations: int
+    ) -> tuple[ScoreMethod, Setting]:
         # The more simulations there are, the smaller the error bar that bias has to stay under.
         decades = float(np.clip(2 * np.log10(len(thetas) * num_simulations) - 4, 2 if model._is_costly() else 4, 6))
         length = choose_length(key, model, thetas, self.num_sweeps, decades)
@@ -36,29 +41,29 @@ class _Simulated(ScoreMethod):
 
     def _replicas(self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
         free_key, given_key = random.split(key, 2)
-        final, early = self._excess(free_key, model, thetas, count, setting.length)
+        final, early, trouble = self._excess(free_key, model, thetas, count, setting.length)
         if (given := model._given_data()) is not None:
-            given_final, given_early = self._excess(given_key, given, thetas, count, setting.length)
+            given_final, given_early, _ = self._excess(given_key, given, thetas, count, setting.length)
             final, early = final - given_final, early - given_early
-        return Replicas(-final, None if model._is_exact() else -early)
+        return Replicas(-final, None if model._is_exact() else -early, trouble)
 
     def _excess(
         self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, length: Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """The final and the early estimate of E s(Y) - s(y)."""
+    ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+        """The final and the early estimate of E s(Y) - s(y), and which replicas were not exact."""
         raise NotImplementedError
 
 
 def _observe(
     key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, times: jax.Array, controls: bool
-) -> tuple[jax.Array, jax.Array | None]:
-    """s(Y) - s(y) and the controls after each number of sweeps in `times`: (times, draws, replicas, any)."""
+) -> tuple[jax.Array, Any, Any]:
+    """s(Y) - s(y), the controls and `inexact` after each number of sweeps in `times`: (times, draws, replicas, any)."""
     simulator = model._simulator(key, jnp.repeat(thetas, count, axis=0))
 
     def visit(state: Any, span: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
         state = simulator.advance(state, *span)
         excess = simulator.statistics(state) - model.observed_statistics[None]
-        return state, (excess, simulator.controls(state) if controls else None)
+        return state, (excess, simulator.controls(state) if controls else None, simulator.inexact(state))
 
     gaps = jnp.diff(times, prepend=0)
     _, seen = jax.lax.scan(visit, simulator.start(jnp.zeros(len(thetas) * count, jnp.int32)), (times - gaps, gaps))
@@ -78,10 +83,10 @@ class Plain(_Simulated):
 
     def _excess(
         self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, length: Array
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
         times = jnp.ones(1, jnp.int32) if model._is_exact() else jnp.stack([length // 2, length])
-        excess, _ = _observe(key, model, thetas, count, times, controls=False)
-        return excess[-1], excess[0]
+        excess, _, inexact = _observe(key, model, thetas, count, times, controls=False)
+        return excess[-1], excess[0], None if inexact is None else inexact[-1]
 
 
 _EARLY_STATES = 4
@@ -96,28 +101,30 @@ class Averaged(_Simulated):
 
     Args:
         num_sweeps: The burn-in. By default a pilot run chooses it.
-        num_states: How many states to average. They are a sixteenth of the burn-in apart.
+        num_states: How many states to average: by default 32, or 16 for large models. They are a sixteenth of the burn-in apart.
         controlled: Whether to use the controls, where the model has them and K is at least 2.
     """
 
-    num_states: int = 32
+    num_states: int | None = None
     controlled: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        as_count("num_states", self.num_states)
+        if self.num_states is not None:
+            as_count("num_states", self.num_states)
 
     def _excess(
         self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, length: Array
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+        states = self.num_states or (16 if model._is_costly() else 32)
         early_times = length * jnp.arange(_EARLY_STATES, 2 * _EARLY_STATES, dtype=jnp.int32) // (2 * _EARLY_STATES)
-        late_times = length + jnp.maximum((length + 8) // 16, 1) * jnp.arange(self.num_states, dtype=jnp.int32)
-        enough = count // 2 * self.num_states >= 8 * thetas.shape[1]
+        late_times = length + jnp.maximum((length + 8) // 16, 1) * jnp.arange(states, dtype=jnp.int32)
+        enough = count // 2 * states >= 8 * thetas.shape[1]
         times = jnp.concatenate([early_times, late_times])
-        excess, controls = _observe(key, model, thetas, count, times, self.controlled and enough)
+        excess, controls, _ = _observe(key, model, thetas, count, times, self.controlled and enough)
         if controls is not None:
             excess = jax.vmap(_regress_out, in_axes=1, out_axes=1)(excess, controls)
-        return excess[_EARLY_STATES:].mean(0), excess[:_EARLY_STATES].mean(0)
+        return excess[_EARLY_STATES:].mean(0), excess[:_EARLY_STATES].mean(0), None
 
 
 def _regress_out(excess: jax.Array, controls: jax.Array) -> jax.Array:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax._core import random
 from rvjax.models._base import Budget, Model
 
 MAX_EXIT_SHARE = 2e-3
@@ -60,6 +61,9 @@ class LatentModel(Model):
     def _needs_forward_mode(self) -> bool:
         """Reverse mode would carry NaN back from the dead particles inside a filter."""
         return False
+
+    def _probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+        return self._weigh(theta, random.split(key, self._num_groups(), 2)).log
 
     def _group_size(self) -> int:
         """Roughly, the numbers that one particle holds."""

@@ -35,7 +35,11 @@ class RandomEffectsLogistic(LatentVariable):
         if absent := [row for row, label in enumerate(labels.tolist()) if str(label) in ("None", "nan", "<NA>")]:
             raise ValueError(f"Row {absent[0]} has no group. Give it one, or drop it.")
         _, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-        check_memory("The groups, padded to one size,", len(sizes) * int(sizes.max()) * design.shape[1], "Split the largest.")
+        check_memory(
+            "The groups, padded to one size,",
+            len(sizes) * int(sizes.max()) * design.shape[1],
+            "Split the largest.",
+        )
         present = np.arange(sizes.max())[None] < sizes[:, None]
         rows = np.zeros(present.shape, int)
         rows[present] = np.argsort(codes, kind="stable")
@@ -72,5 +76,8 @@ def _draw(key: jax.Array, theta: jax.Array, group: dict[str, jax.Array]) -> tupl
         return z + step / jnp.sqrt(1 + (sd * step / 2) ** 2), curvature
 
     mode, curvatures = jax.lax.scan(newton, jnp.zeros_like(sd), length=5)
-    scale, uniform = 0.6 / jnp.sqrt(curvatures[-1]), random.uniform(jax.random.key_data(key), 0, (), theta.dtype)
+    scale, uniform = (
+        0.6 / jnp.sqrt(curvatures[-1]),
+        random.uniform(jax.random.key_data(key), 0, (), theta.dtype),
+    )
     return mode + scale * (jnp.log(uniform) - jnp.log1p(-uniform)), jnp.log(uniform * (1 - uniform) / scale)

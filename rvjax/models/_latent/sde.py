@@ -63,7 +63,10 @@ class SDE(LatentModel):
     ) -> None:
         self._drift, self._diffusion, self._init = drift, diffusion, as_guess(init)
         super().__init__(default_names(len(self._init), parameter_names), prior)
-        self._num_latent, self._num_particles = as_count("num_latent", num_latent, 0), as_count("num_particles", num_particles, 2)
+        self._num_latent, self._num_particles = (
+            as_count("num_latent", num_latent, 0),
+            as_count("num_particles", num_particles, 2),
+        )
         self._times = sde_inputs.as_times(times)
         values = sde_inputs.as_observations(observations, len(self._times))
         check_memory("The latent paths", 1024 * values.size * (self._num_latent + 1), "Lower num_latent.")
@@ -73,7 +76,9 @@ class SDE(LatentModel):
         self._noise_function = noise if callable(noise) else None
         self._noise = sde_inputs.as_noise(noise(jnp.asarray(self._init)) if callable(noise) else noise, values.shape[1])
         self._set_initial_state(initial_mean, initial_covariance)
-        self._is_complete = bool(self._seen.all() and not callable(noise) and not self._noise.any() and initial_mean is None)
+        self._is_complete = bool(
+            self._seen.all() and not callable(noise) and not self._noise.any() and initial_mean is None
+        )
 
         known = np.flatnonzero((self._seen & (self._noise == 0)).all(1)[1:-1]) + 1
         first = self._values[0] if self._mean is None else self._mean
@@ -85,11 +90,15 @@ class SDE(LatentModel):
         self._mean = self._root = None
         if mean is None:
             if covariance is not None or not self._seen[0].all():
-                raise ValueError("Row 0 does not give the whole first state. Pass initial_mean, and initial_covariance if unsure.")
+                raise ValueError(
+                    "Row 0 does not give the whole first state. Pass initial_mean, and initial_covariance if unsure."
+                )
             return
         self._mean = np.atleast_1d(as_finite("initial_mean", mean)).astype(float)
         if self._mean.shape != (size,):
-            raise ValueError(f"initial_mean needs {size} value(s), one per column of observations, not {self._mean.shape}.")
+            raise ValueError(
+                f"initial_mean needs {size} value(s), one per column of observations, not {self._mean.shape}."
+            )
         if covariance is not None:
             matrix = np.atleast_2d(as_finite("initial_covariance", covariance)).astype(float)
             if matrix.shape != (size, size) or not sde_inputs.is_positive_definite(matrix):
@@ -162,7 +171,14 @@ class SDE(LatentModel):
         return True
 
     def _cross(
-        self, theta: jax.Array, key: jax.Array, start: jax.Array, step: Array, offset: Array, seen: Array, pathwise: bool
+        self,
+        theta: jax.Array,
+        key: jax.Array,
+        start: jax.Array,
+        step: Array,
+        offset: Array,
+        seen: Array,
+        pathwise: bool,
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Across one interval: the state at its end, the log weight, and the term to differentiate."""
         end, interval = self._observation(theta, offset, seen), Interval(*self._fields(theta), start, step)
@@ -192,7 +208,9 @@ class SDE(LatentModel):
             fixed = jax.lax.stop_gradient(state)
             return ((state, log_weight) if pathwise else (fixed, seen.log_noise(fixed))), log_weight
 
-        def move(key: jax.Array, particle: tuple[jax.Array, jax.Array], this: tuple[jax.Array, ...]) -> tuple[Any, jax.Array]:
+        def move(
+            key: jax.Array, particle: tuple[jax.Array, jax.Array], this: tuple[jax.Array, ...]
+        ) -> tuple[Any, jax.Array]:
             (start, total), (step, value, seen) = particle, this
             state, log_weight, term = self._cross(theta, key, start, step, value - start, seen, pathwise)
             return (state, total + term), log_weight

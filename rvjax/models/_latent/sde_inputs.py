@@ -63,7 +63,9 @@ def check_coefficients(evaluate: Callable[[np.ndarray], Any], states: np.ndarray
         )
     for row, state, drift, diffusion in zip(rows, states, drifts, diffusions, strict=True):
         if not np.isfinite(drift).all():
-            raise ValueError(f"The drift is not finite at row {row}, x = {state}, with theta = init. Correct one of them.")
+            raise ValueError(
+                f"The drift is not finite at row {row}, x = {state}, with theta = init. Correct one of them."
+            )
         if not is_positive_definite(diffusion):
             raise ValueError(
                 f"The diffusion is not symmetric positive definite at row {row}, x = {state}, with theta = init: "

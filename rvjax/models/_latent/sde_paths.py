@@ -46,7 +46,9 @@ def simulate_sde(
     def attempt(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         # One step more than is kept shows whether the last point is inside too.
         steps = np.append(np.repeat(np.diff(times) / count, count), 1).astype(start.dtype)
-        beyond, path = jax.lax.scan(advance, start, (steps, random.normal(key, 0, (len(steps), len(start)), start.dtype)))
+        beyond, path = jax.lax.scan(
+            advance, start, (steps, random.normal(key, 0, (len(steps), len(start)), start.dtype))
+        )
         return path[::count], jnp.isfinite(beyond).all()
 
     sde_inputs.check_coefficients(jax.vmap(coefficients), start[None], np.zeros(1, int))
@@ -55,4 +57,6 @@ def simulate_sde(
         if inside:
             return path
     left = times[min(int(np.isfinite(path).all(1).sum()), len(times) - 1)]
-    raise ValueError(f"All {_ATTEMPTS} paths left the state space, the last by time {left:g}. End sooner, or raise num_latent.")
+    raise ValueError(
+        f"All {_ATTEMPTS} paths left the state space, the last by time {left:g}. End sooner, or raise num_latent."
+    )

@@ -26,7 +26,14 @@ class SIR(SDE):
     """
 
     def __init__(
-        self, times: Any, observations: Any, *, population: float, prior: Any = None, num_latent: int = 5, **options: Any
+        self,
+        times: Any,
+        observations: Any,
+        *,
+        population: float,
+        prior: Any = None,
+        num_latent: int = 5,
+        **options: Any,
     ) -> None:
         self._population = as_finite("population", population).astype(float)
         if self._population.shape or self._population <= 1:

@@ -54,7 +54,11 @@ class Entries(Pytree):
 def lift(array: jax.Array) -> Matrix:
     """From a vector or a matrix."""
     array = array[:, None] if array.ndim == 1 else array
-    return array if len(array) > _MAX_SIZE else Entries((array[i, j] for j in range(array.shape[1])) for i in range(len(array)))
+    return (
+        array
+        if len(array) > _MAX_SIZE
+        else Entries((array[i, j] for j in range(array.shape[1])) for i in range(len(array)))
+    )
 
 
 def as_vector(column: Matrix) -> jax.Array:

@@ -34,7 +34,9 @@ class _Filtered(LatentModel):
         # A gap holds a real row, so that the emission and its gradient stay finite there.
         self._observations = values[np.where(self._seen, np.arange(len(values)), self._seen.argmax())]
         self._emission, self._init = emission, as_guess(init)
-        self._num_particles = as_count("num_particles", default_particles(len(rows)) if num_particles is None else num_particles, 2)
+        self._num_particles = as_count(
+            "num_particles", default_particles(len(rows)) if num_particles is None else num_particles, 2
+        )
 
     def _check_functions(self) -> None:
         def densities(theta: jax.Array, row: jax.Array) -> dict[str, Array]:
@@ -67,7 +69,9 @@ class _Filtered(LatentModel):
         raise NotImplementedError
 
     def _log_seen(self, time: Array, state: Any, theta: jax.Array) -> jax.Array:
-        return jnp.where(self._seen[time], self._emission(self._observations[time], state, theta), 0).astype(theta.dtype)
+        return jnp.where(self._seen[time], self._emission(self._observations[time], state, theta), 0).astype(
+            theta.dtype
+        )
 
     def _num_groups(self) -> int:
         return 1
@@ -112,7 +116,9 @@ class _Filtered(LatentModel):
 
     def _log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
         def of_path(path: Any) -> jax.Array:
-            start, before, after = (jax.tree.map(lambda leaf, at=at: leaf[at], path) for at in (0, np.s_[:-1], np.s_[1:]))
+            start, before, after = (
+                jax.tree.map(lambda leaf, at=at: leaf[at], path) for at in (0, np.s_[:-1], np.s_[1:])
+            )
             moves = jax.vmap(self._log_next, in_axes=(0, 0, None))(after, before, theta)
             seen = jax.vmap(self._log_seen, in_axes=(0, 0, None))(jnp.arange(len(self._seen)), path, theta)
             return self._log_first(start, theta) + moves.sum() + seen.sum()
@@ -203,8 +209,13 @@ class HiddenMarkov(_Filtered):
         super().__init__(default_names(len(as_guess(init)), parameter_names), prior)
         first, matrix = (np.asarray(function(jnp.asarray(as_guess(init)))) for function in (initial, transition))
         if first.ndim != 1 or matrix.shape != (len(first),) * 2:
-            raise ValueError(f"initial and transition must be (states,) and (states, states), not {first.shape} and {matrix.shape}.")
-        for name, row in (("initial", first), *((f"Row {i} of transition", row) for i, row in enumerate(matrix))):
+            raise ValueError(
+                f"initial and transition must be (states,) and (states, states), not {first.shape} and {matrix.shape}."
+            )
+        for name, row in (
+            ("initial", first),
+            *((f"Row {i} of transition", row) for i, row in enumerate(matrix)),
+        ):
             if not (row >= 0).all() or abs(row.sum() - 1) > 1e-4:
                 raise ValueError(f"{name} must be probabilities that sum to 1, but at init it is {row}.")
         self._check_functions()

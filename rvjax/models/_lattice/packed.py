@@ -54,7 +54,10 @@ def _exactly(a: jax.Array, b: jax.Array, c: jax.Array, d: jax.Array) -> list[jax
 class PackedIsing(Simulator):
     """`up` is the boolean data; `field` (or None) and `coupling` have one entry per replica."""
 
-    def __init__(self, key: jax.Array, up: Array, field: jax.Array | None, coupling: jax.Array) -> None:
+    def __init__(
+        self, key: jax.Array, up: Array, field: jax.Array | None, coupling: jax.Array, num_statistics: int
+    ) -> None:
+        self.num_statistics = num_statistics
         self.key, self.up = key, up
         self.size, self.dtype = len(coupling), coupling.dtype
         self.field = None if field is None else self._fill(field)
@@ -111,6 +114,16 @@ class PackedIsing(Simulator):
         odd = (~ordered & up[1:]) | (aligned & present[1:])
         return self._with_halo(even), self._with_halo(odd)
 
+    def extremes(self) -> tuple[Colours, Colours]:
+        top, present = (
+            self.start(jnp.zeros(self.size, jnp.int32)),
+            self._with_halo(jnp.asarray(self.present * _ONES)),
+        )
+        return top, (top[0] ^ present[:1], top[1] ^ present[1:])
+
+    def coalesced(self, top: Colours, bottom: Colours) -> jax.Array:
+        return _count((top[0] ^ bottom[0]) | (top[1] ^ bottom[1]))[: self.size] == 0
+
     def _uniform_bits(self, stream: jax.Array, shape: tuple[int, ...]) -> list[jax.Array]:
         """The bits of a uniform number for every replica and site, lowest first.
 
@@ -138,7 +151,7 @@ class PackedIsing(Simulator):
             below = (threshold & random) | (below & (threshold | random))
         return below ^ where_sum({1, 2, 3, 4}) if symmetric else below
 
-    def sweep(self, state: Colours, index: jax.Array) -> Colours:
+    def local_sweep(self, state: Colours, index: jax.Array) -> Colours:
         stream = index.astype(jnp.uint32) * (2 * _CALLS + 1)
 
         def half(colours: Colours, step: tuple[jax.Array, jax.Array]) -> tuple[Colours, None]:
@@ -147,6 +160,10 @@ class PackedIsing(Simulator):
             return (other, jax.lax.dynamic_update_slice_in_dim(stale, fresh, self.halo, 1)), None
 
         state, _ = jax.lax.scan(half, state, (np.arange(2, dtype=np.int32), self.degree_masks), unroll=True)
+        return state
+
+    def sweep(self, state: Colours, index: jax.Array) -> Colours:
+        state, stream = self.local_sweep(state, index), index.astype(jnp.uint32) * (2 * _CALLS + 1)
         if self.field is None:
             return state
         # Flipping every spin crosses between the two ordered phases, which a field tells apart.
@@ -162,6 +179,6 @@ class PackedIsing(Simulator):
         even, neighbours = self._inside(state[0]), self._neighbours(state[1], 0)
         unlike = [(even ^ odd) & (bond * _ONES)[None] for odd, bond in zip(neighbours, self.bonds[0], strict=True)]
         columns = [(int(self.bonds[0].sum()) - 2 * _count(jnp.concatenate(unlike, axis=1))).astype(self.dtype)]
-        if self.field is not None:
+        if self.num_statistics == 2:
             columns.insert(0, self._magnetisation(state))
         return jnp.stack(columns, axis=1)[: self.size]

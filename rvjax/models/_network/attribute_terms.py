@@ -21,7 +21,13 @@ def _sum(label: str, values: np.ndarray, tail: bool = True, head: bool = True) -
 
 
 def _factor(
-    prefix: str, network: Network, attr: str, base: Any, levels: Any, among: np.ndarray | None = None, **ends: bool
+    prefix: str,
+    network: Network,
+    attr: str,
+    base: Any,
+    levels: Any,
+    among: np.ndarray | None = None,
+    **ends: bool,
 ) -> Statistics:
     if base is not None:  # statnet's older way to name the levels left out
         levels = [-position for position in np.ravel(base).tolist() if position] or True
@@ -82,7 +88,9 @@ def nodemix(network: Network, attr: str, *, levels: Any = None, levels2: Any = -
     rows, columns = (_levels(network, attr, levels, mode(network, side) if bipartite else None) for side in (1, 2))
     if len(rows) > attributes.MAX_STATISTICS:
         raise ValueError(f"attribute {attr!r} has {len(rows)} levels, too many to pair. Merge some.")
-    cells = [(a, b) for j, b in enumerate(columns) for i, a in enumerate(rows) if network.directed or bipartite or i <= j]
+    cells = [
+        (a, b) for j, b in enumerate(columns) for i, a in enumerate(rows) if network.directed or bipartite or i <= j
+    ]
     for index in attributes.select([f"{a[0]}.{b[0]}" for a, b in cells], levels2):
         (first, senders), (second, receivers) = cells[index]
         label = f"mix.{attr}.{first}.{second}"

@@ -83,11 +83,16 @@ def dyad_values(network: Network, source: Any) -> np.ndarray:
     two_mode = second is not None and np.shape(source) == ((~second).sum(), second.sum())
     rows, columns = (~second, second) if second is not None and two_mode else (np.ones(len(nodes), bool),) * 2
     if hasattr(source, "columns"):
-        wanted, source = [list(map(str, nodes[side])) for side in (rows, columns)], source.rename(index=str, columns=str)
+        wanted, source = (
+            [list(map(str, nodes[side])) for side in (rows, columns)],
+            source.rename(index=str, columns=str),
+        )
         if set(wanted[0]) <= set(source.index) and set(wanted[1]) <= set(source.columns):
             source = source.loc[wanted[0], wanted[1]]
         elif any(list(axis) != list(map(str, range(len(axis)))) for axis in source.axes):
-            raise ValueError("the matrix's labels are not the nodes'. Relabel it, or pass an array in the nodes' order.")
+            raise ValueError(
+                "the matrix's labels are not the nodes'. Relabel it, or pass an array in the nodes' order."
+            )
     values = as_real("the matrix", source.toarray() if hasattr(source, "toarray") else source)
     if values.shape != (rows.sum(), columns.sum()):
         raise ValueError(f"the matrix has shape {values.shape}, but the network has {len(nodes)} nodes.")

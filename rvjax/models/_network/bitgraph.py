@@ -96,7 +96,12 @@ class Dyads:
     heads: Array
 
     def __init__(self, tail_rows: Rows, head_rows: Rows, tail_bit: Array, head_bit: Array, dtype: Any) -> None:
-        self.dtype, self.directed, self.tail_bit, self.head_bit = dtype, len(tail_rows) == 2, tail_bit, head_bit
+        self.dtype, self.directed, self.tail_bit, self.head_bit = (
+            dtype,
+            len(tail_rows) == 2,
+            tail_bit,
+            head_bit,
+        )
         self.tie = size_of(tail_rows[OUT] & head_bit) > 0
         tail_out, head_in = tail_rows[OUT] & ~head_bit, head_rows[IN] & ~tail_bit
         self.tail_rows = (tail_out, tail_rows[IN]) if self.directed else (tail_out,)
@@ -175,7 +180,9 @@ class OwnDyads(Dyads):
         def last_below(limit: jax.Array) -> jax.Array:
             """The largest member below `limit`, or -1."""
             room = limit[:, None] - starts
-            left = jnp.where(room > 31, members, members & ((np.uint32(1) << jnp.maximum(room, 0).astype(jnp.uint32)) - 1))
+            left = jnp.where(
+                room > 31, members, members & ((np.uint32(1) << jnp.maximum(room, 0).astype(jnp.uint32)) - 1)
+            )
             return over_words(jnp.maximum, jnp.where(left == 0, -1, starts + 31 - jax.lax.clz(left).astype(jnp.int32)))
 
         def visit(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -184,12 +191,17 @@ class OwnDyads(Dyads):
             term = sum(weight(self.count(take(self.rows[side], rows) & x)) for side, x in sets.items())
             return last_below(node), total + jnp.where(node >= 0, term, 0)
 
-        first = (last_below(jnp.full(len(members), self.size, jnp.int32)), jnp.zeros(len(members), self.dtype))
+        first = (
+            last_below(jnp.full(len(members), self.size, jnp.int32)),
+            jnp.zeros(len(members), self.dtype),
+        )
         return jax.lax.while_loop(lambda carry: carry[0].max() >= 0, visit, first)[1]
 
     def map(self, function: Callable[[jax.Array, Array, Array], jax.Array]) -> jax.Array:
         def one(lane: tuple[jax.Array, ...]) -> jax.Array:
             offset, tail, head = lane
-            return function(unpack(jax.lax.dynamic_slice_in_dim(self.rows[OUT], offset, self.size), self.size), tail, head)
+            return function(
+                unpack(jax.lax.dynamic_slice_in_dim(self.rows[OUT], offset, self.size), self.size), tail, head
+            )
 
         return jax.lax.map(one, (jnp.broadcast_to(self.offsets, self.tails.shape), self.tails, self.heads))

@@ -13,7 +13,17 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.pytree import Array
-from rvjax.models._network.bitgraph import OUT, Dyads, Graphs, Rows, SharedDyads, bit_of, size_of, take, unpack
+from rvjax.models._network.bitgraph import (
+    OUT,
+    Dyads,
+    Graphs,
+    Rows,
+    SharedDyads,
+    bit_of,
+    size_of,
+    take,
+    unpack,
+)
 from rvjax.models._network.mode_jumps import FreshGraphs, try_complement
 from rvjax.models._network.state import GraphSimulator
 from rvjax.models._network.statistics import Reach
@@ -45,7 +55,11 @@ class DenseGraphs(GraphSimulator):
         """The data, or every free dyad empty, or every one tied."""
         origin = origin[None, None]
         return tuple(
-            jnp.where(origin == 0, data[..., None], jnp.where(origin == 1, (data & ~free)[..., None], (data | free)[..., None]))
+            jnp.where(
+                origin == 0,
+                data[..., None],
+                jnp.where(origin == 1, (data & ~free)[..., None], (data | free)[..., None]),
+            )
             for data, free in zip(self.space.data, self.space.free, strict=True)
         )
 
@@ -78,7 +92,15 @@ class DenseGraphs(GraphSimulator):
 
         return self._play(state, first, listed[0, :, None], listed[1, :, None], logit, apply)
 
-    def _play(self, rows: Rows, first: jax.Array, tails: Array, heads: Array, logit: Logit, apply: Callable[..., Rows]) -> Rows:
+    def _play(
+        self,
+        rows: Rows,
+        first: jax.Array,
+        tails: Array,
+        heads: Array,
+        logit: Logit,
+        apply: Callable[..., Rows],
+    ) -> Rows:
         """Scans the rounds. Each writes in the ties drawn by the one before, then draws its own.
 
         Crossing an iteration makes XLA store the ties. It would otherwise draw each again for

@@ -74,7 +74,9 @@ class ERGM(GibbsModel):
         check_memory("The change statistics", 2 * dyads.shape[1] * len(statistics), "Use fewer terms or nodes.")
         changes = design.changes(statistics, network.adjacency, network.directed, dyads)
         if not np.isfinite(changes).all():
-            raise ValueError(f"Term {statistics[np.argwhere(~np.isfinite(changes))[0, 1]].label} is NaN or infinite here.")
+            raise ValueError(
+                f"Term {statistics[np.argwhere(~np.isfinite(changes))[0, 1]].label} is NaN or infinite here."
+            )
         self._design, self._ties, self._gaps = design.compress(changes, network.adjacency[tuple(dyads)])
         _check_terms(statistics, count, self._design, network, free)
         self._remarks = Remark(prior_decides(self._design[:, :count], self._ties, self._gaps, names))
@@ -82,14 +84,20 @@ class ERGM(GibbsModel):
         self._is_sparse = simulator == "sparse" or (simulator == "auto" and _sparse_is_cheaper(network, self._reach))
         typical = changes.mean(0)
         self._space = self._describe(network, free, typical, self._reach == Reach.ANYTHING and not self._is_sparse)
-        self._unseen = self._describe(network, unseen, typical, self._is_sparse or self._reach == Reach.ANYTHING) if unseen.any() else None
+        self._unseen = (
+            self._describe(network, unseen, typical, self._is_sparse or self._reach == Reach.ANYTHING)
+            if unseen.any()
+            else None
+        )
         self.observed_statistics = self._space.extremes[0, :count]
 
     def _describe(self, network: Network, free: np.ndarray, typical: np.ndarray, listed: bool) -> Space:
         data, directed = network.adjacency, network.directed
         dyads = design.list_dyads(free, directed)
         extremes = [design.totals(self._statistics, graph, directed) for graph in (data, data & ~free, data | free)]
-        when_full = typical if self._is_sparse else design.changes(self._statistics, data | free, directed, dyads).mean(0)
+        when_full = (
+            typical if self._is_sparse else design.changes(self._statistics, data | free, directed, dyads).mean(0)
+        )
         return Space(
             pack_both(data, directed),
             pack_both(free, directed),
@@ -107,11 +115,19 @@ class ERGM(GibbsModel):
     def _is_tractable(self) -> bool:
         return self._reach == Reach.NOTHING
 
+    def _known_log_likelihood(self) -> tuple[np.ndarray, float] | None:
+        offsets = self._statistics[len(self.parameter_names) :]
+        return (
+            None if any(statistic.reach != Reach.NOTHING for statistic in offsets) else super()._known_log_likelihood()
+        )
+
     def _is_exact(self) -> bool:
         return self._is_tractable() and not self._is_sparse
 
     def _simulator(self, key: jax.Array, thetas: jax.Array) -> GraphSimulator:
-        return (SparseGraphs if self._is_sparse else DenseGraphs)(key, self._space, self._statistics, thetas, self._offsets)
+        return (SparseGraphs if self._is_sparse else DenseGraphs)(
+            key, self._space, self._statistics, thetas, self._offsets
+        )
 
     def _given_data(self) -> "ERGM | None":
         return None if self._unseen is None else self._replace(_space=self._unseen, _unseen=None)
@@ -126,7 +142,7 @@ class ERGM(GibbsModel):
         return 32 if self._is_sparse else int(np.clip(2 ** np.round(np.log2(1e6 / self._sweep_cost())), 32, 512))
 
     def _is_costly(self) -> bool:
-        return self._is_sparse or self._sweep_cost() > 3e4
+        return not self._is_tractable() and (self._is_sparse or self._sweep_cost() > 3e4)
 
     def _max_sweeps(self) -> int:
         return 256
@@ -168,7 +184,9 @@ def _build(formula: str | Formula, network: Network) -> tuple[tuple[Statistic, .
         for wanted in (False, True)
     )
     if not 0 < len(estimated) <= MAX_STATISTICS - len(fixed):
-        raise ValueError(f"The formula has {len(estimated)} statistics to estimate; rvjax takes from 1 to {MAX_STATISTICS}.")
+        raise ValueError(
+            f"The formula has {len(estimated)} statistics to estimate; rvjax takes from 1 to {MAX_STATISTICS}."
+        )
     labels = [statistic.label for statistic in estimated]
     if repeated := [label for label in labels if labels.count(label) > 1]:
         raise ValueError(f"Term {repeated[0]} appears twice, so the terms are linearly dependent. Drop or rename one.")
@@ -188,7 +206,9 @@ def _apply_offsets(
             dyads = design.list_dyads(free, directed=True)
             values = design.changes((statistic,), network.adjacency, network.directed, dyads)[:, 0]
             if statistic.reach != Reach.NOTHING or (values * np.sign(coefficient) > 0).any():
-                raise ValueError(f"An infinite offset can only forbid ties of a dyad-independent term, unlike {statistic.label}.")
+                raise ValueError(
+                    f"An infinite offset can only forbid ties of a dyad-independent term, unlike {statistic.label}."
+                )
             free[tuple(dyads[:, values != 0])] = False
             if (broken := network.adjacency & ~free).any():
                 raise ValueError(f"The offset on {statistic.label} forbids the tie between {network._pair(broken)}.")
@@ -196,17 +216,27 @@ def _apply_offsets(
     return tuple(s for s, keep in zip(statistics, finite, strict=True) if keep), coefficients[finite], free
 
 
-def _check_terms(statistics: tuple[Statistic, ...], count: int, rows: np.ndarray, network: Network, free: np.ndarray) -> None:
+def _check_terms(
+    statistics: tuple[Statistic, ...], count: int, rows: np.ndarray, network: Network, free: np.ndarray
+) -> None:
     """Refuses terms that never vary or depend on each other, and a user's change statistic that is wrong."""
     rows = np.concatenate([rows, design.probe_changes(statistics, free, network.directed)])[:, :count]
     for statistic, varies in zip(statistics, rows.any(0), strict=False):
-        if not varies and (statistic.reach == Reach.NOTHING or network.second_mode is not None and statistic.reach > Reach.DEGREES):
-            raise ValueError(f"Term {statistic.label} is the same for every possible network, so it cannot be estimated. Drop it.")
+        if not varies and (
+            statistic.reach == Reach.NOTHING or network.second_mode is not None and statistic.reach > Reach.DEGREES
+        ):
+            raise ValueError(
+                f"Term {statistic.label} is the same for every possible network, so it cannot be estimated. Drop it."
+            )
     check_independent(rows, [statistic.label for statistic in statistics[:count]])
     for statistic in statistics:
         if isinstance(statistic, Custom) and statistic.difference is not None:
             pair = (statistic, statistic._replace(difference=None))
             dyads = design.list_dyads(free, network.directed)
             sample = dyads[:, np.random.default_rng(0).permutation(dyads.shape[1])[:256]]
-            if not np.allclose(*design.changes(pair, network.adjacency, network.directed, sample).T, rtol=1e-4, atol=1e-6):
-                raise ValueError(f"Term {statistic.label}: its change is not the difference of two statistics. Correct it.")
+            if not np.allclose(
+                *design.changes(pair, network.adjacency, network.directed, sample).T, rtol=1e-4, atol=1e-6
+            ):
+                raise ValueError(
+                    f"Term {statistic.label}: its change is not the difference of two statistics. Correct it."
+                )

@@ -47,7 +47,9 @@ def term(kind: str = "any") -> Callable[[Builder[Arguments]], Callable[Arguments
             try:
                 signature.bind(*args, **kwargs)
             except TypeError as error:
-                raise ValueError(f"Term {name}: {error}. rvjax supports {name}({', '.join(signature.parameters)}).") from None
+                raise ValueError(
+                    f"Term {name}: {error}. rvjax supports {name}({', '.join(signature.parameters)})."
+                ) from None
 
             def build(network: Network) -> list[Statistic]:
                 actual = "directed" if network.directed else "undirected"

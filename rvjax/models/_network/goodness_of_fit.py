@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.checks import as_count, as_finite
-from rvjax._core.pytree import float_dtype
+from rvjax._core.checks import as_count
 from rvjax.models._network.bitgraph import unpack
 from rvjax.models._network.ergm import ERGM
 from rvjax.models._simulation_length import choose_length
+from rvjax.models._support import as_grid
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -40,7 +40,10 @@ class GoodnessOfFit:
         return {name: np.minimum(2 * tail, 1) for name, tail in tails.items()}
 
     def __repr__(self) -> str:
-        lines = [f"{name}: outside the 95% range at {np.flatnonzero(p < 0.05).tolist()}" for name, p in self.p_values().items()]
+        lines = [
+            f"{name}: outside the 95% range at {np.flatnonzero(p < 0.05).tolist()}"
+            for name, p in self.p_values().items()
+        ]
         return "\n".join(lines).replace("outside the 95% range at []", "within the 95% range")
 
 
@@ -50,10 +53,16 @@ def _distributions(adjacency: np.ndarray, directed: bool) -> dict[str, np.ndarra
 
     size, ties = len(adjacency), sparse.csr_array(adjacency.astype(np.int32))
     pairs = ~np.eye(size, dtype=bool) if directed else np.triu(np.ones((size, size), bool), 1)
-    values = {"in-degree": adjacency.sum(0), "out-degree": adjacency.sum(1)} if directed else {"degree": adjacency.sum(1)}
+    values = (
+        {"in-degree": adjacency.sum(0), "out-degree": adjacency.sum(1)} if directed else {"degree": adjacency.sum(1)}
+    )
     values["shared partners"] = (ties @ ties).toarray()[adjacency & pairs]
-    values["geodesic distance"] = np.minimum(csgraph.shortest_path(ties, directed=directed, unweighted=True)[pairs], size)
-    return {name: np.bincount(x.astype(int), minlength=size + (name == "geodesic distance")) for name, x in values.items()}
+    values["geodesic distance"] = np.minimum(
+        csgraph.shortest_path(ties, directed=directed, unweighted=True)[pairs], size
+    )
+    return {
+        name: np.bincount(x.astype(int), minlength=size + (name == "geodesic distance")) for name, x in values.items()
+    }
 
 
 @jax.jit
@@ -73,11 +82,8 @@ def goodness_of_fit(key: jax.Array, model: ERGM, draws: Any, *, num_networks: in
     """
     if not isinstance(model, ERGM):
         raise TypeError(f"goodness_of_fit needs an ERGM, not a {type(model).__name__}.")
-    count, size = as_count("num_networks", num_networks), len(model.parameter_names)
-    thetas = as_finite("draws", getattr(draws, "draws", draws)).astype(float_dtype())
-    if thetas.shape[-1:] != (size,) or not thetas.size:
-        raise ValueError(f"draws must end in an axis for {model.parameter_names}, but their shape is {thetas.shape}.")
-    thetas = thetas.reshape(-1, size)
+    count = as_count("num_networks", num_networks)
+    thetas = as_grid(model, draws)[0].reshape(-1, len(model.parameter_names))
     keys = random.split(random.as_key(key), 1 + -(-count // 32))
     chosen = thetas[np.random.default_rng(keys[0]).integers(len(thetas), size=(len(keys) - 1, 32))]
     sweeps = choose_length(keys[0], model, thetas, None, decades=3.0).num_sweeps
@@ -90,4 +96,7 @@ def goodness_of_fit(key: jax.Array, model: ERGM, draws: Any, *, num_networks: in
         for block_key, block in zip(keys[1:], chosen, strict=True)
         for adjacency in np.asarray(_simulate(block_key, model, block, sweeps))
     ][:count]
-    return GoodnessOfFit(_distributions(data, directed), {name: np.stack([x[name] for x in simulated]) for name in simulated[0]})
+    return GoodnessOfFit(
+        _distributions(data, directed),
+        {name: np.stack([x[name] for x in simulated]) for name in simulated[0]},
+    )

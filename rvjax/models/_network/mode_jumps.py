@@ -59,6 +59,8 @@ class FreshGraphs:
     def try_one(self, rows: Rows, stream: jax.Array, redraw: Callable[[Callable[[Dyads], jax.Array]], Rows]) -> Rows:
         """`redraw(logit)` draws every free dyad anew."""
         simulator = self.simulator
-        shift = jnp.where(random.uniform(simulator.key, stream + 1, (simulator.lanes,), simulator.dtype) < 0.5, *self.shifts)
+        shift = jnp.where(
+            random.uniform(simulator.key, stream + 1, (simulator.lanes,), simulator.dtype) < 0.5, *self.shifts
+        )
         fresh = redraw(lambda dyads: self._covariates(dyads.tails, dyads.heads) + shift[None])
         return _accept(simulator, stream, self._log_weight(fresh) - self._log_weight(rows), fresh, rows)

@@ -32,7 +32,9 @@ class Network:
     matrices: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.array(self.adjacency if self.missing is None else np.where(self.missing, np.nan, self.adjacency), dtype)
+        return np.array(
+            self.adjacency if self.missing is None else np.where(self.missing, np.nan, self.adjacency), dtype
+        )
 
     def __repr__(self) -> str:
         ties = int(self.adjacency.sum()) // (1 if self.directed else 2)

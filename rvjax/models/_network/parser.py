@@ -138,4 +138,6 @@ class _Parser:
             return [x for value in args for x in (value if isinstance(value, list) else [value])]
         if name in _FUNCTIONS and not kwargs and len(args) == 1 and type(args[0]) in (int, float) and 0 < args[0] < 700:
             return _FUNCTIONS[name](args[0])
-        raise ValueError(f"The formula calls {name}(), but formulas are not evaluated. Store the result as an attribute.")
+        raise ValueError(
+            f"The formula calls {name}(), but formulas are not evaluated. Store the result as an attribute."
+        )

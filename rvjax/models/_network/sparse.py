@@ -40,7 +40,11 @@ def _locate(counts: jax.Array, word: jax.Array) -> tuple[jax.Array, jax.Array, j
         ends = counts.cumsum(1)
         rank = _below(word, ends[:, -1])
         before = ends[:, :-1] <= rank[:, None]
-        return before.sum(1, dtype=jnp.int32), rank - (counts[:, :-1] * before).sum(1, dtype=jnp.int32), ends[:, -1]
+        return (
+            before.sum(1, dtype=jnp.int32),
+            rank - (counts[:, :-1] * before).sum(1, dtype=jnp.int32),
+            ends[:, -1],
+        )
     *starts, total = itertools.accumulate(jnp.unstack(counts, axis=1))
     rank = _below(word, total)
     column = passed = jnp.zeros_like(rank)
@@ -70,7 +74,12 @@ class SparseGraphs(GraphSimulator):
             for data, free in zip(space.data, space.free, strict=True)
         )
         excess = (space.extremes[1] - space.extremes[0])[: self.num_parameters, None]
-        return _State(rows, size_of(rows[OUT]), jnp.where(emptied[None], excess, 0), jnp.where(emptied, 0, space.num_ties))
+        return _State(
+            rows,
+            size_of(rows[OUT]),
+            jnp.where(emptied[None], excess, 0),
+            jnp.where(emptied, 0, space.num_ties),
+        )
 
     def _pick(self, sets: jax.Array, word: jax.Array) -> jax.Array:
         """A uniform member of each set in (lanes, words), or -1 if it is empty."""
@@ -80,7 +89,11 @@ class SparseGraphs(GraphSimulator):
         for width in (16, 8, 4, 2, 1):
             lower = jax.lax.population_count(bits & np.uint32((1 << width) - 1)).astype(jnp.int32)
             skip = rank >= lower
-            node, rank, bits = node + width * skip, jnp.where(skip, rank - lower, rank), jnp.where(skip, bits >> width, bits)
+            node, rank, bits = (
+                node + width * skip,
+                jnp.where(skip, rank - lower, rank),
+                jnp.where(skip, bits >> width, bits),
+            )
         return self._stored(jnp.where(total > 0, node, -1))
 
     def _propose(self, state: _State, words: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -93,9 +106,14 @@ class SparseGraphs(GraphSimulator):
             return jnp.full_like(tail, _RECIPROCATE), tail, head, tail  # a symmetric toggle
         rows, offsets = state.rows, self._offsets()
         kinds = [_ADD, _DROP] + [_CLOSE] * 2 * (self.reach >= Reach.NEIGHBOURS) + [_RECIPROCATE] * self.directed
-        kind, first = self._stored(take(np.array(kinds, np.int32), _below(words[0], len(kinds)))), self._first(words)
+        kind, first = (
+            self._stored(take(np.array(kinds, np.int32), _below(words[0], len(kinds)))),
+            self._first(words),
+        )
         spread = self._gap * np.arange(self._count, dtype=np.int32)[None]
-        column, _, total = _locate(take(state.degrees, offsets[:, None] + self._wrap(first[:, None] + spread)), words[2])
+        column, _, total = _locate(
+            take(state.degrees, offsets[:, None] + self._wrap(first[:, None] + spread)), words[2]
+        )
         column = jnp.where((kind == _DROP) | (kind == _CLOSE), column, _below(words[2], self._count))
         tail = self._stored(self._wrap(first + self._gap * column))
 
@@ -104,9 +122,16 @@ class SparseGraphs(GraphSimulator):
             sets = jnp.where((kind == _RECIPROCATE)[:, None], take(rows[IN], offsets + tail), sets)
         head = neighbour = self._pick(sets, words[3])
         if _CLOSE in kinds:
-            onward = self._pick(take(rows[OUT], offsets + jnp.maximum(neighbour, 0)) & ~bit_of(tail, self.words), words[4])
+            onward = self._pick(
+                take(rows[OUT], offsets + jnp.maximum(neighbour, 0)) & ~bit_of(tail, self.words), words[4]
+            )
             head = jnp.where((kind == _CLOSE) & (neighbour >= 0), onward, neighbour)
-        return kind, tail, self._stored(jnp.where(kind == _ADD, _below(words[3], self.size), head)), self._stored(total)
+        return (
+            kind,
+            tail,
+            self._stored(jnp.where(kind == _ADD, _below(words[3], self.size), head)),
+            self._stored(total),
+        )
 
     def _first(self, words: tuple[jax.Array, ...]) -> jax.Array:
         return self._stored(_below(words[1], self.size))
@@ -128,7 +153,12 @@ class SparseGraphs(GraphSimulator):
         sign = 1 - 2 * dyads.tie.astype(self.dtype)
         log_ratio = sign * (self._logit(changes) + jnp.log(jnp.where(kind == _RECIPROCATE, 1, hastings)))
         free = take(self.space.free[OUT], tail, head >> 5) >> (head & 31).astype(jnp.uint32) & 1 > 0
-        accepted = exists & free & ~((kind == _ADD) & dyads.tie) & (jnp.log(random.to_uniform(words[5], self.dtype)) < log_ratio)
+        accepted = (
+            exists
+            & free
+            & ~((kind == _ADD) & dyads.tie)
+            & (jnp.log(random.to_uniform(words[5], self.dtype)) < log_ratio)
+        )
 
         step = self._stored((sign * accepted).astype(jnp.int32))
 
@@ -140,13 +170,21 @@ class SparseGraphs(GraphSimulator):
 
         ends = jnp.stack([tail, head])
         if self.directed:
-            rows: Rows = toggle(state.rows[OUT], ends[:1], ends[1:]), toggle(state.rows[IN], ends[1:], ends[:1])
+            rows: Rows = (
+                toggle(state.rows[OUT], ends[:1], ends[1:]),
+                toggle(state.rows[IN], ends[1:], ends[:1]),
+            )
         else:
             rows = (toggle(state.rows[OUT], ends, ends[::-1]),)
         senders = self._offsets()[None] + ends[: 2 - self.directed]
         degrees = state.degrees.at[senders].add(step[None], mode="promise_in_bounds", wrap_negative_indices=False)
         step = step.astype(self.dtype)
-        return _State(rows, degrees, state.excess + step[None] * jnp.stack(changes[: self.num_parameters]), state.ties + step)
+        return _State(
+            rows,
+            degrees,
+            state.excess + step[None] * jnp.stack(changes[: self.num_parameters]),
+            state.ties + step,
+        )
 
     def sweep(self, state: _State, index: jax.Array) -> _State:
         """About as many moves as it takes to propose dropping every tie once."""

@@ -25,7 +25,12 @@ class Space(NamedTuple):
 
 class GraphSimulator(Simulator):
     def __init__(
-        self, key: jax.Array, space: Space, statistics: tuple[Statistic, ...], thetas: jax.Array, offsets: Array
+        self,
+        key: jax.Array,
+        space: Space,
+        statistics: tuple[Statistic, ...],
+        thetas: jax.Array,
+        offsets: Array,
     ) -> None:
         self.key, self.space, self.terms = key, jax.tree.map(jnp.asarray, space), statistics
         self.dtype, self.lanes, self.num_parameters = thetas.dtype, len(thetas), thetas.shape[1]

@@ -4,6 +4,7 @@ A block's random numbers follow from its number alone, so neither the device cou
 of work changes a result.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,23 +14,24 @@ import numpy as np
 from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.checks import as_count
-from rvjax._core.monitor import Monitor
+from rvjax._core.monitor import Buffers, Monitor
 from rvjax._core.pytree import Array, is_staging, is_traced
-from rvjax._core.status import Status, flag_if
+from rvjax._core.status import flag_if
 from rvjax.models._base import Model
-from rvjax.scores._base import ScoreMethod, Setting
 from rvjax.models._latent.base import LatentModel
+from rvjax.scores._base import ScoreMethod, Setting
 from rvjax.scores._exact import Exact
 from rvjax.scores._fisher import Fisher
 from rvjax.scores._gibbs import Averaged, Plain
 
+_USEFUL_DRAWS = 4  # of each chain: the fewest worth returning after an interrupt
 _ACCELERATOR_BLOCKS = 64  # vmapped in one call; on the CPU one block at a time stays in cache
 
 
 class Scores(NamedTuple):
     final: Array  # (chains, draws, parameters)
     early: Array | None
-    setting: Setting
+    status: Array
 
 
 class Layout(NamedTuple):
@@ -68,6 +70,7 @@ def plan_scoring(model: Model, method: ScoreMethod | None, num_simulations: int 
     return Layout(method, count, height, width, pieces, blocks)
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _run_blocks(layout: Layout, shared: tuple[Any, ...], blocks: tuple[jax.Array, jax.Array]) -> dict[str, Array]:
     """Each block's share of the mean over K, shaped (blocks, height, any)."""
     key, model, setting = shared
@@ -75,13 +78,15 @@ def _run_blocks(layout: Layout, shared: tuple[Any, ...], blocks: tuple[jax.Array
     def run(number: jax.Array, thetas: jax.Array) -> dict[str, Array]:
         replicas = layout.method._replicas(random.fold_in(key, number), model, thetas, layout.width, setting)
         piece = number % layout.pieces
-        wanted = (piece * layout.width + jnp.arange(layout.width, dtype=jnp.int32) < layout.num_simulations)[None, :, None]
+        wanted = (piece * layout.width + jnp.arange(layout.width, dtype=jnp.int32) < layout.num_simulations)[
+            None, :, None
+        ]
         prior = jnp.where(piece == 0, jax.vmap(jax.grad(model.prior.log_prob))(thetas), 0)
         shares = {}
         for name, rows in replicas._asdict().items():
             if rows is not None:
                 total = jnp.where(wanted, jnp.atleast_3d(rows).astype(thetas.dtype), 0).sum(1)
-                shares[name] = total / layout.num_simulations + (0 if name == "collapsed" else prior)
+                shares[name] = total / layout.num_simulations + (0 if name == "trouble" else prior)
         return shares
 
     if layout.blocks_per_call == 1:
@@ -89,59 +94,64 @@ def _run_blocks(layout: Layout, shared: tuple[Any, ...], blocks: tuple[jax.Array
     return jax.vmap(run)(*blocks)
 
 
-_run_jitted = jax.jit(_run_blocks, static_argnums=0)
+def tune_scoring(key: Array, model: Model, draws: Array, layout: Layout) -> tuple[Layout, Setting]:
+    """Runs the method's pilot at draws shaped (chains, draws, parameters)."""
+    method, setting = layout.method._tune(key, model, draws.reshape(-1, draws.shape[-1]), layout.num_simulations)
+    return layout._replace(method=method), setting
 
 
 def run_scoring(
-    key: jax.Array, model: Model, draws: Array, layout: Layout, devices: tuple[Any, ...], monitor: Monitor
+    key: Array,
+    model: Model,
+    draws: Array,
+    layout: Layout,
+    setting: Setting,
+    devices: tuple[Any, ...],
+    monitor: Monitor,
 ) -> Scores:
-    """Scores for draws shaped (chains, draws, parameters)."""
+    """Scores for draws shaped (chains, draws, parameters), or after an interrupt for the first draws."""
     traced = is_staging() or is_traced(key, model, draws)
     xp: Any = jnp if traced else np
-    draws = xp.asarray(draws)
+    chains, length, size = draws.shape
     # Earlier draws of every chain come first, so that an interrupted run leaves whole chains.
-    thetas = draws.swapaxes(0, 1).reshape(-1, draws.shape[-1])
-    method, setting = layout.method._tune(random.fold_in(key, 1), model, thetas, layout.num_simulations)
-    layout = layout._replace(method=method)
-    shared = (random.fold_in(key, 0), model, setting)
-    num_blocks = -(-len(thetas) // layout.height) * layout.pieces
+    thetas = xp.asarray(draws).swapaxes(0, 1).reshape(-1, size)
+    shared = jax.device_put((key, model, setting))
 
-    def blocks_from(first: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """Block numbers, and the rows they serve. Rows past the end are padding."""
-        numbers = (first + xp.arange(np.prod(shape))).astype(np.int32).reshape(shape)
+    def blocks_for(count: int) -> int:
+        return -(-count // layout.height) * layout.pieces
+
+    def prepare(first: Array, *shape: int) -> tuple[Array, tuple[Array, Array]]:
+        """The rows that some blocks serve, and the blocks' numbers and thetas. Rows past the end are padding."""
+        numbers = (first + xp.arange(np.prod(shape), dtype=np.int32)).reshape(shape)
         offsets = np.arange(layout.height, dtype=np.int32).reshape(*[1] * len(shape), -1)
-        return numbers, (numbers // layout.pieces * layout.height)[..., None] + offsets
-
-    def inputs(numbers: Array, rows: Array) -> tuple[Array, Array]:
-        return numbers, thetas[xp.minimum(rows, len(thetas) - 1)]
-
-    per_call = (layout.blocks_per_call,)
-    example = _run_jitted.eval_shape(layout, shared, inputs(*blocks_from(0, per_call)))
-    zeros = {name: xp.zeros((len(thetas), leaf.shape[-1]), float) for name, leaf in example.items()}
+        rows = (numbers // layout.pieces * layout.height)[..., None] + offsets
+        return rows, (numbers, thetas[xp.minimum(rows, len(thetas) - 1)])
 
     def add_traced(sums: dict[str, Array], first: jax.Array) -> tuple[dict[str, Array], None]:
-        numbers, rows = blocks_from(first, per_call)
-        shares = _run_jitted(layout, shared, inputs(numbers, rows))
+        rows, blocks = prepare(first, layout.blocks_per_call)
+        shares = _run_blocks(layout, shared, blocks)
         return {name: sums[name].at[rows].add(shares[name], mode="drop") for name in sums}, None
 
-    def add_on_host(sums: dict[str, Array], first: int, count: int) -> dict[str, Array]:
-        numbers, rows = blocks_from(first, (len(devices), *per_call))
-        shares = placement.map_over(devices, _run_blocks, layout, shared, inputs(numbers, rows))
+    def add_on_host(_: None, sums: Buffers, first: int, count: int) -> None:
+        rows, blocks = prepare(first, len(devices), layout.blocks_per_call)
         real = rows < len(thetas)
-        for name in sums:
-            np.add.at(sums[name], rows[real], shares[name][real])
-        return sums
-
-    def finish(sums: dict[str, Array], length: int) -> Scores:
-        kept = {name: rows.reshape(draws.shape[1], len(draws), -1)[:length].swapaxes(0, 1) for name, rows in sums.items()}
-        status = setting.status
-        if "collapsed" in kept:
-            status |= flag_if(kept["collapsed"].mean() > 0.2, Status.COLLAPSED_PARTICLES)
-        final, early = (kept[name].astype(draws.dtype) if name in kept else None for name in ("final", "early"))
-        return Scores(final, early, setting._replace(status=status))
+        for name, share in placement.map_over(devices, _run_blocks, layout, shared, blocks).items():
+            if name not in sums:
+                sums[name] = np.zeros((len(thetas), share.shape[-1]))
+            np.add.at(sums[name], rows[real], share[real])
 
     if traced:
-        firsts = jnp.arange(0, num_blocks, layout.blocks_per_call, dtype=jnp.int32)
-        return finish(jax.lax.scan(add_traced, zeros, firsts)[0], draws.shape[1])
-    sums = monitor.loop("scores", add_on_host, zeros, num_blocks, len(devices) * layout.blocks_per_call)
-    return finish(sums, draws.shape[1])
+        example = _run_blocks.eval_shape(layout, shared, prepare(0, layout.blocks_per_call)[1])
+        zeros = {name: jnp.zeros((len(thetas), leaf.shape[-1]), leaf.dtype) for name, leaf in example.items()}
+        sums, _ = jax.lax.scan(
+            add_traced, zeros, np.arange(0, blocks_for(len(thetas)), layout.blocks_per_call, np.int32)
+        )
+    else:
+        chunk, useful = len(devices) * layout.blocks_per_call, blocks_for(chains * min(length, _USEFUL_DRAWS))
+        _, sums, done = monitor.loop("scores", add_on_host, None, blocks_for(len(thetas)), chunk, useful)
+        length = min(length, done // layout.pieces * layout.height // chains)
+    kept = {name: rows[: length * chains].reshape(length, chains, -1).swapaxes(0, 1) for name, rows in sums.items()}
+    flag, limit = layout.method._trouble
+    status = setting.status | flag_if(kept["trouble"].mean() > limit, flag) if "trouble" in kept else setting.status
+    final, early = (kept[name].astype(draws.dtype) if name in kept else None for name in ("final", "early"))
+    return Scores(final, early, status)

@@ -1,0 +1,80 @@
+"""Ridge and lasso polynomials, for more terms than the draws can fit freely."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._controls import regression, shrinkage
+from rvjax._controls.base import Control, Fit, Problem
+from rvjax._controls.basis import check_basis, monomial_basis
+from rvjax._controls.folds import Folds
+from rvjax._core.checks import as_count, check_memory
+
+_FOLDS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class _Penalised(Control):
+    degree: int = 2
+    _: dataclasses.KW_ONLY
+    interactions: int | None = None
+
+    def __post_init__(self) -> None:
+        as_count("degree", self.degree)
+        if self.interactions is not None:
+            as_count("interactions", self.interactions)
+
+    def _path(self, dtype: np.dtype) -> tuple[np.ndarray, shrinkage.Path]:
+        raise NotImplementedError
+
+    def _check(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
+        terms = check_basis(num_parameters, self.degree, self.interactions, num_rows // _FOLDS)
+        check_memory("The fits for g", 200 * terms * num_outputs, "Split g up.")
+
+    def _fit(self, problem: Problem) -> Fit:
+        rows, size = problem.draws.shape
+        # Whitening would mix the parameters, and with them any sparse pattern.
+        problem, centre, scale = problem.standardised()
+        basis, folds = monomial_basis(size, self.degree, self.interactions), Folds.of(rows, _FOLDS)
+
+        def design(part: Problem) -> jax.Array:
+            return basis.design(part.draws, part.scores, jnp.ones_like(centre))
+
+        split = folds.split(problem)
+        moments = regression.accumulate(design, split, folds)
+        penalties, path = self._path(centre.dtype)
+        free = 1 + size if self.degree > 1 and rows >= 5 * size else 1
+        candidates = shrinkage.solve_path(moments, folds, free, path, rescale=True)
+        best, coefficients = regression.choose(candidates, regression.held_out_loss(moments, candidates))
+        _, held_out, jackknife = regression.apply(design, split, folds, coefficients)
+        details = {
+            "penalty": jnp.asarray(penalties, centre.dtype)[best],
+            "exponents": jnp.asarray(basis.exponents()),
+            "centre": centre,
+            "whitening": jnp.diag(1 / scale),
+        }
+        return Fit(held_out, held_out, -coefficients[-1, 1:], details, jackknife)
+
+
+@dataclasses.dataclass(frozen=True)
+class Ridge(_Penalised):
+    """A cross-fitted polynomial with a penalty on the squared coefficients of degree 2 and above.
+
+    Args:
+        degree: The degree of the polynomial. With degree 1, or few draws, every term is penalised.
+        interactions: The most parameters in one monomial.
+    """
+
+    def _path(self, dtype: np.dtype) -> tuple[np.ndarray, shrinkage.Path]:
+        penalties = shrinkage.ridge_penalties(dtype)
+        return penalties, shrinkage.ridge_path(penalties)
+
+
+@dataclasses.dataclass(frozen=True)
+class Lasso(_Penalised):
+    """Like `Ridge`, with a penalty on absolute values, which finds the few terms that matter."""
+
+    def _path(self, dtype: np.dtype) -> tuple[np.ndarray, shrinkage.Path]:
+        return shrinkage.LASSO_PENALTIES, shrinkage.lasso_path

@@ -1,0 +1,183 @@
+"""Model evidence for Gibbs random fields, by thermodynamic integration of controlled scores.
+
+The log-likelihood at the posterior mean is the integral of its score from a point where it is known.
+Short integrals from there give it at draws of a Student t fitted to the posterior, and importance
+sampling over those gives the evidence.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from rvjax._core import devices as placement
+from rvjax._core import random
+from rvjax._core.bounds import Unconstrain
+from rvjax._core.checks import as_count, as_finite
+from rvjax._core.monitor import Monitor
+from rvjax._core.pytree import float_dtype
+from rvjax._core.status import Status, messages
+from rvjax._stages import check_eager, check_finite
+from rvjax.models._gibbs import GibbsModel
+from rvjax.models._support import as_grid
+from rvjax.priors import Flat
+from rvjax.samplers._plan import plan_sampling
+from rvjax.samplers._run import Run
+from rvjax.scores._run import plan_scoring, run_scoring, tune_scoring
+
+_PATH_INTERVALS, _RAY_INTERVALS, _DEGREES_OF_FREEDOM = 32, 4, 8
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Evidence:
+    """A log evidence or a log Bayes factor.
+
+    Attributes:
+        value: The estimate.
+        error: Its standard error, from simulation, importance sampling and quadrature together.
+        warnings: What is wrong and what to change. Empty when all is well.
+    """
+
+    value: float
+    error: float
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return "\n".join([f"{self.value:.4f} +/- {self.error:.4f}", *(f"Warning: {text}" for text in self.warnings)])
+
+
+def log_bayes_factor(first: Evidence, second: Evidence) -> Evidence:
+    """The support for `first` over `second`: two results of `log_evidence` for the same data, with different keys."""
+    if not isinstance(first, Evidence) or not isinstance(second, Evidence):
+        raise TypeError("log_bayes_factor takes two results of rvjax.log_evidence.")
+    warnings = tuple(dict.fromkeys(first.warnings + second.warnings))
+    return Evidence(first.value - second.value, math.hypot(first.error, second.error), warnings)
+
+
+def _clenshaw_curtis(intervals: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes on [0, 1], and weights (2, nodes): the full rule, and the one on every other node."""
+    nodes = np.cos(np.linspace(np.pi, 0, intervals + 1))
+    weights = np.zeros((2, intervals + 1))
+    for row, stride in enumerate((1, 2)):
+        used = nodes[::stride]
+        weights[row, ::stride] = np.linalg.solve(
+            np.polynomial.legendre.legvander(used, len(used) - 1).T, np.eye(len(used))[0]
+        )
+    return (nodes + 1) / 2, weights
+
+
+def _propose(key: np.ndarray, model: GibbsModel, draws: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points from a Student t fitted in the unconstrained space, and log prior over proposal at each."""
+    from scipy import stats
+
+    low, high = model._bounds()
+    space = Unconstrain(low, high, draws.mean(0, dtype=float).astype(draws.dtype))
+    free = np.asarray(jax.jit(jax.vmap(space.forward))(draws), float)
+    spread = free.std(0)
+    student = stats.multivariate_t(shape=np.corrcoef(free.T), df=_DEGREES_OF_FREEDOM, seed=np.random.default_rng(key))
+    standard = student.rvs(count).reshape(count, -1)
+
+    def place(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        theta = space.inverse(point)
+        return theta, model._log_prior(theta) + space.log_jacobian(theta)
+
+    thetas, log_priors = jax.device_get(
+        jax.jit(jax.vmap(place))((free.mean(0) + standard * spread).astype(draws.dtype))
+    )
+    return thetas, log_priors - student.logpdf(standard) + np.log(spread).sum()
+
+
+def _as_reference(model: GibbsModel, reference: tuple[Any, float] | None) -> tuple[np.ndarray, float]:
+    known = model._known_log_likelihood() if reference is None else reference
+    if known is None:
+        raise ValueError(
+            "The evidence needs one point where the likelihood is known. Pass reference=(theta, log_likelihood); "
+            "at theta = 0 a discrete model's is minus the log of its number of states."
+        )
+    origin = np.atleast_1d(as_finite("reference", known[0])).astype(float)
+    if origin.shape != (len(model.parameter_names),):
+        raise ValueError(f"The reference point needs a value for each of {model.parameter_names}, not {origin}.")
+    return origin, float(as_finite("reference", known[1]))
+
+
+def log_evidence(
+    key: jax.Array,
+    model: GibbsModel,
+    *,
+    draws: Any = None,
+    num_points: int | None = None,
+    reference: tuple[Any, float] | None = None,
+    devices: placement.Devices = None,
+    progress: bool | None = None,
+) -> Evidence:
+    """The log marginal likelihood of a Gibbs random field. Its prior must be normalised.
+
+    Args:
+        key: A JAX key.
+        model: The model.
+        draws: Posterior draws, which only shape the importance sampler. By default a short run.
+        num_points: Of the importance sampler; cost and precision follow it. By default 2,048, or
+            128 for large models.
+        reference: `(theta, log_likelihood)` at one point. Only a `GibbsRandomField` needs it.
+        devices: As in `score`.
+        progress: As in `sample`.
+    """
+    check_eager("log_evidence", key, model)
+    if not isinstance(model, GibbsModel):
+        raise TypeError(f"log_evidence needs a Gibbs random field, not a {type(model).__name__}.")
+    if not model.prior._is_normalised():
+        raise ValueError("The evidence needs a normalised prior, which Flat and Truncated are not. Use another.")
+    count = as_count("num_points", num_points or (128 if model._is_costly() else 2048), 32)
+    (origin, known), chosen, monitor = (
+        _as_reference(model, reference),
+        placement.resolve(devices),
+        Monitor(progress),
+    )
+    sample_key, propose_key, tune_key, score_key = random.split(random.as_key(key), 4)
+    if draws is None:
+        plan = plan_sampling(model)
+        draws = Run(sample_key, model, plan, monitor).draw(min(plan.num_draws, 100), by_products=False)
+    grid, size = as_grid(model, draws)[0], len(origin)
+    rows = grid.reshape(-1, size)
+    if len(np.unique(rows, axis=0)) < 10 * size:
+        raise ValueError(f"draws needs at least {10 * size} distinct rows to shape the importance sampler.")
+    centre, (points, log_ratios) = rows.mean(0, dtype=float), _propose(propose_key, model, rows, count)
+
+    # The long path is integrated count / 4 times over, and each ray twice.
+    (path_nodes, path_weights), (ray_nodes, ray_weights) = map(_clenshaw_curtis, (_PATH_INTERVALS, _RAY_INTERVALS))
+    path = np.tile(origin + path_nodes[:, None] * (centre - origin), (count // 4, 1, 1))
+    rays = np.tile(centre + ray_nodes[:, None] * (points - centre)[:, None], (2, 1, 1, 1))
+    thetas = np.concatenate([part.reshape(-1, size) for part in (path, rays)]).astype(float_dtype())[None]
+    likelihood = model._replace(prior=Flat())
+    layout, setting = tune_scoring(tune_key, likelihood, grid, plan_scoring(likelihood, None, None, thetas.shape[1]))
+    # Bias along the path adds up over many standard deviations, so these simulations run longer.
+    scores = run_scoring(
+        score_key,
+        likelihood,
+        thetas,
+        layout,
+        setting._replace(length=setting.length * 3 // 2),
+        chosen,
+        monitor,
+    )
+    check_finite(scores.final, thetas)
+    on_path, on_rays = np.split(scores.final[0].astype(float), [path[..., 0].size])
+
+    climbs = on_path.reshape(path.shape) @ (centre - origin) @ path_weights.T
+    steps = (on_rays.reshape(rays.shape) * (points - centre)[:, None]).sum(-1) @ ray_weights.T
+    # Noise in a log weight raises the weight's mean by half its variance, which the two repeats estimate.
+    log_weights = log_ratios[:, None] + steps.mean(0) - np.minimum((steps[0] - steps[1]) ** 2 / 8, 0.5)
+    peak = log_weights.max()
+    weights = np.exp(log_weights - peak)
+    fine, coarse = known + climbs.mean(0) + peak + np.log(weights.mean(0))
+    variance = climbs[:, 0].var(ddof=1) / len(climbs) + weights[:, 0].var(ddof=1) / weights[:, 0].mean() ** 2 / count
+    # The coarse rule's error far exceeds the fine one's; half their gap is a cautious allowance.
+    error = math.sqrt(variance + (fine - coarse) ** 2 / 4)
+    uneven = weights[:, 0].sum() ** 2 < 0.05 * count * (weights[:, 0] ** 2).sum()
+    return Evidence(
+        float(fine),
+        error,
+        model._notes() + messages(int(scores.status) | Status.UNEVEN_WEIGHTS * bool(uneven)),
+    )

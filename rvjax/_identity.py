@@ -1,0 +1,52 @@
+"""Opens the checkpoint of a run, refusing one that belongs to another."""
+
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core.archive import FilePath
+from rvjax._core.checkpoint import Checkpoint, Identity
+from rvjax._core.pytree import float_dtype
+from rvjax.models._base import Model
+from rvjax.samplers._start import Gaussian, first_guess
+
+
+def digest(tree: Any) -> str:
+    """Of the arrays' values as the computation sees them, whatever types they came in."""
+    summary = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        array = np.asarray(leaf)
+        summary.update(
+            repr(array.shape).encode() + array.astype(float_dtype() if array.dtype.kind == "f" else np.int64).tobytes()
+        )
+    return summary.hexdigest()
+
+
+@jax.jit
+def _probe(model: Model, theta: jax.Array) -> jax.Array:
+    numbers = jnp.ravel(model._probe(jnp.zeros(2, jnp.uint32), theta))
+    # A fixed length lets any two probes be compared.
+    return jnp.append(jnp.resize(numbers, 64), model._log_prior(theta))
+
+
+def open_checkpoint(
+    path: FilePath | None, interval: float, model: Model, init: Any, **settings: Any
+) -> Checkpoint | None:
+    if path is None:
+        return None
+    if not interval >= 0:
+        raise ValueError(f"checkpoint_interval must be a number of seconds, not {interval!r}.")
+    guess = first_guess(model, None if init is None else np.atleast_2d(init)[0])
+    # Off the guess, which is often zero, where many different models agree.
+    theta = Gaussian(guess, 0.05 * np.diag(np.abs(guess) + 0.5)).scatter(np.zeros(2, np.uint32), model, 1)[0]
+    described = {
+        name: digest(x) if isinstance(x, np.ndarray) else repr(x) for name, x in {**settings, "init": init}.items()
+    }
+    return Checkpoint(
+        path,
+        Identity(model.parameter_names, digest(model), np.asarray(_probe(model, theta)), described),
+        interval,
+    )

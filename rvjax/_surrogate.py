@@ -1,0 +1,73 @@
+"""A stand-in for the log-density that has a gradient and no value."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from rvjax._core import random
+from rvjax._core.monitor import Monitor
+from rvjax._core.pytree import float_dtype
+from rvjax._stages import check_eager
+from rvjax.models._base import Model
+from rvjax.models._support import as_grid
+from rvjax.priors import Flat
+from rvjax.samplers._plan import default_sampler
+from rvjax.scores._base import ScoreMethod
+from rvjax.scores._run import plan_scoring, run_scoring, tune_scoring
+
+
+def surrogate(
+    key: jax.Array,
+    model: Model,
+    *,
+    include_prior: bool = True,
+    near: Any = None,
+    num_simulations: int = 32,
+    score_method: ScoreMethod | None = None,
+) -> Callable[[jax.Array, jax.Array], jax.Array]:
+    """`f(theta, key)`, whose `jax.grad` is a simulated score: for finding a mode with optax.
+
+    It is not a density. Calling it outside differentiation raises an error, and `value_and_grad`
+    gives NaN for the value, so no sampler or line search can take it for one. Pass a fresh key each time.
+
+    Args:
+        key: For the pilot run that sets the length of the simulations.
+        model: The model.
+        include_prior: True leads to the MAP, and False to the maximum-likelihood estimate.
+        near: Parameter values, (d,) or (any, d), for that pilot. By default those where chains would start.
+        num_simulations: K for each gradient.
+        score_method: As in `score`.
+    """
+    check_eager("surrogate", key, model)
+    start_key, scatter_key, tune_key = random.split(random.as_key(key), 3)
+    if near is None:
+        near = default_sampler(model)._start(start_key, model, None).scatter(scatter_key, model, 256)
+    grid, size = as_grid(model, near)[0], len(model.parameter_names)
+    target = model if include_prior else model._replace(prior=Flat())
+    layout, setting = tune_scoring(tune_key, target, grid, plan_scoring(target, score_method, num_simulations, 1))
+
+    @jax.jit
+    def gradient(theta: jax.Array, words: jax.Array) -> jax.Array:
+        return run_scoring(words, target, theta[None, None], layout, setting, (), Monitor()).final[0, 0]
+
+    @jax.custom_jvp
+    def no_value(theta: jax.Array, words: jax.Array) -> jax.Array:
+        raise TypeError(
+            "A surrogate has a gradient but no value, since the likelihood is intractable. Use jax.grad(f), "
+            "with any jit outside it. To sample, use rvjax.sample."
+        )
+
+    @no_value.defjvp
+    def _(primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, Any]) -> tuple[jax.Array, jax.Array]:
+        return jnp.full((), jnp.nan, float_dtype()), gradient(*primals) @ tangents[0]
+
+    def log_density(theta: jax.Array, key: jax.Array) -> jax.Array:
+        if jnp.size(theta) != size:
+            raise ValueError(
+                f"theta needs one value for each of {model.parameter_names}, not shape {jnp.shape(theta)}."
+            )
+        return no_value(jnp.asarray(theta, float_dtype()).reshape(size), random.as_key(key))
+
+    return log_density

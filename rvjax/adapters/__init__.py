@@ -1,0 +1,6 @@
+"""From other samplers' output to an `Estimate`, in one call."""
+
+from rvjax.adapters._blackjax import from_blackjax
+from rvjax.adapters._numpyro import from_numpyro
+
+__all__ = ["from_blackjax", "from_numpyro"]

@@ -1,0 +1,98 @@
+"""What lattice models and their general simulators share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core import random
+from rvjax._core.pytree import Array, Remark
+from rvjax.models._base import Budget
+from rvjax.models._gibbs import GibbsModel, Simulator
+from rvjax.models._lattice.geometry import Geometry
+
+
+class LatticeModel(GibbsModel):
+    _geometry: Geometry
+    _remarks: Remark
+
+    def _sweep_cost(self) -> float:
+        """Roughly, nanoseconds for one sweep of one replica on a CPU core."""
+        return 2.0 * self._geometry.cells.size
+
+    def _num_origins(self) -> int:
+        return 3
+
+    def _block_size(self) -> int:
+        return 32 * int(np.clip(2**12 // self._geometry.cells.size, 1, 16))
+
+    def _is_costly(self) -> bool:
+        return self._sweep_cost() > 2000
+
+    def _max_sweeps(self) -> int:
+        return 2048
+
+    def _budget(self) -> Budget:
+        size = len(self.parameter_names)
+        if self._is_costly():
+            return Budget(num_chains=32, num_draws=50, num_simulations=1, thin=1 + size // 2, num_warmup=20 + 15 * size)
+        return Budget(
+            num_chains=64 if self._sweep_cost() < 200 else 32,
+            num_draws=300,
+            num_simulations=2,
+            thin=1 + size // 2,
+        )
+
+    def _notes(self) -> tuple[str, ...]:
+        return self._remarks.value
+
+
+def around(values: Array, neighbours: Array) -> list[jax.Array]:
+    """For each direction, the neighbours' rows of `values`, which has a last row for missing ones."""
+    return [
+        jnp.asarray(values).at[neighbours[..., k, :]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for k in range(4)
+    ]
+
+
+def with_empty_slot(values: Array) -> jax.Array:
+    """(slots + 1, ...) from (colours, slots, ...)."""
+    flat = values.reshape(-1, *values.shape[2:])
+    return jnp.pad(flat, [(0, 1)] + [(0, 0)] * (flat.ndim - 1))
+
+
+class HeatBath(Simulator):
+    """Scans the colour classes. The state is shaped (slots + 1, replicas)."""
+
+    def __init__(self, key: jax.Array, model: Any, thetas: jax.Array) -> None:
+        self.key, self.model, self.geometry = key, model, jax.tree.map(jnp.asarray, model._geometry)
+        self.thetas, self.dtype, self.lanes = thetas.T, thetas.dtype, len(thetas)
+
+    def _draw(self, colour: jax.Array, neighbours: list[jax.Array], uniform: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _relabel(self, state: jax.Array, uniforms: jax.Array) -> jax.Array:
+        """A move of all sites at once, which crosses between ordered phases."""
+        raise NotImplementedError
+
+    def _sites(self, state: jax.Array) -> jax.Array:
+        return state[:-1].reshape(*self.geometry.cells.shape, -1)
+
+    def local_sweep(self, state: jax.Array, index: jax.Array) -> jax.Array:
+        count, slots = self.geometry.cells.shape
+
+        def update(now: jax.Array, this: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+            colour, neighbours, present = this
+            uniform = random.uniform(self.key, 4 * index + colour, (slots, self.lanes), self.dtype)
+            fresh = jnp.where(present[:, None], self._draw(colour, around(now, neighbours), uniform), 0)
+            return jax.lax.dynamic_update_slice_in_dim(now, fresh, colour * slots, 0), None
+
+        colours = jnp.arange(count, dtype=jnp.int32)
+        return jax.lax.scan(update, state, (colours, self.geometry.neighbours, self.geometry.present))[0]
+
+    def sweep(self, state: jax.Array, index: jax.Array) -> jax.Array:
+        state = self.local_sweep(state, index)
+        if len(self.thetas) == 1:  # with a coupling alone, the phases have the same statistic
+            return state
+        return self._relabel(state, random.uniform(self.key, 4 * index + 3, (3, self.lanes), self.dtype))

@@ -1,0 +1,70 @@
+"""A rectangle's sites and neighbours, ordered so that each colour class updates at once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rvjax._core.checks import as_real
+from rvjax._core.pytree import Array
+
+MAX_SITES = 2**20
+
+
+class Geometry(NamedTuple):
+    """Sites lie in slots, colour after colour. One more slot, always empty, stands for a missing neighbour."""
+
+    cells: Array  # (colours, slots): the flat position on the grid; 0 where the slot is empty
+    present: Array  # (colours, slots)
+    neighbours: Array  # (colours, 4, slots): flat slot numbers
+
+    def arrange(self, grid: np.ndarray) -> np.ndarray:
+        """(colours, slots, ...) from (rows, columns, ...), with zeros in empty slots."""
+        values = grid.reshape(-1, *grid.shape[2:])[self.cells]
+        return np.where(self.present.reshape(self.present.shape + (1,) * (grid.ndim - 2)), values, 0)
+
+
+def as_grid(lattice: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and which sites take part."""
+    hidden = np.ma.getmaskarray(lattice) if np.ma.isMaskedArray(lattice) else False
+    values = as_real("lattice", np.ma.getdata(lattice) if np.ma.isMaskedArray(lattice) else lattice)
+    if values.ndim != 2:
+        raise ValueError(f"lattice must be a 2-D array, but its shape is {values.shape}.")
+    if values.size > MAX_SITES:
+        raise ValueError(f"The lattice has {values.size:,} sites; the limit is {MAX_SITES:,}. Fit a part of it.")
+    if mask is not None and (np.shape(mask) != values.shape or not np.isin(mask, (0, 1)).all()):
+        raise ValueError(f"mask must be booleans shaped {values.shape}, True where a site is left out.")
+    inside = ~(np.zeros(values.shape, bool) | hidden | (False if mask is None else np.asarray(mask, bool)))
+    if (bad := np.argwhere(inside & ~np.isfinite(values))).size:
+        raise ValueError(
+            f"lattice is NaN or infinite at site {tuple(bad[0].tolist())}. Correct it, or leave it out with mask=."
+        )
+    if inside.sum() < 2:
+        raise ValueError("lattice must have two or more sites that are not masked.")
+    return values, inside
+
+
+def build_geometry(inside: np.ndarray, boundary: str) -> Geometry:
+    if boundary not in ("free", "periodic"):
+        raise ValueError(f"boundary must be 'free' or 'periodic', not {boundary!r}.")
+    periodic = boundary == "periodic"
+    if periodic and min(inside.shape) < 3:
+        raise ValueError(f"A periodic lattice needs at least 3 rows and 3 columns, but its shape is {inside.shape}.")
+    # A ring of odd length needs a third colour.
+    rings = [np.arange(length) % 2 for length in inside.shape]
+    for ring in rings:
+        ring[-1] += 2 * (periodic and len(ring) % 2)
+    num_colours = 1 + max(1, *(ring.max() for ring in rings))
+    colour = ((rings[0][:, None] + rings[1][None]) % num_colours).reshape(-1)
+    sizes = np.bincount(colour, minlength=num_colours)
+    filled = np.arange(sizes.max())[None] < sizes[:, None]
+    cells = np.zeros(filled.shape, np.int32)
+    cells[filled] = np.argsort(colour, kind="stable")
+    present = filled & inside.reshape(-1)[cells]
+
+    slots = np.full(inside.size, cells.size, np.int32)
+    slots[cells[present]] = np.flatnonzero(present)
+    grid = slots.reshape(inside.shape)
+    padded = np.pad(grid, 1, "wrap") if periodic else np.pad(grid, 1, constant_values=cells.size)
+    shifted = (padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:])
+    neighbours = np.stack([np.where(present, side.reshape(-1)[cells], cells.size) for side in shifted], axis=1)
+    return Geometry(cells, present, neighbours.astype(np.int32))

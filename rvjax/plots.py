@@ -1,0 +1,146 @@
+"""Plots. Each returns a Matplotlib figure, with a panel for each quantity (at most 12; pick others with `names`)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rvjax import summaries
+from rvjax._core.extras import require
+from rvjax._recommend import Recommendation
+from rvjax._result.estimate import Estimate
+from rvjax.models._network.goodness_of_fit import GoodnessOfFit
+
+__all__ = ["density", "goodness_of_fit", "running_mean", "trace", "variance_reduction"]
+
+_PLAIN, _CONTROLLED, _MAX_PANELS = "#7f9fc4", "#c2431f", 12
+
+
+def _panels(labels: Sequence[str], names: Sequence[str] | None, xlabel: str) -> tuple[Any, dict[int, Any]]:
+    """A figure, and the axes for each chosen label's position."""
+    names = labels[:_MAX_PANELS] if names is None else [names] if isinstance(names, str) else names
+    if not names or any(name not in labels for name in names):
+        raise ValueError(f"names must be among {list(labels)}, not {list(names)}.")
+    columns = 2 if len(names) == 4 else min(len(names), 3)
+    rows = -(-len(names) // columns)
+    figure = require("matplotlib.pyplot", "plot").figure(figsize=(4.6 * columns, 3.2 * rows), layout="constrained")
+    panels = {}
+    for place, name in enumerate(names, 1):
+        panels[labels.index(name)] = axes = figure.add_subplot(rows, columns, place)
+        axes.set_title(name, parse_math=False, usetex=False)
+        axes.set_xlabel(xlabel)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _finish(figure: Any, warnings: Sequence[str] = ()) -> Any:
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    if warnings:
+        figure.suptitle(f"{len(warnings)} warning(s): print the result", color=_CONTROLLED, fontsize="medium")
+    return figure
+
+
+def trace(result: Estimate, names: Sequence[str] | None = None, *, num_draws: int = 2000) -> Any:
+    """Plain against controlled values for the first `num_draws` draws, chain after chain."""
+    figure, panels = _panels(result.names, names, "draw")
+    for tree, colour, label in (
+        (result.values, _PLAIN, "plain"),
+        (result.controlled, _CONTROLLED, "controlled"),
+    ):
+        rows = result._grid(tree).reshape(-1, len(result.names))[:num_draws]
+        for index, axes in panels.items():
+            axes.plot(rows[:, index], color=colour, linewidth=0.6, label=label)
+    return _finish(figure, result.warnings)
+
+
+def running_mean(result: Estimate, names: Sequence[str] | None = None) -> Any:
+    """Running means over all chains, with 95% bands scaled back from the final mcse."""
+    figure, panels = _panels(result.names, names, "draws per chain")
+    table, grid = result._columns(), result._grid(result.values)
+    weights = np.ones((*grid.shape[:2], 1)) if result.weights is None else result._grid(result.weights).astype(float)
+    counts = np.arange(1, grid.shape[1] + 1)
+    shown = slice(len(counts) // 20, None)
+    for tree, mcse, colour, label in (
+        (result.values, table["plain_mcse"], _PLAIN, "plain"),
+        (result.controlled, table["mcse"], _CONTROLLED, "controlled"),
+    ):
+        means = (result._grid(tree) * weights).sum(0).cumsum(0) / np.maximum(weights.sum(0).cumsum(0), 1e-300)
+        for index, axes in panels.items():
+            middle, band = means[shown, index], 1.96 * mcse[index] * np.sqrt(counts[-1] / counts[shown])
+            axes.fill_between(counts[shown], middle - band, middle + band, color=colour, alpha=0.25, linewidth=0)
+            axes.plot(counts[shown], middle, color=colour, label=label)
+    return _finish(figure, result.warnings)
+
+
+def variance_reduction(results: Recommendation | Mapping[int, Estimate], names: Sequence[str] | None = None) -> Any:
+    """R against K, from a `Recommendation` (with its fitted curve) or from an `Estimate` for each K."""
+    if isinstance(results, Recommendation):
+        labels, measured = results.names, results.pilot
+    else:
+        labels = next(iter(results.values())).names
+        measured = {count: results[count]._columns()["variance_reduction"] for count in sorted(results)}
+    figure, panels = _panels(labels, names, "simulations per draw, K")
+    for index, axes in panels.items():
+        if isinstance(results, Recommendation):
+            curve = np.geomspace(min(measured), max(2 * max(measured), results.num_simulations), 100)
+            axes.plot(curve, results.variance_reduction(curve)[:, index], color=_PLAIN, label="fitted")
+            axes.axvline(results.num_simulations, color="grey", linestyle=":", label="recommended")
+        style = "o" if isinstance(results, Recommendation) else "o-"
+        axes.loglog(
+            list(measured),
+            [row[index] for row in measured.values()],
+            style,
+            color=_CONTROLLED,
+            label="measured",
+        )
+        axes.set_xticks(list(measured), [str(count) for count in measured])
+        axes.set_xticks([], minor=True)
+        axes.set_ylabel("variance reduction, R")
+    return _finish(figure)
+
+
+def density(result: Estimate, names: Sequence[str] | None = None) -> Any:
+    """Each parameter's reduced-variance marginal density with a 95% band, over a histogram of the draws."""
+    figure, panels = _panels(result.parameter_names, names, "")
+    rows = result._grid(result.draws).reshape(-1, len(result.parameter_names))
+    weights = None if result.weights is None else result._grid(result.weights).reshape(-1)
+    points = np.linspace(*np.quantile(rows, [0.001, 0.999], axis=0), 40)
+    curves = summaries.density(result, points)
+    for index, axes in panels.items():
+        x, middle, band = (
+            points[:, index],
+            np.asarray(curves.mean)[:, index],
+            1.96 * np.asarray(curves.mcse)[:, index],
+        )
+        axes.hist(rows[:, index], x, weights=weights, density=True, color=_PLAIN, alpha=0.6, label="draws")
+        axes.fill_between(x, middle - band, middle + band, color=_CONTROLLED, alpha=0.3, linewidth=0)
+        axes.plot(x, middle, color=_CONTROLLED, label="reduced variance")
+        axes.set_ylim(bottom=0)
+        axes.set_ylabel("density")
+    return _finish(figure, result.warnings)
+
+
+def goodness_of_fit(fit: GoodnessOfFit) -> Any:
+    """The data's counts over the 50% and 95% ranges of the simulated networks'."""
+    figure, panels = _panels(list(fit.observed), None, "")
+    for axes, (name, observed) in zip(panels.values(), fit.observed.items(), strict=True):
+        low, lower, upper, high = np.quantile(fit.simulated[name], [0.025, 0.25, 0.75, 0.975], axis=0)
+        geodesic = name == "geodesic distance"
+        last = int(np.flatnonzero((observed + high)[: -1 if geodesic else None] > 0).max(initial=1))
+        values = np.arange(geodesic, last + 1)
+        ticks = values[:: -(-len(values) // 10)]
+        labels, places = list(map(str, ticks)), values
+        if geodesic:
+            apart = last + 1 + len(values) // 6
+            values, places, ticks, labels = (
+                np.append(values, -1),
+                np.append(values, apart),
+                np.append(ticks, apart),
+                [*labels, "none"],
+            )
+        axes.vlines(places, low[values], high[values], color=_PLAIN, label="simulated 95%")
+        axes.bar(places, (upper - lower)[values], 0.6, lower[values], color=_PLAIN, label="simulated 50%")
+        axes.plot(places, observed[values], "o", color=_CONTROLLED, markersize=4, label="observed", clip_on=False)
+        axes.set_xticks(ticks, labels)
+        axes.set_ylabel("pairs" if geodesic else "ties" if name == "shared partners" else "nodes")
+    return _finish(figure)

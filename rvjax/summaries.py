@@ -1,0 +1,165 @@
+"""Reduced-variance posterior summaries other than means, each with an mcse.
+
+Every function takes an `Estimate` and returns one, whose `mean` is the summary. They reuse its draws
+and scores, so nothing is simulated. Parameters are flattened, in the order of `parameter_names`.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from rvjax._controls.base import Control
+from rvjax._controls.polynomial import Polynomial
+from rvjax._core.checks import as_finite
+from rvjax._result import inputs
+from rvjax._result.estimate import Estimate
+from rvjax._result.marginals import Marginals
+from rvjax._result.reduce import reduce_variance
+
+__all__ = ["cdf", "covariance", "density", "probability", "quantiles", "sd"]
+
+
+def _draws(result: Estimate) -> np.ndarray:
+    if not isinstance(result, Estimate):
+        raise TypeError(f"The first argument must be an Estimate, not a {type(result).__name__}.")
+    return result._grid(result.draws).astype(float)
+
+
+def _reduce(result: Estimate, values: Any, control: Control, names: Sequence[str] | None = None) -> Estimate:
+    """The expectation of other values, shaped (chains, draws, ...), at the same draws."""
+    details = result.details
+    new = reduce_variance(
+        result._grid(result.draws),
+        result._grid(result.scores),
+        values,
+        control=control,
+        weights=None if result.weights is None else result._grid(result.weights)[..., 0],
+        bounds=(details["low"], details["high"]) if "low" in details else None,
+    )
+    return dataclasses.replace(
+        new,
+        status=new.status | result.status,
+        names=new.names if names is None else tuple(names),
+        parameter_names=result.parameter_names,
+        notes=result.notes,
+    )
+
+
+def _centred(result: Estimate, control: Control) -> np.ndarray:
+    """About the controlled mean, whose own error then enters only at second order."""
+    draws = _draws(result)
+    return draws - np.asarray(_reduce(result, draws, control).mean)
+
+
+def sd(result: Estimate, *, control: Control = Polynomial()) -> Estimate:
+    """Each parameter's posterior standard deviation."""
+    squares = _centred(result, control) ** 2
+    rough = np.sqrt(squares.mean((0, 1)))
+    # Averaging the root's tangent is a Newton step, and its mcse is the delta method's.
+    for _ in range(2):
+        spread = _reduce(
+            result, (squares / rough + rough) / 2, control, [f"sd({name})" for name in result.parameter_names]
+        )
+        rough = np.maximum(np.asarray(spread.mean), rough / 10)
+    return spread
+
+
+def covariance(result: Estimate, *, control: Control = Polynomial()) -> Estimate:
+    """The posterior covariance matrix."""
+    centred, names = _centred(result, control), result.parameter_names
+    return _reduce(
+        result,
+        centred[..., None] * centred[..., None, :],
+        control,
+        [f"cov({a}, {b})" for a in names for b in names],
+    )
+
+
+def _allow_for_rarity(estimate: Estimate, hits: Any) -> Estimate:
+    """An event that was never seen, or always, has no sample variance but is not known exactly."""
+    count = estimate._grid(estimate.draws)[..., 0].size
+    one_sided = jax.tree.map(lambda leaf: np.ptp(np.asarray(leaf, float), axis=(0, 1)) == 0, hits)
+    if not any(np.any(leaf) for leaf in jax.tree.leaves(one_sided)):
+        return estimate
+    floor = jax.tree.map(lambda mcse, flat: np.where(flat, np.maximum(mcse, 3 / count), mcse), estimate.mcse, one_sided)
+    note = "An event holds at every draw or at none, so its probability is only bounded. Raise num_draws."
+    return dataclasses.replace(estimate, mcse=floor, notes=(*estimate.notes, note))
+
+
+def probability(result: Estimate, event: Callable[[Any], Any], *, control: Control = Polynomial()) -> Estimate:
+    """The posterior probability that `event(theta)` is true. For one parameter's tail, `cdf` is more precise."""
+    grid = _draws(result).shape[:2]
+    hits = inputs.evaluate(event, result.draws, grid[not result.has_chains :])
+    if any(leaf.dtype != bool for leaf in jax.tree.leaves(hits)):
+        raise ValueError("event must return booleans, such as theta[0] > theta[1].")
+    hits = jax.tree.map(lambda leaf: leaf if result.has_chains else leaf[None], hits)
+    return _allow_for_rarity(_reduce(result, hits, control), hits)
+
+
+def _as_points(result: Estimate, points: Any) -> np.ndarray:
+    size = _draws(result).shape[-1]
+    array = np.atleast_1d(as_finite("points", points)).astype(float)
+    if array.ndim > 2 or (array.ndim == 2 and array.shape[1] != size) or not array.size:
+        raise ValueError(f"points must be a vector for all parameters, or (points, {size}), not {array.shape}.")
+    return np.broadcast_to(array.reshape(len(array), -1), (len(array), size))
+
+
+def _versus_plain(
+    result: Estimate, values: np.ndarray, plain: np.ndarray, control: Control, names: list[str]
+) -> Estimate:
+    """Reduces `values`, and reports the gain over the usual estimator, which averages `plain`."""
+    better, usual = (_reduce(result, array, control, names) for array in (values, plain))
+    ratio = np.asarray(usual.sd) ** 2 / np.maximum(np.asarray(better.sd) ** 2, 1e-30)
+    return dataclasses.replace(
+        usual,
+        **{field: getattr(better, field) for field in ("mean", "mcse", "controlled", "phi", "details", "status")},
+        variance_reduction=np.where(ratio > 0, np.asarray(better.variance_reduction) * ratio, 1),
+    )
+
+
+def _labels(result: Estimate, template: str, rows: np.ndarray) -> list[str]:
+    return [
+        template.format(name, f"{x:g}") for row in rows for name, x in zip(result.parameter_names, row, strict=True)
+    ]
+
+
+def cdf(result: Estimate, points: Any, *, control: Control = Polynomial()) -> Estimate:
+    """P(parameter <= point), shaped (points, parameters). `points` is a vector, or has a column per parameter."""
+    points = _as_points(result, points)
+    plain, smooth = Marginals(result).cdf(points)
+    return _allow_for_rarity(
+        _versus_plain(result, smooth, plain, control, _labels(result, "P({} <= {})", points)), plain
+    )
+
+
+def density(result: Estimate, points: Any, *, control: Control = Polynomial()) -> Estimate:
+    """Marginal densities, shaped (points, parameters). They have no bandwidth, and so no smoothing bias."""
+    points = _as_points(result, points)
+    return _versus_plain(
+        result, *Marginals(result).density(points)[::-1], control, _labels(result, "p({} = {})", points)
+    )
+
+
+def quantiles(
+    result: Estimate, probabilities: Any = (0.025, 0.5, 0.975), *, control: Control = Polynomial()
+) -> Estimate:
+    """Marginal quantiles, shaped (probabilities, parameters)."""
+    draws, levels = (
+        _draws(result),
+        np.atleast_1d(as_finite("probabilities", np.asarray(probabilities))).astype(float),
+    )
+    least = 5 / draws[..., 0].size
+    if levels.ndim != 1 or (np.minimum(levels, 1 - levels) < least).any():
+        raise ValueError(f"With these draws, probabilities must lie from {least:.2g} to {1 - least:.6g}, not {levels}.")
+    marginals = Marginals(result)
+    points, slope = marginals.sample_quantiles(levels)
+    names = _labels(result, "{} at {}", np.broadcast_to(levels[:, None], points.shape))
+    # Newton steps on the controlled distribution function.
+    for _ in range(3):
+        plain, smooth = (points + (levels[:, None] - share) * slope for share in marginals.cdf(points))
+        estimate = _versus_plain(result, smooth, plain, control, names)
+        points = np.clip(estimate.mean, draws.min((0, 1)), draws.max((0, 1)))
+    return estimate
