@@ -186,9 +186,11 @@ class _Job:
         return np.concatenate([batch[part] for batch in self.batches], axis=1)
 
     def _reduce(self, part: int) -> Estimate:
-        arrays = [array if self.has_chains else array[0] for array in (self._joined(0), self._joined(part))]
+        draws, scores = [array if self.has_chains else array[0] for array in (self._joined(0), self._joined(part))]
         control = Polynomial() if self.monitor.was_interrupted else self.control  # it takes any number of draws
-        return reduce_variance(*arrays, self.g, control=control, bounds=self.model.bounds, has_chains=self.has_chains)
+        return reduce_variance(
+            draws, scores, self.g, control=control, bounds=self.model.bounds, has_chains=self.has_chains
+        )
 
     def _can_lengthen(self, setting: Setting) -> bool:
         chosen = getattr(self.layout.method, "num_sweeps", None) is None and not self.status & Status.DEGENERATE

@@ -88,9 +88,9 @@ class Basis:
                 divided[variable, index] = position[monomial[:at] + monomial[at + 1 :]]
         level = jnp.eye(1, len(position), dtype=centre.dtype)
         blocks = [level]
-        for parent, variable, _, _ in self.levels:
-            raised = jnp.pad(level, ((0, 0), (0, 1)))[parent[:, None], divided[variable]]
-            level = (raised - centre[variable, None] * level[parent]) / scale[variable, None]
+        for parents, variables, _, _ in self.levels:
+            raised = jnp.pad(level, ((0, 0), (0, 1)))[parents[:, None], divided[variables]]
+            level = (raised - centre[variables, None] * level[parents]) / scale[variables, None]
             blocks.append(level)
         return jnp.concatenate(blocks)[1:, 1:].T
 

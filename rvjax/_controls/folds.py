@@ -14,7 +14,7 @@ from rvjax._controls.base import Problem
 
 class Folds(NamedTuple):
     num_rows: int
-    count: int
+    num_folds: int
     batches: int  # in each fold
 
     @classmethod
@@ -25,18 +25,18 @@ class Folds(NamedTuple):
 
     @property
     def batch_length(self) -> int:
-        return -(-self.num_rows // (self.count * self.batches))
+        return -(-self.num_rows // (self.num_folds * self.batches))
 
     def _edges(self) -> np.ndarray:
-        total = self.count * self.batches
+        total = self.num_folds * self.batches
         return (np.arange(total + 1) * self.num_rows // total).astype(np.int32)
 
     def split(self, problem: Problem) -> Problem:
         """Every array with leading axes (folds, rows). Short batches are filled at zero weight."""
         edges = jnp.asarray(self._edges())
         rows = edges[:-1, None] + jnp.arange(self.batch_length, dtype=jnp.int32)[None]
-        real = (rows < edges[1:, None]).reshape(self.count, -1)
-        rows = jnp.minimum(rows, edges[1:, None] - 1).reshape(self.count, -1)
+        real = (rows < edges[1:, None]).reshape(self.num_folds, -1)
+        rows = jnp.minimum(rows, edges[1:, None] - 1).reshape(self.num_folds, -1)
         split = jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), problem)
         return split._replace(weights=jnp.where(real, split.weights, 0))
 
@@ -49,5 +49,5 @@ class Folds(NamedTuple):
 
     def leave_out(self, sums: jax.Array) -> jax.Array:
         """From one sum per fold: the total without each fold in turn, then the full total."""
-        keep = 1 - np.eye(self.count + 1, self.count, dtype=sums.dtype)
+        keep = 1 - np.eye(self.num_folds + 1, self.num_folds, dtype=sums.dtype)
         return jnp.tensordot(keep, sums, 1)

@@ -85,7 +85,7 @@ class Kernel(Control):
             )
         if centres > MAX_CENTRES:
             raise ValueError(
-                f"A kernel on {centres:,} centres is too large for memory; the limit is {MAX_CENTRES:,}. Lower num_centres."
+                f"A kernel on {centres:,} centres is past the limit of {MAX_CENTRES:,}. Lower num_centres."
             )
         check_memory(
             "The kernel",
@@ -94,7 +94,7 @@ class Kernel(Control):
         )
 
     def _fit(self, problem: Problem) -> Fit:
-        (rows, size), dtype = problem.draws.shape, problem.draws.dtype
+        rows, dtype = len(problem.draws), problem.draws.dtype
         problem = problem.whitened()[0] if self.whiten else problem
         spread = jnp.sqrt(problem.draws.var(0).sum())
         scales = (

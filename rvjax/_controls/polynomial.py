@@ -31,7 +31,7 @@ class Polynomial(Control):
         fit: "least_squares" minimises the variance of one draw, "long_run" that of the mean of
             correlated draws, and "auto" takes whichever does better on held-out blocks.
         cross_fit: Whether to control each block with phi fitted on the others, which removes the
-            bias of using draws twice. By default only when the degree is chosen.
+            bias of using draws twice. It is the default except for the paper's estimator.
         whiten: Whether P is a polynomial in the decorrelated parameters. That usually reduces more
             variance, and is the default except with `fit="least_squares"`.
         interactions: The most parameters in one monomial. 1 gives a sparse, additive basis.
@@ -67,18 +67,19 @@ class Polynomial(Control):
     def _check(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
         degree = self._top_degree(num_rows, num_parameters)
         folds = self._folds(num_rows, count_terms(num_parameters, degree, self.interactions))
-        terms = check_basis(num_parameters, degree, self.interactions, num_rows // folds.count)
+        terms = check_basis(num_parameters, degree, self.interactions, num_rows // folds.num_folds)
         basis = f"A polynomial of degree {degree} in {num_parameters} parameter(s)"
         if num_rows < terms + 2:
             raise ValueError(
-                f"{basis} has {terms} terms and needs more draws than that, not {num_rows}. Lower the degree, or use Lasso()."
+                f"{basis} has {terms} terms and needs more draws than that, not {num_rows}. "
+                "Lower the degree, or use Lasso()."
             )
-        if self.fit == "long_run" and (folds.count - 1) * folds.batches <= terms + 1:
+        if self.fit == "long_run" and (folds.num_folds - 1) * folds.batches <= terms + 1:
             raise ValueError(
                 f"{basis} has {terms} terms, but {num_rows} draws give the long-run fit only "
-                f"{folds.count * folds.batches} batches. Use more draws, a lower degree or fit='auto'."
+                f"{folds.num_folds * folds.batches} batches. Use more draws, a lower degree or fit='auto'."
             )
-        check_memory("The fits for g", 14 * folds.count * (terms + folds.batches) * num_outputs, "Split g up.")
+        check_memory("The fits for g", 14 * folds.num_folds * (terms + folds.batches) * num_outputs, "Split g up.")
 
     def _fit(self, problem: Problem) -> Fit:
         rows, size = problem.draws.shape
@@ -125,5 +126,5 @@ class Polynomial(Control):
             "centre": centre,
             "whitening": whitening,
         }
-        cross_fit = self.degree is None if self.cross_fit is None else self.cross_fit
+        cross_fit = (self.degree is None or self.fit != "least_squares") if self.cross_fit is None else self.cross_fit
         return Fit(held_out if cross_fit else controlled, held_out, phi, details, jackknife)

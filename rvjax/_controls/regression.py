@@ -99,8 +99,8 @@ def solve_nested(fits: list[Moments], folds: Folds, masks: np.ndarray) -> jax.Ar
         return solve_triangular(root, rotated.reshape(columns, -1), lower=True, trans="T")
 
     solved = jax.lax.map(solve, (gram, cross))  # not vmap: see rvjax._core.linalg
-    solved = solved.reshape(len(fits), folds.count + 1, columns, len(masks), outputs)
-    return jnp.moveaxis(solved, 3, 1).reshape(-1, folds.count + 1, columns, outputs)
+    solved = solved.reshape(len(fits), folds.num_folds + 1, columns, len(masks), outputs)
+    return jnp.moveaxis(solved, 3, 1).reshape(-1, folds.num_folds + 1, columns, outputs)
 
 
 def held_out_loss(moments: Moments, coefficients: jax.Array) -> jax.Array:
@@ -125,4 +125,4 @@ def apply(design: Design, split: Problem, folds: Folds, coefficients: jax.Array)
         return jnp.tile(fold.values, (1, 2)) - design(fold).T @ jnp.concatenate([slopes[-1], without], axis=1)
 
     controlled, held_out = jnp.split(folds.join(jax.lax.map(one_fold, (split, slopes[:-1]))), 2, axis=1)
-    return controlled, held_out, (folds.count - 1) * coefficients[:-1, 0].var(0)
+    return controlled, held_out, (folds.num_folds - 1) * coefficients[:-1, 0].var(0)

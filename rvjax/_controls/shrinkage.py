@@ -8,6 +8,7 @@ import numpy as np
 
 from rvjax._controls.folds import Folds
 from rvjax._controls.regression import Moments, solve_jittered
+from rvjax._core.pytree import Array
 
 Path = Callable[[jax.Array, jax.Array], jax.Array]  # (gram, cross) -> (penalties, columns, outputs)
 LASSO_PENALTIES = np.array([1, 0.4, 0.15, 0.05, 0.015, 0.003])  # shares of the one that zeroes every term
@@ -37,7 +38,7 @@ def lasso_path(gram: jax.Array, cross: jax.Array) -> jax.Array:
     start = jnp.cos(jnp.arange(len(gram), dtype=gram.dtype))
     step = 1 / (1.1 * jax.lax.scan(power_step, start, length=30)[1][-1])
 
-    def solve(start: jax.Array, share: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def solve(start: jax.Array, share: Array) -> tuple[jax.Array, jax.Array]:
         threshold = step * share * jnp.abs(cross).max(0, keepdims=True)
 
         def descend(carry: tuple[jax.Array, jax.Array], k: jax.Array) -> tuple[tuple[jax.Array, jax.Array], None]:

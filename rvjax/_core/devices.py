@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from rvjax._core.checks import as_count
+from rvjax._core.pytree import float_dtype
 
 Devices = int | Sequence[Any] | None
 _MAX_THREADS = 8
@@ -64,7 +65,7 @@ def _pmapped(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable
 
 def in_threads(function: Callable[[int], Any], count: int) -> list[Any]:
     """`function(i)` for each i at once, under the caller's precision, which JAX keeps for each thread."""
-    x64 = jax.config.jax_enable_x64
+    x64 = float_dtype() == np.float64
 
     def call(index: int) -> Any:
         with jax.enable_x64(x64):

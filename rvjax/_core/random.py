@@ -22,6 +22,7 @@ _DERIVED = np.uint32(0xFFFFFFFF)  # a counter that only keys use
 
 def as_key(key: Any) -> Array:
     """The two words of a user's key, typed or legacy."""
+    words: Array
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and not shape:
         words = jax.random.key_data(key)

@@ -105,7 +105,7 @@ def _reduce(
     grid, eps = draws.shape[:2], float(jnp.finfo(draws.dtype).eps)
     rows = math.prod(grid)
     unit_weights = jnp.ones(rows, draws.dtype) if weights is None else (weights / weights.mean()).reshape(rows)
-    given = Problem(*(array.reshape(rows, -1) for array in (draws, scores, values)), unit_weights)
+    given = Problem(draws.reshape(rows, -1), scores.reshape(rows, -1), values.reshape(rows, -1), unit_weights)
 
     # Outputs are centred and scaled, so that no square overflows or drowns in their mean.
     plain_mean = given.mean(given.values)
@@ -136,12 +136,14 @@ def _reduce(
     if fit.jackknife is not None:
         error = jnp.where(stuck, error, jnp.maximum(error, fit.jackknife))
 
+    # A fit that controls its own draws is biased by about its gap to the held-out mean.
+    error += (shift - means[3]) ** 2
     mismatch = ~stuck & (means[4] ** 2 > _MAX_STEIN_ERRORS**2 * stein_error + 1e-6).any()
     error = jnp.where(mismatch, jnp.maximum(error, plain_error + shift**2), error)
     rounding = jnp.where(peak[0] > 0, eps * (jnp.abs(plain_mean[0]) / unit[0] / 2 + _root(variances[0])), 0)
     error = jnp.where(stuck & (peak[0] == 0), jnp.inf, error + rounding**2)
     floor = jnp.maximum(variances[2], eps**2 * variances[0])
-    reduction = jnp.where(floor > 0, variances[0] / jnp.where(floor > 0, floor, 1), 1)
+    reduction = jnp.where((floor > 0) & ~mismatch, variances[0] / jnp.where(floor > 0, floor, 1), 1)
 
     spread = given.standardised()[2]
     finite = jnp.stack([jnp.isfinite(array).all() for array in (*given, shift)]).all() & (unit_weights >= 0).all()

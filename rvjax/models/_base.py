@@ -1,7 +1,7 @@
 """What every model has, whichever way its likelihood is intractable."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ class Budget(NamedTuple):
 class Model(Pytree):
     """A pytree whose leaves are the data, so that new data of one shape reuse compiled code."""
 
-    static = ("parameter_names",)
+    static: ClassVar[tuple[str, ...]] = ("parameter_names",)
     parameter_names: tuple[str, ...]
     _init: Array = None
 

@@ -39,11 +39,13 @@ def prior_decides(design: np.ndarray, ones: np.ndarray, zeros: np.ndarray, names
             step[:] = 0
             break
     unlimited = [
-        name for name, used in zip(names, design.any(0), strict=True) if not used or name in _involved(step, names)
+        name
+        for name, used in zip(names, np.ravel(design.any(0)), strict=True)
+        if not used or name in _involved(step, names)
     ]
     if not unlimited:
         return ()
     return (
         f"The data are at an extreme for {', '.join(unlimited)} (no single change to them takes it further), so "
-        f"they set no limit on one side and the prior decides the answer. Choose the prior with care, or drop the term.",
+        f"they set no limit on one side and the prior decides the answer. Choose it with care, or drop the term.",
     )

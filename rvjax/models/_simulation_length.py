@@ -17,7 +17,6 @@ from rvjax.models._gibbs import GibbsModel
 
 _SNAPSHOTS = 24
 _MAX_LAG = 12
-_FORGOTTEN = 0.1  # the smallest autocorrelation that the pilot measures well
 _MIN_SWEEPS = 8
 
 
@@ -29,14 +28,14 @@ class Length(NamedTuple):
     def remaining_bias(self) -> Array:
         """The start's remaining influence, in standard deviations of the statistics."""
         memory = np.asarray(self.memory, float)
-        return np.where(memory > 0, _FORGOTTEN ** (np.asarray(self.num_sweeps) / np.maximum(memory, 1e-9)), 0)
+        return np.where(memory > 0, 0.1 ** (np.asarray(self.num_sweeps) / np.maximum(memory, 1e-9)), 0)
 
 
 class _Stage(NamedTuple):
     """What one stage of the pilot saw. Each stage is twice as long as the one before."""
 
     state: Any
-    index: jax.Array
+    number: jax.Array
     memory: jax.Array
     settled: jax.Array
     split_share: jax.Array
@@ -72,15 +71,15 @@ def _autocorrelation(trace: jax.Array) -> tuple[jax.Array, jax.Array]:
         return (jax.lax.dynamic_slice_in_dim(centred, lag, span) * centred[:span]).mean((0, 2))
 
     lagged = jax.lax.map(covariance, jnp.arange(_MAX_LAG + 1))
-    return lagged / jnp.where(variance > 0, variance, 1), jnp.sqrt(variance)
+    return lagged / jnp.where(variance > 0, variance, 1)[None], jnp.sqrt(variance)
 
 
-def _memory(correlation: jax.Array) -> jax.Array:
-    """The lag at which the slowest statistic's autocorrelation falls to `_FORGOTTEN`."""
+def _lag_at(level: float, correlation: jax.Array) -> jax.Array:
+    """The lag at which the slowest statistic's autocorrelation falls to `level`."""
     curve = correlation.mean(1)
     curve = jnp.log(jnp.clip(curve / jnp.maximum(curve[:1], 1e-6), 1e-3, 1))
     curve = jax.lax.cummin(curve, axis=0)
-    excess = curve[:-1] - float(np.log(_FORGOTTEN))
+    excess = curve[:-1] - float(np.log(level))
     return jnp.clip(excess / jnp.maximum(curve[:-1] - curve[1:], 1e-6), 0, 1).sum(0).max()
 
 
@@ -107,9 +106,10 @@ def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Ar
     origins[: replicas // 4] = np.resize(np.arange(1, model._num_origins()), replicas // 4)
     simulator = model._simulator(key, jnp.repeat(thetas, replicas, axis=0))
     num_stages = max(2, int(np.log2(2 * model._max_sweeps() / _SNAPSHOTS)))
+    level = 0.25 if model._is_costly() else 0.1  # the smallest autocorrelation that the pilot measures well
 
     def run_stage(last: _Stage) -> _Stage:
-        stride = 1 << last.index
+        stride = 1 << last.number
         elapsed = _SNAPSHOTS * (stride - 1)
 
         def snapshot(state: Any, number: jax.Array) -> tuple[Any, jax.Array]:
@@ -119,15 +119,15 @@ def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Ar
         state, trace = jax.lax.scan(snapshot, last.state, jnp.arange(_SNAPSHOTS, dtype=jnp.int32))
         trace = trace.reshape(_SNAPSHOTS, len(thetas), replicas, -1)
         correlation, spread = _autocorrelation(trace)
-        lag = _memory(correlation)
-        usual_means = last.usual_means.at[last.index].set(trace[:, :, replicas // 4 :].mean(2))
-        transient = _transient(usual_means, last.index, spread, replicas - replicas // 4)
+        lag = _lag_at(level, correlation)
+        usual_means = last.usual_means.at[last.number].set(trace[:, :, replicas // 4 :].mean(2))
+        transient = _transient(usual_means, last.number, spread, replicas - replicas // 4)
         split_share = (correlation[-1].max(-1) > 0.6).mean(dtype=thetas.dtype)
         collapsed = simulator.collapsed(state)
         return _Stage(
             state,
-            last.index + 1,
-            jnp.maximum(lag * stride.astype(lag.dtype), transient),
+            last.number + 1,
+            jnp.maximum(lag * stride.astype(lag.dtype) / -float(np.log10(level)), transient),
             (1.5 * transient < elapsed.astype(lag.dtype)) & (lag < _MAX_LAG - 2) & (split_share == 0),
             split_share,
             last.collapsed_share if collapsed is None else collapsed.mean(dtype=thetas.dtype),
@@ -140,7 +140,7 @@ def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Ar
         *(jnp.int32(0), zero, jnp.bool_(False), zero, zero),
         jnp.zeros((num_stages, _SNAPSHOTS, *thetas.shape), thetas.dtype),
     )
-    last = jax.lax.while_loop(lambda stage: ~stage.settled & (stage.index < num_stages), run_stage, first)
+    last = jax.lax.while_loop(lambda stage: ~stage.settled & (stage.number < num_stages), run_stage, first)
     degenerate = (last.split_share > 0.05) | (last.collapsed_share > 0.1)
     slow = (last.memory > model._max_sweeps() / 2) & ~degenerate
     return last.memory, flag_if(degenerate, Status.DEGENERATE) | flag_if(slow, Status.SIMULATION_BIAS)

@@ -17,7 +17,7 @@ def _log_priors(model: Model, points: jax.Array) -> jax.Array:
     return jax.vmap(model.prior.log_prob)(points)
 
 
-def _inside_bounds(model: Model, points: np.ndarray) -> np.ndarray:
+def _inside_bounds(model: Model, points: np.ndarray) -> Array:
     low, high = map(np.asarray, model._bounds())
     return ((points > low) & (points < high)).all(1)
 

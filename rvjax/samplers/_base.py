@@ -49,7 +49,7 @@ class Sampler:
         return laplace(model, init)
 
     def _tune(self, key: jax.Array, model: Any, likely: Array) -> tuple["Sampler", Tuning]:
-        """From draws (steps, chains, parameters), on the host. Anything that sets a shape goes in the returned sampler."""
+        """On the host, from draws (steps, chains, parameters). What sets a shape goes in the returned sampler."""
         return self, Tuning()
 
     def _init(self, key: jax.Array, model: Any, positions: jax.Array, tuning: Tuning) -> Any:

@@ -98,7 +98,7 @@ class PseudoMarginal(Sampler):
         if not self.correlated:
             return move(state, self._evaluate(model, proposed, fresh))
 
-        def half_step(now: ParticleState, renew: jax.Array) -> tuple[ParticleState, Info]:
+        def half_step(now: ParticleState, renew: Array) -> tuple[ParticleState, Info]:
             """The move and the renewal share one evaluation in the program, which halves its compilation."""
             new = self._evaluate(model, jnp.where(renew, now.position, proposed), jnp.where(renew, fresh, now.keys))
             moved, info = move(now, new)

@@ -21,7 +21,7 @@ class Gaussian(NamedTuple):
     mean: np.ndarray
     scale: np.ndarray
 
-    def scatter(self, key: jax.Array, model: Any, count: int) -> np.ndarray:
+    def scatter(self, key: Array, model: Any, count: int) -> np.ndarray:
         """Starting points at which the prior is positive."""
         noise = np.random.default_rng(np.asarray(key)).normal(size=(count, len(self.mean)))
         return np.asarray(_place(model, self.mean, (noise @ self.scale.T).astype(float_dtype())))
@@ -29,7 +29,8 @@ class Gaussian(NamedTuple):
 
 @jax.jit
 def _place(model: Any, anchor: jax.Array, offsets: jax.Array) -> jax.Array:
-    points = jax.vmap(Unconstrain(*model._bounds(), anchor).inverse)(offsets)
+    low, high = model._bounds()
+    points = jax.vmap(Unconstrain(low, high, anchor).inverse)(offsets)
     return jnp.where(jnp.isfinite(jax.vmap(model._log_prior)(points))[:, None], points, anchor[None])
 
 

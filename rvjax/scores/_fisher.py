@@ -99,7 +99,7 @@ def _draw_from_target(key: jax.Array, model: LatentModel, theta: jax.Array, roun
 
 
 @jax.jit
-def _pilot(key: jax.Array, model: LatentModel, thetas: jax.Array, count: int) -> tuple[jax.Array, ...]:
+def _pilot(key: jax.Array, model: LatentModel, thetas: jax.Array, count: Array) -> tuple[jax.Array, ...]:
     """The worst group's error after each number of rounds; whether paths stay inside; whether weights collapse."""
     size = 32 if model._is_filter() else 256
     keys = random.split(key, len(thetas), model._num_groups(), size)

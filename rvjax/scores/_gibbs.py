@@ -101,7 +101,8 @@ class Averaged(_Simulated):
 
     Args:
         num_sweeps: The burn-in. By default a pilot run chooses it.
-        num_states: How many states to average: by default 32, or 16 for large models. They are a sixteenth of the burn-in apart.
+        num_states: How many states to average: by default 32, or 16 for large models.
+            They are a sixteenth of the burn-in apart.
         controlled: Whether to use the controls, where the model has them and K is at least 2.
     """
 

@@ -127,7 +127,7 @@ def run_scoring(
         rows = (numbers // layout.pieces * layout.height)[..., None] + offsets
         return rows, (numbers, thetas[xp.minimum(rows, len(thetas) - 1)])
 
-    def add_traced(sums: dict[str, Array], first: jax.Array) -> tuple[dict[str, Array], None]:
+    def add_traced(sums: dict[str, Array], first: Array) -> tuple[dict[str, Array], None]:
         rows, blocks = prepare(first, layout.blocks_per_call)
         shares = _run_blocks(layout, shared, blocks)
         return {name: sums[name].at[rows].add(shares[name], mode="drop") for name in sums}, None
@@ -140,11 +140,12 @@ def run_scoring(
                 sums[name] = np.zeros((len(thetas), share.shape[-1]))
             np.add.at(sums[name], rows[real], share[real])
 
+    sums: dict[str, Array]
     if traced:
         example = _run_blocks.eval_shape(layout, shared, prepare(0, layout.blocks_per_call)[1])
         zeros = {name: jnp.zeros((len(thetas), leaf.shape[-1]), leaf.dtype) for name, leaf in example.items()}
         sums, _ = jax.lax.scan(
-            add_traced, zeros, np.arange(0, blocks_for(len(thetas)), layout.blocks_per_call, np.int32)
+            add_traced, zeros, np.arange(0, blocks_for(len(thetas)), layout.blocks_per_call, dtype=np.int32)
         )
     else:
         chunk, useful = len(devices) * layout.blocks_per_call, blocks_for(chains * min(length, _USEFUL_DRAWS))

@@ -87,7 +87,8 @@ class SDE(LatentModel):
 
     def _set_initial_state(self, mean: Any, covariance: Any) -> None:
         size = self._values.shape[1]
-        self._mean = self._root = None
+        self._mean: Array = None
+        self._root: Array = None
         if mean is None:
             if covariance is not None or not self._seen[0].all():
                 raise ValueError(
@@ -152,7 +153,7 @@ class SDE(LatentModel):
         if not self._is_complete:
             return None
 
-        def one(start: jax.Array, step: jax.Array, increment: jax.Array) -> jax.Array:
+        def one(start: Array, step: Array, increment: Array) -> jax.Array:
             shift, root = Interval(*self._fields(theta), start, step).moments(small.lift(jnp.zeros_like(start)))
             return small.log_normal(small.lift(increment) - shift, root, len(start))
 

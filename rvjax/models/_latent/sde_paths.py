@@ -35,10 +35,10 @@ def simulate_sde(
         for name, value in (("theta", theta), ("initial_state", initial_state))
     )
 
-    def coefficients(state: jax.Array) -> tuple[jax.Array, ...]:
+    def coefficients(state: Array) -> tuple[jax.Array, ...]:
         return tuple(jnp.asarray(field(state, jnp.asarray(theta)), state.dtype) for field in (drift, diffusion))
 
-    def advance(state: jax.Array, this: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def advance(state: Array, this: tuple[Array, Array]) -> tuple[Array, Array]:
         (step, noise), (velocity, covariance) = this, coefficients(state)
         return state + velocity * step + jnp.linalg.cholesky(covariance * step) @ noise, state
 

@@ -82,7 +82,7 @@ def _check_proportions(values: np.ndarray, noisy: np.ndarray) -> None:
         # The diffusion itself can stray a little above 1, and noise further.
         if np.nansum(pair) > (2 if noisy.any() else 1.1):
             raise ValueError(
-                f"observations row {row} is {pair}, which looks like counts. SIR takes proportions: divide by population."
+                f"observations row {row} is {pair}, which looks like counts. Divide by population for proportions."
             )
         for name, value, is_noisy in zip(("susceptible", "infected"), pair, noisy, strict=True):
             if value <= 0 and not is_noisy:

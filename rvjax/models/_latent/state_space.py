@@ -1,7 +1,7 @@
 """State-space and hidden Markov models."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ _BACKWARD_PATHS = 16
 class _Filtered(LatentModel):
     """A bootstrap filter gives the likelihood, and paths sampled backwards through it give the score."""
 
-    static = ("_emission", "_num_particles")
+    static: ClassVar[tuple[str, ...]] = ("_emission", "_num_particles")
 
     def _setup(self, observations: Any, emission: Callable[..., Array], num_particles: int | None, init: Any) -> None:
         values = as_real("observations", observations)

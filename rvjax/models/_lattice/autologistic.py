@@ -115,7 +115,7 @@ class Spins(HeatBath):
         return with_empty_slot(jnp.where(aligned[None, None], present[..., None], alternating[..., None]))
 
     def start(self, origin: jax.Array) -> jax.Array:
-        """The data, the ground state of the coupling, or that of its opposite. With no covariates, order comes first."""
+        """The data, the ground state of the coupling, or that of its opposite; with no covariates, order first."""
         data_origin = int(len(self.thetas) == 1)
         ordered = self._ordered((origin != 2) == (self.thetas[-1] >= 0))
         return jnp.where((origin == data_origin)[None], with_empty_slot(self.model._spins)[:, None], ordered)

@@ -19,7 +19,7 @@ class Geometry(NamedTuple):
 
     def arrange(self, grid: np.ndarray) -> np.ndarray:
         """(colours, slots, ...) from (rows, columns, ...), with zeros in empty slots."""
-        values = grid.reshape(-1, *grid.shape[2:])[self.cells]
+        values = grid.reshape(grid.shape[0] * grid.shape[1], *grid.shape[2:])[self.cells]
         return np.where(self.present.reshape(self.present.shape + (1,) * (grid.ndim - 2)), values, 0)
 
 

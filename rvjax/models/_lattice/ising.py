@@ -51,7 +51,7 @@ class Ising(Autologistic):
         self._is_perfect = simulator == "perfect"
         if self._is_perfect and len(self._geometry.cells) > 2 and self._bounds()[0][-1] < 0:
             raise ValueError(
-                "On a periodic lattice with an odd side, perfect sampling needs a prior that keeps the coupling positive."
+                "On a periodic lattice with an odd side, perfect sampling needs a prior on positive couplings only."
             )
 
     def _simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:

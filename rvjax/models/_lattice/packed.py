@@ -154,7 +154,7 @@ class PackedIsing(Simulator):
     def local_sweep(self, state: Colours, index: jax.Array) -> Colours:
         stream = index.astype(jnp.uint32) * (2 * _CALLS + 1)
 
-        def half(colours: Colours, step: tuple[jax.Array, jax.Array]) -> tuple[Colours, None]:
+        def half(colours: Colours, step: tuple[Array, Array]) -> tuple[Colours, None]:
             (stale, other), (colour, masks) = colours, step
             fresh = self._resample(other, colour, masks, stream + _CALLS * colour.astype(jnp.uint32))
             return (other, jax.lax.dynamic_update_slice_in_dim(stale, fresh, self.halo, 1)), None

@@ -133,7 +133,7 @@ class DenseGraphs(GraphSimulator):
         """The pseudo-likelihood score."""
         tails, heads = round_robin(self.size, self.directed)
 
-        def add(totals: list[jax.Array], this: tuple[jax.Array, jax.Array]) -> tuple[list[jax.Array], None]:
+        def add(totals: list[jax.Array], this: tuple[Array, Array]) -> tuple[list[jax.Array], None]:
             dyads = SharedDyads(state, *this, self.dtype)
             changes = self._changes(dyads)
             free = size_of(take(self.space.free[OUT], this[0])[..., None] & dyads.head_bit) > 0

@@ -221,7 +221,7 @@ def _check_terms(
 ) -> None:
     """Refuses terms that never vary or depend on each other, and a user's change statistic that is wrong."""
     rows = np.concatenate([rows, design.probe_changes(statistics, free, network.directed)])[:, :count]
-    for statistic, varies in zip(statistics, rows.any(0), strict=False):
+    for statistic, varies in zip(statistics, (column.any() for column in rows.T), strict=False):
         if not varies and (
             statistic.reach == Reach.NOTHING or network.second_mode is not None and statistic.reach > Reach.DEGREES
         ):
@@ -234,9 +234,8 @@ def _check_terms(
             pair = (statistic, statistic._replace(difference=None))
             dyads = design.list_dyads(free, network.directed)
             sample = dyads[:, np.random.default_rng(0).permutation(dyads.shape[1])[:256]]
-            if not np.allclose(
-                *design.changes(pair, network.adjacency, network.directed, sample).T, rtol=1e-4, atol=1e-6
-            ):
+            given, derived = design.changes(pair, network.adjacency, network.directed, sample).T
+            if not np.allclose(given, derived, rtol=1e-4, atol=1e-6):
                 raise ValueError(
                     f"Term {statistic.label}: its change is not the difference of two statistics. Correct it."
                 )

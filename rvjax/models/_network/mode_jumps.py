@@ -59,8 +59,7 @@ class FreshGraphs:
     def try_one(self, rows: Rows, stream: jax.Array, redraw: Callable[[Callable[[Dyads], jax.Array]], Rows]) -> Rows:
         """`redraw(logit)` draws every free dyad anew."""
         simulator = self.simulator
-        shift = jnp.where(
-            random.uniform(simulator.key, stream + 1, (simulator.lanes,), simulator.dtype) < 0.5, *self.shifts
-        )
+        coin = random.uniform(simulator.key, stream + 1, (simulator.lanes,), simulator.dtype)
+        shift = jnp.where(coin < 0.5, self.shifts[0], self.shifts[1])
         fresh = redraw(lambda dyads: self._covariates(dyads.tails, dyads.heads) + shift[None])
         return _accept(simulator, stream, self._log_weight(fresh) - self._log_weight(rows), fresh, rows)

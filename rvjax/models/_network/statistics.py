@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ class Reach(enum.IntEnum):
 
 
 class Statistic(Pytree):
-    static = ("label",)
+    static: ClassVar[tuple[str, ...]] = ("label",)
     label: str
     reach = Reach.ANYTHING
 

@@ -1,0 +1,22 @@
+"""Prints the tables of docs/performance.md and docs/controls.md, as Markdown."""
+
+import argparse
+
+from benchmarks import accuracy, methods, scaling, throughput
+
+SUITES = {**accuracy.SUITES, **throughput.SUITES, **scaling.SUITES, **methods.SUITES}
+
+parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; by default all")
+names = parser.parse_args().suites or list(SUITES)
+if unknown := set(names) - set(SUITES):
+    parser.error(f"unknown suite {', '.join(unknown)}; choose from {', '.join(SUITES)}")
+
+shown = None
+for name in names:
+    header, rows = SUITES[name]
+    if header != shown:
+        print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+        shown = header
+    for row in rows():
+        print(f"| {' | '.join(row)} |", flush=True)

@@ -1,0 +1,132 @@
+"""Right answers that rvjax did not produce, and assertions with tolerances from the Monte Carlo error."""
+
+import functools
+import itertools
+
+import exact
+import jax
+import numpy as np
+from scipy import stats
+from scipy.special import logsumexp
+
+ISING = {"mean": [0.434550], "sd": [0.029088], "log_evidence": -108.1842}
+GAMANEG = {"mean": [-0.85656, -0.046629], "sd": [0.84060, 0.12001], "log_evidence": -73.3054}
+SIR = {"mean": [0.50531, 0.24072], "sd": [0.01796, 0.00862], "accuracy": 1e-5}
+SIGMAS = 4.5  # a false alarm in about 150,000 comparisons
+
+key = jax.random.key
+
+
+def assert_agrees(result, truth, accuracy=0.0):
+    """Within the result's own error bar, which must come with no warning."""
+    assert result.warnings == ()
+    error = np.abs(np.asarray(result.mean) - np.asarray(truth))
+    assert (error <= SIGMAS * np.hypot(result.mcse, accuracy)).all(), f"truth {truth}\n{result}"
+
+
+def assert_mean(rows, truth):
+    """For independent rows."""
+    rows = np.asarray(rows, float)
+    error, tolerance = np.abs(rows.mean(0) - truth), SIGMAS * rows.std(0) / np.sqrt(len(rows))
+    assert (error <= tolerance + 1e-5 * (1 + np.abs(truth))).all(), f"{rows.mean(0)} against {truth} +/- {tolerance}"
+
+
+def assert_moments(rows, statistics, theta, log_base=0.0):
+    """The first and second moments of simulated statistics, against those of every state."""
+    weights = stats_weights(statistics, theta, log_base)
+    mean = weights @ statistics
+    assert_mean(rows, mean)
+    assert_mean((np.asarray(rows) - mean) ** 2, weights @ (statistics - mean) ** 2)
+
+
+def stats_weights(statistics, theta, log_base=0.0):
+    energy = statistics @ np.asarray(theta) + log_base
+    return np.exp(energy - logsumexp(energy))
+
+
+def grid(*axes):
+    """Midpoints of even cells, from (low, high, count) for each axis."""
+    lines = [low + (np.arange(count) + 0.5) * (high - low) / count for low, high, count in axes]
+    return np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(axes))
+
+
+def posterior_mean(points, log_density):
+    return exact.grid_moments(points, log_density)[0]
+
+
+def log_normal_prior(points, scale):
+    return stats.norm.logpdf(points, 0, scale).sum(-1)
+
+
+def log_z(statistics, points):
+    unique, counts = np.unique(statistics, axis=0, return_counts=True)
+    return logsumexp(points @ unique.T + np.log(counts), axis=1)
+
+
+def all_graphs(size, directed=False, free=None, base=None):
+    """Every adjacency matrix that equals `base` outside the `free` dyads."""
+    free = ~np.eye(size, dtype=bool) if free is None else free
+    tails, heads = np.nonzero(free if directed else np.triu(free))
+    graphs = np.zeros((2 ** len(tails), size, size))
+    graphs[:, tails, heads] = list(itertools.product([0, 1], repeat=len(tails)))
+    graphs = graphs if directed else graphs + graphs.swapaxes(1, 2)
+    return graphs if base is None else graphs + base * ~free
+
+
+@functools.cache
+def ising_mean_statistic(coupling):
+    return (exact.ising_log_z(16, 16, coupling + 1e-5) - exact.ising_log_z(16, 16, coupling - 1e-5)) / 2e-5
+
+
+@functools.cache
+def ising_truncated_mean(low, high):
+    nodes, weights = np.polynomial.legendre.leggauss(14)
+    points = low + (nodes + 1) * (high - low) / 2
+    log_density = np.array([294 * x - exact.ising_log_z(16, 16, x) for x in points]) + np.log(weights)
+    return posterior_mean(points[:, None], log_density)
+
+
+@functools.cache
+def gamaneg_truncated_mean(low, high):
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    axes = [a + (nodes + 1) * (b - a) / 2 for a, b in zip(low, high, strict=True)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
+    log_density = points @ [29, 101] - exact.two_star_log_z(16, points) + np.log(np.outer(weights, weights)).ravel()
+    return posterior_mean(points, log_density)
+
+
+def gradient(function, point, step=1e-5):
+    return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))])
+
+
+def kalman_log_likelihood(observations, mean, covariance, transitions, noise_variance):
+    """`transitions` holds (matrix, covariance) for each gap. NaN marks what was not observed."""
+    total = 0.0
+    for row, move in zip(observations, [None, *transitions], strict=True):
+        if move is not None:
+            mean, covariance = move[0] @ mean, move[0] @ covariance @ move[0].T + move[1]
+        if (seen := ~np.isnan(row)).any():
+            spread = covariance[np.ix_(seen, seen)] + np.diag(noise_variance[seen])
+            miss, precision = row[seen] - mean[seen], np.linalg.inv(spread)
+            total -= (miss @ precision @ miss + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
+            gain = covariance[:, seen] @ precision
+            mean, covariance = mean + gain @ miss, covariance - gain @ covariance[seen]
+    return total
+
+
+def gaussian_draws(seed, count, size, correlation=0.5):
+    """Independent draws with mean (1, 2, ...), their exact scores, and that mean."""
+    mean = np.arange(1.0, size + 1)
+    covariance = correlation ** np.abs(np.subtract.outer(mean, mean))
+    draws = np.random.default_rng(seed).multivariate_normal(mean, covariance, count)
+    return draws, (mean - draws) @ np.linalg.inv(covariance), mean
+
+
+def log_gamma_chains(seed, chains, count, correlation=0.8, noise=0.0, shape=3.0):
+    """Autocorrelated draws of the log of a gamma variable, whose mean is digamma(shape), with noisy scores."""
+    generator = np.random.default_rng(seed)
+    z = generator.normal(size=(chains, count, 1))
+    for t in range(1, count):
+        z[:, t] = correlation * z[:, t - 1] + np.sqrt(1 - correlation**2) * z[:, t]
+    draws = np.log(stats.gamma.ppf(stats.norm.cdf(z), shape))
+    return draws, shape - np.exp(draws) + noise * generator.normal(size=z.shape)
