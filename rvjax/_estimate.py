@@ -20,7 +20,7 @@ from rvjax._identity import open_checkpoint
 from rvjax._result import bias
 from rvjax._result.estimate import Estimate
 from rvjax._result.inputs import Structure
-from rvjax._result.reduce import check_control, reduce_variance
+from rvjax._result.reduce import check_control, compile_fit, reduce_variance
 from rvjax._stages import check_eager, check_finite
 from rvjax.models._base import Model
 from rvjax.models._gibbs import GibbsModel
@@ -113,7 +113,8 @@ def estimate(
     with monitor.deferring_interrupts():
         if draws is not None:
             return job.add(grid, None, int(draws.status) if isinstance(draws, Chains) else 0)
-        run, drawn, wanted = Run(sample_key, model, plan, monitor), 0, plan.num_draws
+        with placement.meanwhile(lambda: compile_fit(control, shape, outputs, model.bounds)):
+            run, drawn, wanted = Run(sample_key, model, plan, monitor), 0, plan.num_draws
         while True:
             chains = run.draw(wanted - drawn, by_products=num_simulations is None and score_method is None)
             if chains.scores is not None:

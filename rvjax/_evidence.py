@@ -14,7 +14,6 @@ import numpy as np
 
 from rvjax._core import devices as placement
 from rvjax._core import random
-from rvjax._core.bounds import Unconstrain
 from rvjax._core.checks import as_count, as_finite
 from rvjax._core.monitor import Monitor
 from rvjax._core.pytree import float_dtype
@@ -72,8 +71,7 @@ def _propose(key: np.ndarray, model: GibbsModel, draws: np.ndarray, count: int) 
     """Points from a Student t fitted in the unconstrained space, and log prior over proposal at each."""
     from scipy import stats
 
-    low, high = model._bounds()
-    space = Unconstrain(low, high, draws.mean(0, dtype=float).astype(draws.dtype))
+    space = model._free_space(draws.mean(0, dtype=float).astype(draws.dtype))
     free = np.asarray(jax.jit(jax.vmap(space.forward))(draws), float)
     spread = free.std(0)
     student = stats.multivariate_t(shape=np.corrcoef(free.T), df=_DEGREES_OF_FREEDOM, seed=np.random.default_rng(key))

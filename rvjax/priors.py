@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy import stats
 
 from rvjax._core.checks import as_finite, as_real
-from rvjax._core.pytree import Array, ByIdentity, Pytree, is_traced
+from rvjax._core.pytree import Array, ByIdentity, Pytree, is_traced, namespace
 
 __all__ = ["Flat", "Gamma", "Normal", "Truncated", "Uniform"]
 
@@ -122,7 +122,7 @@ class Truncated(_Prior):
 
     def _bounds(self) -> tuple[Array, Array]:
         low, high = self.prior._bounds()
-        xp = jnp if is_traced(low, high, self.low, self.high) else np
+        xp = namespace(low, high, self.low, self.high)
         return xp.maximum(low, self.low), xp.minimum(high, self.high)
 
     def _parts(self) -> list[_Prior]:
@@ -145,7 +145,7 @@ class _Each(_Prior):
 
     def _bounds(self) -> tuple[Array, Array]:
         bounds = [prior._bounds() for prior in self.priors]
-        low, high = (jnp if is_traced(bounds) else np).asarray(bounds).T
+        low, high = namespace(bounds).asarray(bounds).T
         return low, high
 
     def _parts(self) -> list[_Prior]:

@@ -1,14 +1,15 @@
 """The control variates Laplacian(P) + grad(P) . score for monomials P, of any degree and dimension."""
 
+import collections
 import functools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.checks import check_memory
+from rvjax._core.pytree import take
 
 MAX_TERMS = 3000
 
@@ -32,67 +33,57 @@ def check_basis(size: int, degree: int, interactions: int | None, rows_at_once: 
     return terms
 
 
-class _Level(NamedTuple):
-    """The monomials of one degree. Each is `parent`, from the level below, times one variable."""
-
-    parent: np.ndarray
-    variable: np.ndarray
-    power: np.ndarray  # of that variable in the parent
-    grandparent: np.ndarray
-
-
 class Basis:
-    """Monomials in order of degree, so that each degree's basis is a prefix of the next."""
+    """Monomials in order of degree, so that each degree's basis is a prefix of the next.
+
+    A monomial is a few factors, each a power of one parameter. Unused factors have power zero.
+    """
 
     def __init__(self, size: int, degree: int, interactions: int | None) -> None:
-        self.size, self.levels = size, list[_Level]()
-        self.monomials: list[tuple[int, ...]] = [()]
-        below, below_parents = self.monomials[:], [0]
-        for _ in range(degree):
-            grown = [
-                (index, variable)
-                for index, monomial in enumerate(below)
-                for variable in range(monomial[-1] if monomial else 0, size)
-                if len({*monomial, variable}) <= (interactions or degree)
-            ]
-            rows = [(i, variable, below[i].count(variable), below_parents[i]) for i, variable in grown]
-            self.levels.append(_Level(*np.array(rows, np.int32).T))
-            below, below_parents = [(*below[i], variable) for i, variable in grown], [i for i, _ in grown]
-            self.monomials += below
-        self.degrees = np.array([len(monomial) for monomial in self.monomials])
+        self.size, self.degree, most = size, degree, max(1, min(size, degree, interactions or degree))
+        monomials: list[tuple[int, ...]] = [()]
+        for monomial in monomials:
+            if len(monomial) < degree:
+                variables = range(monomial[-1] if monomial else 0, size)
+                monomials += [(*monomial, variable) for variable in variables if len({*monomial, variable}) <= most]
+        factors = [[*collections.Counter(monomial).items(), *[(0, 0)] * most][:most] for monomial in monomials]
+        self.variables, self.powers = np.array(factors, np.int32).T  # each (factors, 1 + terms)
+        self.degrees = self.powers.sum(0)
 
     def exponents(self) -> np.ndarray:
         """(terms, parameters)"""
-        rows = [np.bincount(monomial, minlength=self.size) for monomial in self.monomials[1:]]
-        return np.array(rows, np.int32).reshape(-1, self.size)
+        table = np.zeros((len(self.degrees), self.size), np.int32)
+        np.add.at(table, (np.arange(len(table))[None], self.variables), self.powers)
+        return table[1:]
 
     def design(self, draws: jax.Array, scores: jax.Array, metric: jax.Array) -> jax.Array:
         """(1 + terms, rows): ones, then each control. `metric` weighs each coordinate of the operator."""
-        draws, drift = draws.T, scores.T * metric[:, None]
-        value = lower = jnp.ones_like(draws[:1])
-        control, blocks = jnp.zeros_like(value), [value]
-        for parent, variable, power, grandparent in self.levels:
-            # The product rule, for the operator applied to parent * variable.
-            cross = (2 * power.astype(metric.dtype) * metric[variable])[:, None] * lower[grandparent]
-            control = draws[variable] * control[parent] + drift[variable] * value[parent] + cross
-            lower, value = value, value[parent] * draws[variable]
-            blocks.append(control)
-        return jnp.concatenate(blocks)
+        z, u = draws.T[None], scores.T[None]
+        k = np.arange(self.degree + 1, dtype=z.dtype)[:, None, None]
+
+        def power(exponent: np.ndarray) -> jax.Array:
+            return math.prod((jnp.where(exponent > i, z, 1) for i in range(self.degree)), start=jnp.ones_like(k * z))
+
+        # The operator on each power of each parameter, then the product rule over a monomial's factors.
+        powers, images = power(k), metric[None, :, None] * k * ((k - 1) * power(k - 2) + u * power(k - 1))
+        value, control = 1, (self.degrees == 0)[:, None].astype(z.dtype)
+        for slot, index in enumerate(zip(self.powers, self.variables, strict=True)):
+            factor = take(powers, *index)
+            control = value * take(images, *index) + (control * factor if slot else control)
+            value = value * factor
+        return control
 
     def expansion(self, centre: jax.Array, scale: jax.Array) -> jax.Array:
         """(terms, terms): column k holds monomial k of (theta - centre) / scale in monomials of theta."""
-        position = {monomial: index for index, monomial in enumerate(self.monomials)}
-        divided = np.full((self.size, len(position)), len(position), np.int32)
-        for monomial, index in position.items():
-            for at, variable in enumerate(monomial):
-                divided[variable, index] = position[monomial[:at] + monomial[at + 1 :]]
-        level = jnp.eye(1, len(position), dtype=centre.dtype)
-        blocks = [level]
-        for parents, variables, _, _ in self.levels:
-            raised = jnp.pad(level, ((0, 0), (0, 1)))[parents[:, None], divided[variables]]
-            level = (raised - centre[variables, None] * level[parents]) / scale[variables, None]
-            blocks.append(level)
-        return jnp.concatenate(blocks)[1:, 1:].T
+        powers, variables = self.powers[:, None, 1:], self.variables[:, None, 1:]
+        kept = np.where(powers > 0, self.exponents()[:, self.variables[:, 1:]].swapaxes(0, 1), 0)
+        ways = np.frompyfunc(math.comb, 2, 1)(*np.ogrid[: self.degree + 1, : self.degree + 1]).astype(centre.dtype)
+        possible = ways[powers, kept].prod(0) * (kept.sum(0) == self.degrees[1:, None])
+        shifts = jnp.stack([(-centre / scale) ** k for k in range(self.degree + 1)])[
+            np.maximum(powers - kept, 0), variables
+        ]
+        stretches = jnp.stack([scale**-k for k in range(self.degree + 1)])[kept, variables]
+        return jnp.where(possible > 0, possible * (shifts * stretches).prod(0), 0)
 
 
 monomial_basis = functools.lru_cache(maxsize=32)(Basis)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._controls.base import Problem
+from rvjax._core.pytree import take
 
 
 class Folds(NamedTuple):
@@ -27,25 +28,24 @@ class Folds(NamedTuple):
     def batch_length(self) -> int:
         return -(-self.num_rows // (self.num_folds * self.batches))
 
-    def _edges(self) -> np.ndarray:
+    def _layout(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row in each place (folds, places), and which places are not filling."""
         total = self.num_folds * self.batches
-        return (np.arange(total + 1) * self.num_rows // total).astype(np.int32)
+        edges = (np.arange(total + 1) * self.num_rows // total).astype(np.int32)
+        rows = edges[:-1, None] + np.arange(self.batch_length, dtype=np.int32)
+        return np.minimum(rows, edges[1:, None] - 1).reshape(self.num_folds, -1), (rows < edges[1:, None]).reshape(
+            self.num_folds, -1
+        )
 
     def split(self, problem: Problem) -> Problem:
         """Every array with leading axes (folds, rows). Short batches are filled at zero weight."""
-        edges = jnp.asarray(self._edges())
-        rows = edges[:-1, None] + jnp.arange(self.batch_length, dtype=jnp.int32)[None]
-        real = (rows < edges[1:, None]).reshape(self.num_folds, -1)
-        rows = jnp.minimum(rows, edges[1:, None] - 1).reshape(self.num_folds, -1)
-        split = jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), problem)
+        rows, real = self._layout()
+        split = jax.tree.map(lambda leaf: take(leaf, rows), problem)
         return split._replace(weights=jnp.where(real, split.weights, 0))
 
     def join(self, split: jax.Array) -> jax.Array:
         """The inverse of `split`, for one array."""
-        edges = jnp.asarray(self._edges())
-        filled = self.batch_length - jnp.diff(edges)
-        skipped = jnp.zeros(self.num_rows, jnp.int32).at[edges[1:-1]].add(filled[:-1]).cumsum()
-        return split.reshape(-1, *split.shape[2:])[jnp.arange(self.num_rows, dtype=jnp.int32) + skipped]
+        return take(split.reshape(-1, *split.shape[2:]), np.flatnonzero(self._layout()[1]).astype(np.int32))
 
     def leave_out(self, sums: jax.Array) -> jax.Array:
         """From one sum per fold: the total without each fold in turn, then the full total."""

@@ -85,7 +85,7 @@ class Polynomial(Control):
         rows, size = problem.draws.shape
         top = self._top_degree(rows, size)
         basis = monomial_basis(size, top, self.interactions)
-        columns = len(basis.monomials)
+        columns = len(basis.degrees)
         whiten = self.fit != "least_squares" if self.whiten is None else self.whiten
         if whiten:
             problem, centre, whitening = problem.whitened()

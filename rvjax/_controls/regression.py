@@ -35,15 +35,10 @@ class Moments(NamedTuple):
 
 def preconditioner(design: Design, problem: Problem, columns: int) -> jax.Array:
     """Upper triangular. Its columns are zero for terms that earlier ones span to within rounding."""
-    total = len(problem.draws)
-    count = min(total, max(4096, 3 * columns))
-    # Evenly spaced in weight, so that the sample sees the rows that count.
-    marks = (jnp.arange(count, dtype=problem.weights.dtype) + 0.5) * (total / count)
-    rows = jnp.minimum(jnp.searchsorted(problem.weights.cumsum(), marks), total - 1)
-    sample = jax.lax.stop_gradient(problem if count == total else jax.tree.map(lambda leaf: leaf[rows], problem))
-    matrix = jax.lax.stop_gradient(design(sample))
-    if count == total:
-        matrix *= jnp.sqrt(sample.weights)[None]
+    stride = max(1, len(problem.draws) // max(4096, 3 * columns))
+    sample = jax.lax.stop_gradient(jax.tree.map(lambda leaf: leaf[::stride], problem))
+    # Every row counts a little, or a sample that missed the heavy ones could look degenerate.
+    matrix, count = jax.lax.stop_gradient(design(sample)) * jnp.sqrt(sample.weights + 1e-4)[None], len(sample.draws)
     peak = jnp.abs(matrix).max(1)
     unit = 1 / jnp.where(peak > 0, peak, 1)
     norm = jnp.linalg.norm(matrix * unit[:, None], axis=1)

@@ -75,3 +75,19 @@ class Unconstrain(NamedTuple):
         below, above, _ = self._rates()
         low_gap, high_gap = self._gaps(theta)
         return score * low_gap * high_gap + below * high_gap - above * low_gap
+
+
+class Shift(Unconstrain):
+    """The same map where nothing is bounded, which compiles to far less."""
+
+    def forward(self, theta: Array) -> jax.Array:
+        return theta - self.anchor
+
+    def inverse(self, free: Array) -> jax.Array:
+        return self.anchor + free
+
+    def slope(self, theta: Array) -> jax.Array:
+        return jnp.ones_like(theta)
+
+    def score(self, theta: Array, score: Array) -> jax.Array:
+        return score

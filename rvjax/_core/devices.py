@@ -1,9 +1,10 @@
 """The one module that knows about devices."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -63,17 +64,24 @@ def _pmapped(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable
     return jax.pmap(function, in_axes=(None, None, 0), static_broadcasted_argnums=0, devices=devices)
 
 
-def in_threads(function: Callable[[int], Any], count: int) -> list[Any]:
-    """`function(i)` for each i at once, under the caller's precision, which JAX keeps for each thread."""
+def _submit(pool: ThreadPoolExecutor, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Runs under the caller's precision, which JAX keeps for each thread."""
     x64 = float_dtype() == np.float64
 
-    def call(index: int) -> Any:
+    def call() -> Any:
         with jax.enable_x64(x64):
-            return function(index)
+            return function(*arguments)
 
-    with ThreadPoolExecutor(max(count - 1, 1)) as pool:
-        others = [pool.submit(call, index) for index in range(1, count)]
-        return [function(0), *(other.result() for other in others)]
+    return pool.submit(call)
+
+
+@contextlib.contextmanager
+def meanwhile(function: Callable[[], Any]) -> Iterator[None]:
+    """Runs `function` on a spare core, for what it caches. A failure is left for the real call to raise."""
+    with ThreadPoolExecutor(1) as pool:
+        if _count_cores() > 1:
+            _submit(pool, function)
+        yield
 
 
 def map_over(devices: tuple[Any, ...], jitted: Any, static: Any, shared: Any, shards: Any) -> Any:
@@ -88,7 +96,9 @@ def map_over(devices: tuple[Any, ...], jitted: Any, static: Any, shared: Any, sh
             with jax.default_device(local[0]):
                 return jax.device_get(jitted(static, shared, jax.tree.map(lambda leaf: leaf[index], shards)))
 
-        results = jax.tree.map(lambda *leaves: np.stack(leaves), *in_threads(run, len(local)))
+        with ThreadPoolExecutor(len(local)) as pool:
+            others = [_submit(pool, run, index) for index in range(1, len(local))]
+            results = jax.tree.map(lambda *leaves: np.stack(leaves), run(0), *(other.result() for other in others))
     if len(local) == len(devices):
         return results
     from jax.experimental import multihost_utils

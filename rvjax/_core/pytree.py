@@ -74,6 +74,25 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` for traced values. Otherwise NumPy, which needs no compilation."""
+    return jnp if is_traced(*trees) else np
+
+
+def stored(integers: jax.Array) -> jax.Array:
+    """`integers` itself, worked out once.
+
+    XLA redoes cheap operations inside every loop that uses their result, which can make code slow to
+    run and to compile. It stores a quotient, and only LLVM later sees that the divisor is one.
+    """
+    return jax.lax.div(integers, (integers | 1) & 1)
+
+
+def take(array: Array, *index: Array) -> jax.Array:
+    """Indexing with no handling of negative or excessive indices, which would slow a hot loop."""
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def is_staging() -> bool:
     """Whether an enclosing `jit` would capture even a computation on known values."""
     return is_traced(jax.device_put(np.zeros((), np.int32)))

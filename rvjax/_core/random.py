@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.pytree import Array, is_traced
+from rvjax._core.pytree import Array, is_traced, namespace, stored
 
 ROUNDS = 13  # the authors' Crush-resistant round count for this width; jax.random uses 20
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -48,7 +48,7 @@ def rotate_left(word: Array, distance: int) -> Array:
 
 def threefry(key: Array, first: Array, second: Array, rounds: int = ROUNDS) -> tuple[Array, Array]:
     """Two random words for each key and pair of counters. All three broadcast."""
-    xp: Any = jnp if is_traced(key, first, second) else np
+    xp = namespace(key, first, second)
     low, high, x, y = xp.broadcast_arrays(key[..., 0], key[..., 1], xp.uint32(first), xp.uint32(second))
     schedule = (low, high, low ^ high ^ _PARITY)
     with np.errstate(over="ignore"):
@@ -66,7 +66,7 @@ def threefry(key: Array, first: Array, second: Array, rounds: int = ROUNDS) -> t
 @jax.jit
 def _derive(key: jax.Array, number: jax.Array) -> jax.Array:
     x, y = threefry(key[..., None, :], number[..., None], _DERIVED)
-    return jnp.where(counters((1,) * (x.ndim - 1) + (2,)) == 0, x, y)
+    return stored(jnp.where(counters((1,) * (x.ndim - 1) + (2,)) == 0, x, y))
 
 
 def fold_in(key: Array, number: Array) -> Array:

@@ -3,8 +3,9 @@
 import enum
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core.pytree import Array, namespace
 
 
 class Status(enum.IntFlag):
@@ -65,9 +66,9 @@ _MESSAGES = {
 }
 
 
-def flag_if(condition: Any, flag: Status) -> jax.Array:
+def flag_if(condition: Any, flag: Status) -> Array:
     """`flag` as an int32 where `condition` holds, else 0."""
-    return jnp.where(condition, jnp.int32(flag.value), jnp.int32(0))
+    return namespace(condition).where(condition, np.int32(flag.value), np.int32(0))
 
 
 def messages(status: int) -> tuple[str, ...]:

@@ -1,12 +1,9 @@
 """Judges whether the simulations were long enough for the error bar that a result reports."""
 
-import jax
 import numpy as np
 
 from rvjax._result import diagnostics
 from rvjax._result.estimate import Estimate
-
-_variance_of_mean = jax.jit(diagnostics.variance_of_mean)
 
 
 def halving_matters(full: Estimate, halved: Estimate) -> bool:
@@ -17,7 +14,7 @@ def halving_matters(full: Estimate, halved: Estimate) -> bool:
     """
     difference = halved._grid(halved.controlled) - full._grid(full.controlled)
     move = difference.mean((0, 1), dtype=float)
-    noise = np.sqrt(_variance_of_mean(difference - move.astype(difference.dtype)))
+    noise = np.sqrt(diagnostics.variance_of_mean(difference - move))
     return bool(((np.abs(move) > 4 * noise) & (np.abs(move) / 4 > full._columns()["mcse"])).any())
 
 

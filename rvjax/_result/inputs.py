@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.checks import as_finite, as_real, as_tree
-from rvjax._core.pytree import Array, float_dtype, is_traced
+from rvjax._core.pytree import Array, float_dtype, is_traced, namespace
 
 
 def shapes(tree: Any) -> Any:
@@ -71,7 +71,7 @@ class Structure(NamedTuple):
 
 def flatten(tree: Any, leading: tuple[int, ...]) -> Array:
     """(chains, draws, columns), in the working precision."""
-    xp = jnp if is_traced(tree) else np
+    xp = namespace(tree)
     grid = (1, *leading)[-2:]
     leaves = [xp.asarray(leaf, float_dtype()).reshape(*grid, -1) for leaf in jax.tree.leaves(tree)]
     return leaves[0] if len(leaves) == 1 else xp.concatenate(leaves, axis=-1)
@@ -105,7 +105,7 @@ def as_bounds(bounds: Any, structure: Structure, draws: Array) -> tuple[Array, A
     """Two flat vectors, or None when nothing is bounded."""
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError("bounds must be a pair (low, high), with infinity where there is no bound.")
-    xp = jnp if is_traced(bounds) else np
+    xp = namespace(bounds)
 
     def flat(side: Any) -> Array:
         try:

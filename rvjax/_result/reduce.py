@@ -6,20 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from rvjax._controls.base import Control, Problem
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.bounds import Unconstrain
 from rvjax._core.checks import as_tree
-from rvjax._core.pytree import Array
-from rvjax._core.status import Status, flag_if
-from rvjax._result import diagnostics, inputs
+from rvjax._core.pytree import Array, float_dtype, is_traced
+from rvjax._result import inputs
+from rvjax._result.assess import Fitted, assess
 from rvjax._result.estimate import Estimate
 from rvjax._result.inputs import Structure
 
-_MAX_RHAT = 1.05
-_MIN_EFFECTIVE_DRAWS = 30
-_MAX_STEIN_ERRORS = 6  # standard errors; generous, since simulated scores can have heavy tails
+_MAX_ON_HOST = 2**21  # numbers; below it, NumPy assesses a fit in less time than XLA takes to compile
 
 
 def check_control(control: Any, num_rows: int, num_parameters: int, num_outputs: int) -> None:
@@ -75,126 +74,69 @@ def reduce_variance(
     values = inputs.evaluate(g, draws, leading)
     parameters, outputs = (Structure.of(tree, len(leading)) for tree in (draws, values))
     check_control(control, math.prod(leading), parameters.size, outputs.size)
-    flat_draws = inputs.flatten(draws, leading)
-    return _reduce(
-        (control, parameters, outputs, len(leading) == 2, "theta" if g is None else "g"),
-        flat_draws,
-        inputs.flatten(scores, leading),
-        inputs.flatten(values, leading),
-        None if weights is None else inputs.as_weights(weights, leading),
-        None if bounds is None else inputs.as_bounds(bounds, parameters, flat_draws),
+    flat = [inputs.flatten(tree, leading) for tree in (draws, scores, values)]
+    weights = None if weights is None else inputs.as_weights(weights, leading)
+    bounds = None if bounds is None else inputs.as_bounds(bounds, parameters, flat[0])
+
+    fitted = _fit(control, *flat, weights, bounds)
+    if is_traced(fitted) or flat[0].size + flat[2].size > _MAX_ON_HOST:
+        fields, status = _assess(flat[0], fitted, weights is not None)
+    else:
+        fitted = jax.device_get(fitted)
+        with np.errstate(all="ignore"):  # trouble shows in the status
+            fields, status = assess(flat[0], jax.tree.map(_as_double, fitted), weights is not None)
+
+    fields |= {"controlled": fields["controlled"].reshape(*leading, -1), "values": flat[2].reshape(*leading, -1)}
+    details = {"num_chains": np.int32(len(flat[0])), "num_draws": np.int32(flat[0].shape[1]), **fitted.fit.details}
+    result = Estimate(
+        **{name: outputs.unflatten(columns) for name, columns in fields.items()},
+        draws=parameters.unflatten(flat[0].reshape(*leading, -1)),
+        scores=parameters.unflatten(flat[1].reshape(*leading, -1)),
+        weights=None if weights is None else fitted.white.weights.reshape(leading),
+        details=details if bounds is None else details | {"low": bounds[0], "high": bounds[1]},
+        status=status,
+        names=outputs.labels("theta" if g is None else "g"),
+        parameter_names=parameters.labels("theta"),
+        has_chains=len(leading) == 2,
     )
+    # A copy, since the caller may go on to change the arrays it passed.
+    return jax.device_put(result, may_alias=False)
 
 
-def _root(variance: jax.Array) -> jax.Array:
-    """A square root with a finite gradient at zero."""
-    return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+def compile_fit(control: Control, shape: tuple[int, int, int], num_outputs: int, bounds: tuple[Array, Array]) -> None:
+    """Compiles ahead of time for draws of this shape."""
+    draws, values = (jax.ShapeDtypeStruct((*shape[:2], size), float_dtype()) for size in (shape[2], num_outputs))
+    limits = tuple(np.asarray(side, float_dtype()) for side in bounds) if np.isfinite(bounds).any() else None
+    _fit.lower(control, draws, draws, values, None, limits).compile()
+
+
+def _as_double(array: Array) -> np.ndarray:
+    return np.asarray(array, float)
+
+
+_assess = jax.jit(assess, static_argnums=2)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @jax.default_matmul_precision("highest")  # accelerators otherwise multiply in fewer bits than float32
-def _reduce(
-    static: tuple[Control, Structure, Structure, bool, str],
-    draws: jax.Array,
-    scores: jax.Array,
-    values: jax.Array,
-    weights: jax.Array | None,
+def _fit(
+    control: Control,
+    draws: Array,
+    scores: Array,
+    values: Array,
+    weights: Array | None,
     bounds: tuple[Array, Array] | None,
-) -> Estimate:
-    control, parameters, outputs, has_chains, default_name = static
-    grid, eps = draws.shape[:2], float(jnp.finfo(draws.dtype).eps)
-    rows = math.prod(grid)
-    unit_weights = jnp.ones(rows, draws.dtype) if weights is None else (weights / weights.mean()).reshape(rows)
-    given = Problem(draws.reshape(rows, -1), scores.reshape(rows, -1), values.reshape(rows, -1), unit_weights)
+) -> Fitted:
+    rows = math.prod(draws.shape[:2])
+    weights = jnp.ones(rows, draws.dtype) if weights is None else (weights / weights.mean()).reshape(rows)
+    problem = Problem(draws.reshape(rows, -1), scores.reshape(rows, -1), values.reshape(rows, -1), weights)
 
     # Outputs are centred and scaled, so that no square overflows or drowns in their mean.
-    plain_mean = given.mean(given.values)
-    peak = jax.lax.stop_gradient(jnp.abs(given.values - plain_mean).max(0, keepdims=True))
-    unit = jnp.where(peak > 0, peak, 1)
-    problem = given._replace(values=(given.values - plain_mean) / unit)
-    centre = given.mean(given.draws)[0]
+    offset = problem.mean(problem.values)
+    peak = jax.lax.stop_gradient(jnp.abs(problem.values - offset).max(0, keepdims=True))
+    problem = problem._replace(values=(problem.values - offset) / jnp.where(peak > 0, peak, 1))
     if bounds is not None:
-        space = Unconstrain(*bounds, centre)
-        problem = problem._replace(
-            draws=jax.vmap(space.forward)(given.draws),
-            scores=jax.vmap(space.score)(given.draws, given.scores),
-        )
-    fit = control._fit(problem)
-    stuck = diagnostics.is_stuck(draws)
-    controlled, held_out = (jnp.where(stuck, problem.values, array) for array in (fit.controlled, fit.held_out))
-
-    white = jax.lax.stop_gradient(problem.whitened()[0])
-    parts = (
-        problem.values,
-        white.draws,
-        controlled,
-        held_out,
-        diagnostics.stein_residuals(white.draws, white.scores),
-    )
-    means, variances, errors, rhats = _summarise(problem, grid, parts)
-    shift, (plain_error, draw_error, _, error, stein_error) = means[2], errors
-    if fit.jackknife is not None:
-        error = jnp.where(stuck, error, jnp.maximum(error, fit.jackknife))
-
-    # A fit that controls its own draws is biased by about its gap to the held-out mean.
-    error += (shift - means[3]) ** 2
-    mismatch = ~stuck & (means[4] ** 2 > _MAX_STEIN_ERRORS**2 * stein_error + 1e-6).any()
-    error = jnp.where(mismatch, jnp.maximum(error, plain_error + shift**2), error)
-    rounding = jnp.where(peak[0] > 0, eps * (jnp.abs(plain_mean[0]) / unit[0] / 2 + _root(variances[0])), 0)
-    error = jnp.where(stuck & (peak[0] == 0), jnp.inf, error + rounding**2)
-    floor = jnp.maximum(variances[2], eps**2 * variances[0])
-    reduction = jnp.where((floor > 0) & ~mismatch, variances[0] / jnp.where(floor > 0, floor, 1), 1)
-
-    spread = given.standardised()[2]
-    finite = jnp.stack([jnp.isfinite(array).all() for array in (*given, shift)]).all() & (unit_weights >= 0).all()
-    status = flag_if(~finite | jnp.isnan(error).any(), Status.NON_FINITE) | flag_if(stuck, Status.STUCK)
-    for trouble, flag in (
-        (jnp.concatenate(rhats).max() > max(_MAX_RHAT, 1 + 10 / grid[1]), Status.UNCONVERGED),
-        ((variances[1] < _MIN_EFFECTIVE_DRAWS * draw_error).any(), Status.FEW_DRAWS),
-        (mismatch, Status.SCORE_MISMATCH),
-        (~mismatch & (error > 2 * (plain_error + rounding**2)).any(), Status.OVERFITTED),
-        ((spread < 30 * eps * jnp.abs(centre)).any(), Status.LOW_PRECISION),
-        (rows / (unit_weights**2).mean() < min(_MIN_EFFECTIVE_DRAWS, rows / 4), Status.UNEVEN_WEIGHTS),
-    ):
-        status |= flag_if(trouble & ~stuck, flag)
-
-    limits = {} if bounds is None else {"low": bounds[0], "high": bounds[1]}
-
-    def per_draw(structure: Structure, array: jax.Array) -> Any:
-        return structure.unflatten(array.reshape(*grid[not has_chains :], -1))
-
-    return Estimate(
-        mean=outputs.unflatten(plain_mean[0] + shift * unit[0]),
-        mcse=outputs.unflatten(_root(error) * unit[0]),
-        sd=outputs.unflatten(_root(variances[0] * rows / (rows - 1)) * unit[0]),
-        plain_mean=outputs.unflatten(plain_mean[0]),
-        plain_mcse=outputs.unflatten(jnp.where(jnp.isinf(error), error, _root(plain_error)) * unit[0]),
-        variance_reduction=outputs.unflatten(reduction),
-        rhat=outputs.unflatten(rhats[0]),
-        draws=per_draw(parameters, draws),
-        scores=per_draw(parameters, scores),
-        weights=None if weights is None else unit_weights.reshape(grid[not has_chains :]),
-        values=per_draw(outputs, values),
-        controlled=per_draw(outputs, plain_mean + controlled * unit),
-        phi=outputs.unflatten(jnp.where(stuck, 0, fit.phi * unit)),
-        details={**fit.details, "num_chains": jnp.int32(grid[0]), "num_draws": jnp.int32(grid[1])} | limits,
-        status=status,
-        names=outputs.labels(default_name),
-        parameter_names=parameters.labels("theta"),
-        has_chains=has_chains,
-    )
-
-
-def _summarise(problem: Problem, grid: tuple[int, ...], parts: tuple[jax.Array, ...]) -> tuple[list[jax.Array], ...]:
-    """For each part: its mean, its variance and the variance of its mean; and R-hat for the first two."""
-    ends = [sum(part.shape[1] for part in parts[: i + 1]) for i in range(len(parts) - 1)]
-    columns = jnp.concatenate(parts, axis=1)
-    mean = problem.mean(columns)
-    series = ((columns - mean) * problem.weights[:, None]).reshape(*grid, -1)
-    summaries = (
-        mean[0],
-        (series.reshape(columns.shape) * (columns - mean)).mean(0),
-        diagnostics.variance_of_mean(series),
-    )
-    rhat = diagnostics.split_rhat(jax.lax.stop_gradient(series[..., : ends[1]]))
-    return *(jnp.split(summary, ends) for summary in summaries), jnp.split(rhat, ends[:1])
+        space = Unconstrain(*bounds, problem.mean(problem.draws)[0])
+        free, free_scores = jax.vmap(space.forward)(problem.draws), jax.vmap(space.score)(*problem[:2])
+        problem = problem._replace(draws=free, scores=free_scores)
+    return Fitted(control._fit(problem), problem.whitened()[0], offset[0], peak[0])

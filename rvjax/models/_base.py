@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax._core.bounds import Shift, Unconstrain
 from rvjax._core.checks import as_finite
-from rvjax._core.pytree import Array, Pytree, float_dtype, is_traced
+from rvjax._core.pytree import Array, Pytree, float_dtype, is_traced, namespace
 from rvjax.priors import _as_prior
 
 
@@ -51,7 +52,7 @@ class Model(Pytree):
     def _bounds(self) -> tuple[Array, Array]:
         """The posterior's support, as two vectors."""
         (prior_low, prior_high), (low, high) = self.prior._bounds(), self._support()
-        xp = jnp if is_traced(prior_low, prior_high, low, high) else np
+        xp = namespace(prior_low, prior_high, low, high)
         shape = (len(self.parameter_names),)
         return (
             xp.broadcast_to(xp.maximum(prior_low, low), shape).astype(float_dtype()),
@@ -62,6 +63,14 @@ class Model(Pytree):
     def bounds(self) -> tuple[Array, Array]:
         """Where the posterior may be cut off: what `reduce_variance` takes as `bounds`."""
         return self._bounds()
+
+    def _free_space(self, anchor: Array) -> Unconstrain:
+        """The unconstrained space that samplers move in."""
+        limits = (*self.prior._bounds(), *self._support())
+        if not is_traced(limits) and not any(np.isfinite(limit).any() for limit in limits):
+            return Shift(None, None, anchor)
+        low, high = self._bounds()
+        return Unconstrain(low, high, anchor)
 
     def _log_prior(self, theta: jax.Array) -> jax.Array:
         """The log prior, and minus infinity wherever the posterior is zero or undefined."""

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.pytree import Array, is_traced
+from rvjax._core.pytree import Array, namespace
 from rvjax._core.status import Status, flag_if
 from rvjax.models._gibbs import GibbsModel
 
@@ -53,7 +53,7 @@ def choose_length(key: Array, model: GibbsModel, thetas: Array, num_sweeps: int 
     count = int(np.clip(model._block_size() // 4, 8, 32))
     thetas = thetas[np.linspace(0, len(thetas) - 1, count).round().astype(int)]
     pilots = [_pilot(key, part, thetas) for part in (model, model._given_data()) if part is not None]
-    xp: Any = jnp if is_traced(pilots) else np
+    xp = namespace(pilots)
     memories, statuses = (xp.stack(column) for column in zip(*pilots, strict=True))
     chosen = xp.clip(xp.ceil(decades * memories.max()), _MIN_SWEEPS, model._max_sweeps())
     sweeps = xp.int32(chosen if num_sweeps is None else num_sweeps)

@@ -31,8 +31,7 @@ class Proposal(NamedTuple):
         return cls(*(np.asarray(field, float_dtype()) for field in fields))
 
     def space(self, model: Any) -> Unconstrain:
-        low, high = model._bounds()
-        return Unconstrain(low, high, self.anchor)
+        return model._free_space(self.anchor)
 
     def whiten(self, model: Any, position: jax.Array) -> jax.Array:
         return self.whitening @ (self.space(model).forward(position) - self.mean)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.bounds import Unconstrain
 from rvjax._core.checks import as_finite
 from rvjax._core.pytree import Array, float_dtype
 from rvjax.models._support import check_inside
@@ -29,8 +28,7 @@ class Gaussian(NamedTuple):
 
 @jax.jit
 def _place(model: Any, anchor: jax.Array, offsets: jax.Array) -> jax.Array:
-    low, high = model._bounds()
-    points = jax.vmap(Unconstrain(low, high, anchor).inverse)(offsets)
+    points = jax.vmap(model._free_space(anchor).inverse)(offsets)
     return jnp.where(jnp.isfinite(jax.vmap(model._log_prior)(points))[:, None], points, anchor[None])
 
 
@@ -59,7 +57,7 @@ def first_guess(model: Any, init: Array | None) -> np.ndarray:
 def _expand(model: Any, anchor: jax.Array, offset: jax.Array) -> tuple[jax.Array, ...]:
     """A moved point, and the rough posterior's expansion in the unconstrained space anchored there."""
     low, high = model._bounds()
-    point = Unconstrain(low, high, anchor).inverse(offset)
+    point = model._free_space(anchor).inverse(offset)
 
     def log_density(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
         rough = model._rough_log_likelihood(theta)

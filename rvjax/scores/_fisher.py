@@ -13,7 +13,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_count
-from rvjax._core.pytree import Array, is_traced
+from rvjax._core.pytree import Array, is_traced, namespace
 from rvjax._core.status import Status, flag_if
 from rvjax.models._latent.base import MAX_EXIT_SHARE, LatentModel, check_pathwise
 from rvjax.scores._base import Replicas, ScoreMethod, Setting
@@ -53,7 +53,7 @@ class Fisher(ScoreMethod):
     def _tune(self, key: Array, model: LatentModel, thetas: Array, num_simulations: int) -> tuple[ScoreMethod, Setting]:
         chosen = thetas[np.linspace(0, len(thetas) - 1, 16).round().astype(int)]
         errors, smooth, collapsed = _pilot(key, model, chosen, min(num_simulations, model._block_size() // 2))
-        xp: Any = jnp if is_traced(errors) else np
+        xp = namespace(errors)
         errors = xp.asarray(errors)
         rounds = xp.int32(self.num_rounds or xp.minimum(1 + (errors > _TOLERANCE).sum(), _MAX_ROUNDS))
         short = errors[xp.minimum(rounds, _MAX_ROUNDS) - 1] > 10 * _TOLERANCE

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.pytree import Array, Remark
+from rvjax._core.pytree import Array, Remark, take
 from rvjax.models._base import Budget
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._lattice.geometry import Geometry
@@ -50,10 +50,7 @@ class LatticeModel(GibbsModel):
 
 def around(values: Array, neighbours: Array) -> list[jax.Array]:
     """For each direction, the neighbours' rows of `values`, which has a last row for missing ones."""
-    return [
-        jnp.asarray(values).at[neighbours[..., k, :]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for k in range(4)
-    ]
+    return [take(values, neighbours[..., k, :]) for k in range(4)]
 
 
 def with_empty_slot(values: Array) -> jax.Array:

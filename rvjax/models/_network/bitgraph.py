@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, take
 
 Rows = tuple[jax.Array, ...]
 Weight = Callable[[jax.Array], jax.Array]
@@ -57,10 +57,6 @@ def over_words(combine: Any, values: jax.Array, axis: int = 1) -> jax.Array:
 
 def size_of(sets: jax.Array, axis: int = 1) -> jax.Array:
     return over_words(jnp.add, jax.lax.population_count(sets).astype(jnp.int32), axis)
-
-
-def take(array: Array, *index: Array) -> jax.Array:
-    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Graphs:

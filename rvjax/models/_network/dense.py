@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, take
 from rvjax.models._network.bitgraph import (
     OUT,
     Dyads,
@@ -21,7 +21,6 @@ from rvjax.models._network.bitgraph import (
     SharedDyads,
     bit_of,
     size_of,
-    take,
     unpack,
 )
 from rvjax.models._network.mode_jumps import FreshGraphs, try_complement

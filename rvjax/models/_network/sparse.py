@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax.models._network.bitgraph import IN, OUT, OwnDyads, Rows, bit_of, size_of, take, unpack
+from rvjax._core.pytree import stored, take
+from rvjax.models._network.bitgraph import IN, OUT, OwnDyads, Rows, bit_of, size_of, unpack
 from rvjax.models._network.state import GraphSimulator
 from rvjax.models._network.statistics import Reach
 
@@ -59,10 +60,6 @@ class SparseGraphs(GraphSimulator):
         self._count = min(_CANDIDATES, self.size)
         self._gap = self.size // self._count  # candidates are evenly spaced from a random first one
 
-    def _stored(self, small: jax.Array) -> jax.Array:
-        """`small` itself. XLA redoes cheap operations in every loop that uses them, but stores a remainder."""
-        return jax.lax.rem(small, 2**30 + jnp.asarray(self.space.num_ties, jnp.int32))
-
     def _offsets(self) -> jax.Array:
         return self.size * jnp.arange(self.lanes, dtype=jnp.int32)
 
@@ -84,7 +81,7 @@ class SparseGraphs(GraphSimulator):
     def _pick(self, sets: jax.Array, word: jax.Array) -> jax.Array:
         """A uniform member of each set in (lanes, words), or -1 if it is empty."""
         column, rank, total = _locate(jax.lax.population_count(sets).astype(jnp.int32), word)
-        column, rank = self._stored(column), self._stored(rank)
+        column, rank = stored(column), stored(rank)
         node, bits = 32 * column, take(sets, jnp.arange(len(sets), dtype=jnp.int32), column)
         for width in (16, 8, 4, 2, 1):
             lower = jax.lax.population_count(bits & np.uint32((1 << width) - 1)).astype(jnp.int32)
@@ -94,7 +91,7 @@ class SparseGraphs(GraphSimulator):
                 jnp.where(skip, rank - lower, rank),
                 jnp.where(skip, bits >> width, bits),
             )
-        return self._stored(jnp.where(total > 0, node, -1))
+        return stored(jnp.where(total > 0, node, -1))
 
     def _propose(self, state: _State, words: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         """The kind of move, its dyad, and the sum of the candidates' degrees.
@@ -107,7 +104,7 @@ class SparseGraphs(GraphSimulator):
         rows, offsets = state.rows, self._offsets()
         kinds = [_ADD, _DROP] + [_CLOSE] * 2 * (self.reach >= Reach.NEIGHBOURS) + [_RECIPROCATE] * self.directed
         kind, first = (
-            self._stored(take(np.array(kinds, np.int32), _below(words[0], len(kinds)))),
+            stored(take(np.array(kinds, np.int32), _below(words[0], len(kinds)))),
             self._first(words),
         )
         spread = self._gap * np.arange(self._count, dtype=np.int32)[None]
@@ -115,7 +112,7 @@ class SparseGraphs(GraphSimulator):
             take(state.degrees, offsets[:, None] + self._wrap(first[:, None] + spread)), words[2]
         )
         column = jnp.where((kind == _DROP) | (kind == _CLOSE), column, _below(words[2], self._count))
-        tail = self._stored(self._wrap(first + self._gap * column))
+        tail = stored(self._wrap(first + self._gap * column))
 
         sets = take(rows[OUT], offsets + tail)
         if self.directed:
@@ -129,12 +126,12 @@ class SparseGraphs(GraphSimulator):
         return (
             kind,
             tail,
-            self._stored(jnp.where(kind == _ADD, _below(words[3], self.size), head)),
-            self._stored(total),
+            stored(jnp.where(kind == _ADD, _below(words[3], self.size), head)),
+            stored(total),
         )
 
     def _first(self, words: tuple[jax.Array, ...]) -> jax.Array:
-        return self._stored(_below(words[1], self.size))
+        return stored(_below(words[1], self.size))
 
     def _wrap(self, node: jax.Array) -> jax.Array:
         return jnp.where(node >= self.size, node - self.size, node)
@@ -160,7 +157,7 @@ class SparseGraphs(GraphSimulator):
             & (jnp.log(random.to_uniform(words[5], self.dtype)) < log_ratio)
         )
 
-        step = self._stored((sign * accepted).astype(jnp.int32))
+        step = stored((sign * accepted).astype(jnp.int32))
 
         def toggle(rows: jax.Array, nodes: jax.Array, others: jax.Array) -> jax.Array:
             # Adding the bit, or its negative modulo 2**32, needs no second look at the word.

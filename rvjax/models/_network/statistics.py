@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.pytree import Array, Pytree
-from rvjax.models._network.bitgraph import IN, OUT, Dyads, Graphs, size_of, take
+from rvjax._core.pytree import Array, Pytree, take
+from rvjax.models._network.bitgraph import IN, OUT, Dyads, Graphs, size_of
 
 
 class Reach(enum.IntEnum):
