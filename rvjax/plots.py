@@ -104,7 +104,7 @@ def density(result: Estimate, names: Sequence[str] | None = None) -> Any:
     figure, panels = _panels(result.parameter_names, names, "")
     rows = result._grid(result.draws).reshape(-1, len(result.parameter_names))
     weights = None if result.weights is None else result._grid(result.weights).reshape(-1)
-    points = np.linspace(np.quantile(rows, 0.001, axis=0), np.quantile(rows, 0.999, axis=0), 40)
+    points = np.linspace(np.quantile(rows, 0.005, axis=0), np.quantile(rows, 0.995, axis=0), 40)
     curves = summaries.density(result, points)
     for index, axes in panels.items():
         x, middle, band = (

@@ -137,10 +137,14 @@ def cdf(result: Estimate, points: Any, *, control: Control = Polynomial()) -> Es
 
 def density(result: Estimate, points: Any, *, control: Control = Polynomial()) -> Estimate:
     """Marginal densities, shaped (points, parameters). They have no bandwidth, and so no smoothing bias."""
-    points = _as_points(result, points)
-    return _versus_plain(
-        result, *Marginals(result).density(points)[::-1], control, _labels(result, "p({} = {})", points)
-    )
+    points, marginals = _as_points(result, points), Marginals(result)
+    plain, smooth = marginals.density(points)
+    curve = _versus_plain(result, smooth, plain, control, _labels(result, "p({} = {})", points))
+    # Far in a tail a handful of draws decide the value, and their spread is no guide to its error.
+    below = (_draws(result)[:, :, None] <= points).sum((0, 1))
+    sparse = np.minimum(below, len(marginals.z) - below) < 30
+    cautious = np.maximum(curve.mcse, np.hypot(curve.plain_mcse, curve.mean - curve.plain_mean))
+    return dataclasses.replace(curve, mcse=np.where(sparse, cautious, curve.mcse))
 
 
 def quantiles(

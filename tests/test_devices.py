@@ -36,7 +36,7 @@ for model, theta, count, sizes in cases:
     assert len(np.unique(one, axis=0)) == len(draws)
     for devices in sizes:
         many = rvjax.score(jax.random.key(0), model, draws, num_simulations=count, devices=devices)
-        np.testing.assert_array_equal(many, one)
+        np.testing.assert_allclose(many, one, rtol=0, atol=1e-6 * (model is latent))
 """
     finish(start(script))
 

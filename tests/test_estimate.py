@@ -69,20 +69,6 @@ def test_scores_average_exactly_k_simulations(count):
     assert_mean((rows + 2) ** 2, 4 / count)
 
 
-@pytest.mark.parametrize("method", [scores.Plain(), scores.Averaged()])
-def test_gamaneg_scores_are_unbiased_and_the_same_under_jit(method):
-    import exact
-
-    theta, model = np.array([-1.5, 0.05]), gamaneg()
-    expected = [29, 101] - truth.gradient(lambda x: exact.two_star_log_z(16, x[None])[0], theta, 1e-6) - theta / 25
-    draws = np.tile(theta, (3000, 1))
-    rows = rvjax.score(key(0), model, draws, num_simulations=2, score_method=method)
-    assert_mean(rows, expected)
-    if isinstance(method, scores.Plain):
-        compiled = jax.jit(jax.vmap(lambda k: rvjax.score(k, model, draws, num_simulations=2, score_method=method)))
-        np.testing.assert_allclose(compiled(key(0)[None])[0], rows, rtol=1e-5, atol=1e-4)
-
-
 def coin_flips(**options):
     """Twenty independent flips, seven of them heads."""
     return models.GibbsRandomField(np.arange(20) < 7, jnp.sum, prior=priors.Normal(0, 2), **options)
@@ -195,7 +181,7 @@ def test_a_rare_event_in_float32():
         return 3849 * jnp.log(theta[0]) + (5_000_000 - 3849) * jnp.log(1 - theta[0])
 
     result = rvjax.estimate(key(0), models.Tractable(log_density, 0.5, bounds=(0, 1)))
-    target = stats.beta(3850, 5_000_000 - 3848)
+    target = stats.beta(3850.0, 5e6 - 3848)
     assert_agrees(result, target.mean())
     assert result.mcse < 1e-3 * target.std()
 

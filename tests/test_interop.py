@@ -166,7 +166,11 @@ def test_plots_draw_the_data_and_keep_names_as_text(result, plot):
     expected = {
         "trace": lambda: (y, np.ravel(result.controlled)[:2000], 0),
         "running_mean": lambda: (y[-1], result.mean[0], 1e-5),
-        "density": lambda: (y, stats.gamma.pdf(x, 2, scale=1 / 4), 0.06),
+        "density": lambda: (
+            y,
+            stats.gamma.pdf(x, 2, scale=1 / 4),
+            SIGMAS * rvjax.summaries.density(result, x).mcse.max(),
+        ),
         "variance_reduction": lambda: (y, result.variance_reduction, 0),
     }[plot]()
     np.testing.assert_allclose(*expected[:2], atol=expected[2])

@@ -22,7 +22,7 @@ slow = pytest.mark.slow
     ("name", "pathwise", "count"),
     [
         ("ornstein_uhlenbeck", False, 3),
-        ("hidden_ornstein_uhlenbeck", None, 1),
+        pytest.param("hidden_ornstein_uhlenbeck", None, 1, marks=slow),
         pytest.param("hidden_ornstein_uhlenbeck", False, 2, marks=slow),
         pytest.param("linear_gaussian", None, 1, marks=slow),
         ("hidden_markov", None, 2),

@@ -1,4 +1,5 @@
 import exact
+import jax
 import networkx as nx
 import numpy as np
 import pytest
@@ -80,13 +81,23 @@ def test_a_users_term_matches_enumeration():
     assert_moments(rows, columns(graphs, "edges + triangle"), [-0.5, 0.5])
 
 
-@pytest.mark.parametrize("theta", [[-0.85, -0.047], [-2.7, 0.1925]])
-def test_gamaneg_moments_are_exact_also_with_two_modes(theta):
+def test_gamaneg_moments_and_scores_are_exact_also_with_two_modes():
+    """In one test, since the exact recursion takes long however few points it is given."""
     model = models.ERGM(rvjax.datasets.gamaneg(), "edges + kstar(2)")
-    np.testing.assert_array_equal(model.observed_statistics, [29, 101])
-    steps = 1e-6 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
-    log_z = exact.two_star_log_z(16, theta + steps)
-    assert_mean(model.simulate_statistics(key(0), theta, 32768, num_sweeps=30), (log_z[:2] - log_z[2:]) / 2e-6)
+    thetas, steps = np.array([[-0.85, -0.047], [-2.7, 0.1925]]), 1e-6 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    log_z = exact.two_star_log_z(16, (thetas[:, None] + steps).reshape(-1, 2)).reshape(2, 2, 2)
+    for theta, mean in zip(thetas, (log_z[:, 0] - log_z[:, 1]) / 2e-6, strict=True):
+        assert_mean(model.simulate_statistics(key(0), theta, 32768, num_sweeps=30), mean)
+        assert_mean(rvjax.score(key(0), model, np.tile(theta, (3000, 1))), [29, 101] - mean - theta / 25)
+
+
+def test_scores_are_the_same_under_jit_and_vmap():
+    model, draws = models.ERGM(rvjax.datasets.gamaneg(), "edges + kstar(2)"), np.tile([-1.0, 0.0], (300, 1))
+
+    def score(score_key):
+        return rvjax.score(score_key, model, draws, num_simulations=3, score_method=rvjax.scores.Plain())
+
+    np.testing.assert_allclose(jax.jit(jax.vmap(score))(key(0)[None])[0], score(key(0)), rtol=1e-5, atol=1e-4)
 
 
 def test_the_two_simulators_agree_on_a_network_of_several_words():

@@ -13,6 +13,8 @@ class Problem(NamedTuple):
     scores: jax.Array
     values: jax.Array  # (rows, outputs) of g, centred
     weights: jax.Array  # (rows,), with mean one
+    # Given only to controls that ask: see `Control._takes_slopes`.
+    slopes: jax.Array | None = None
 
     def mean(self, rows: jax.Array) -> jax.Array:
         """The weighted mean of (rows, any). A second pass removes the first one's rounding."""
@@ -50,10 +52,15 @@ class Fit(NamedTuple):
     phi: jax.Array  # (terms, outputs)
     details: dict[str, jax.Array]
     jackknife: jax.Array | None = None  # (outputs,): the mean's variance over refits
+    gap: jax.Array | None = None  # (outputs,): to a simpler fit's mean, where the error bar may miss rare draws
 
 
 class Control:
     """An immutable, hashable recipe for control variates."""
+
+    # Whether a parameter between two bounds may stay on its own scale. Its score is still that of the
+    # unconstrained space, and `slopes` holds the map's derivative, which vanishes at both bounds.
+    _takes_slopes = False
 
     def _check(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
         """Refuses a problem that is too small or too large, from its shape alone."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax._controls.base import Problem
 from rvjax._core.checks import check_memory
 from rvjax._core.pytree import take
 
@@ -56,16 +57,17 @@ class Basis:
         np.add.at(table, (np.arange(len(table))[None], self.variables), self.powers)
         return table[1:]
 
-    def design(self, draws: jax.Array, scores: jax.Array, metric: jax.Array) -> jax.Array:
+    def design(self, part: Problem, metric: jax.Array) -> jax.Array:
         """(1 + terms, rows): ones, then each control. `metric` weighs each coordinate of the operator."""
-        z, u = draws.T[None], scores.T[None]
+        z, u = part.draws.T[None], part.scores.T[None]
+        slope = 1 if part.slopes is None else part.slopes.T[None]
         k = np.arange(self.degree + 1, dtype=z.dtype)[:, None, None]
 
         def power(exponent: np.ndarray) -> jax.Array:
             return math.prod((jnp.where(exponent > i, z, 1) for i in range(self.degree)), start=jnp.ones_like(k * z))
 
         # The operator on each power of each parameter, then the product rule over a monomial's factors.
-        powers, images = power(k), metric[None, :, None] * k * ((k - 1) * power(k - 2) + u * power(k - 1))
+        powers, images = power(k), metric[None, :, None] * k * ((k - 1) * power(k - 2) * slope + u * power(k - 1))
         value, control = 1, (self.degrees == 0)[:, None].astype(z.dtype)
         for slot, index in enumerate(zip(self.powers, self.variables, strict=True)):
             factor = take(powers, *index)

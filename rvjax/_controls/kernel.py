@@ -113,7 +113,7 @@ class Kernel(Control):
 
     def _polynomial(self, part: Problem) -> jax.Array:
         size = part.draws.shape[1]
-        return monomial_basis(size, self.degree, None).design(part.draws, part.scores, jnp.ones(size, part.draws.dtype))
+        return monomial_basis(size, self.degree, None).design(part, jnp.ones(size, part.draws.dtype))
 
     def _nystrom(self, problem: Problem, scale: jax.Array, nuggets: np.ndarray) -> tuple[jax.Array, Fit]:
         """Centres come from a normal fit, not from the draws, so no held-out row is a centre."""

@@ -21,6 +21,8 @@ class _Penalised(Control):
     _: dataclasses.KW_ONLY
     interactions: int | None = None
 
+    _takes_slopes = True
+
     def __post_init__(self) -> None:
         as_count("degree", self.degree)
         if self.interactions is not None:
@@ -40,7 +42,7 @@ class _Penalised(Control):
         basis, folds = monomial_basis(size, self.degree, self.interactions), Folds.of(rows, _FOLDS)
 
         def design(part: Problem) -> jax.Array:
-            return basis.design(part.draws, part.scores, jnp.ones_like(centre))
+            return basis.design(part, jnp.ones_like(centre))
 
         split = folds.split(problem)
         moments = regression.accumulate(design, split, folds)

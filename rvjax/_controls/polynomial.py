@@ -12,10 +12,12 @@ from rvjax._controls.base import Control, Fit, Problem
 from rvjax._controls.basis import MAX_TERMS, check_basis, count_terms, monomial_basis
 from rvjax._controls.folds import Folds
 from rvjax._core.checks import as_count, check_memory
+from rvjax._core.pytree import take
 
 _MAX_AUTO_DEGREE = 6
 _MAX_AUTO_TERMS = 130
 _ROWS_PER_TERM = 10
+_WARY_FROM = 4  # the degree from which a few extreme draws decide the fit
 _HANDICAP = 1.05  # a richer candidate must win by this factor per step
 
 
@@ -45,6 +47,8 @@ class Polynomial(Control):
     cross_fit: bool | None = None
     whiten: bool | None = None
     interactions: int | None = None
+
+    _takes_slopes = True
 
     def __post_init__(self) -> None:
         if self.degree is not None:
@@ -87,44 +91,53 @@ class Polynomial(Control):
         basis = monomial_basis(size, top, self.interactions)
         columns = len(basis.degrees)
         whiten = self.fit != "least_squares" if self.whiten is None else self.whiten
+        whiten = whiten and problem.slopes is None  # a box's sides follow the given axes
         if whiten:
             problem, centre, whitening = problem.whitened()
             metric = jnp.ones_like(centre)
         else:
             # Standardising keeps the span as long as the operator stays that of the given coordinates.
             problem, centre, scale = problem.standardised()
-            metric = (scale.min() / scale) ** 2
+            metric = (scale.min() / scale) ** 2 if problem.slopes is None else jnp.ones_like(scale)
 
         def design(part: Problem) -> jax.Array:
-            return basis.design(part.draws, part.scores, metric)
+            return basis.design(part, metric)
 
         folds = self._folds(rows, columns - 1)
         split = folds.split(problem)
         transform = regression.preconditioner(design, problem, columns)
         moments = regression.accumulate(lambda part: transform.T @ design(part), split, folds)
 
-        degrees = np.arange(top + 1) if self.degree is None else np.array([top])
+        degrees = np.arange(0 if self.degree is None else top - (top >= _WARY_FROM), top + 1)
         long_runs = {"auto": [False, True], "least_squares": [False], "long_run": [True]}[self.fit]
         masks = basis.degrees[None] <= degrees[:, None]
         candidates = regression.solve_nested(
             [moments.long_run() if long else moments for long in long_runs], folds, masks
         )
         degree, long_run = np.tile(degrees, len(long_runs)), np.repeat(long_runs, len(degrees))
-        handicap = (_HANDICAP ** (degree + long_run)).astype(centre.dtype)[:, None]
-        best, coefficients = regression.choose(candidates, regression.held_out_loss(moments, candidates) * handicap)
-        coefficients = transform[None] @ coefficients
+        loss = (
+            regression.held_out_loss(moments, candidates)
+            * (_HANDICAP ** (degree + long_run)).astype(centre.dtype)[:, None]
+        )
+        allowed = np.flatnonzero((degree == top) | (self.degree is None)).astype(np.int32)
+        choice, coefficients = regression.choose(candidates[allowed], loss[allowed])
+        best, coefficients = take(allowed, choice), transform[None] @ coefficients
+        one_degree_lower = jnp.take_along_axis(transform[0] @ candidates[:, -1], jnp.maximum(best - 1, 0)[None], 0)[0]
+        gap = jnp.where(take(degree, best) >= _WARY_FROM, coefficients[-1, 0] - one_degree_lower, 0)
         controlled, held_out, jackknife = regression.apply(design, split, folds, coefficients)
 
         phi = -coefficients[-1, 1:]
-        if not whiten:
+        if problem.slopes is not None:
+            whitening = jnp.diag(1 / scale)
+        elif not whiten:
             phi = basis.expansion(centre, scale) @ phi * scale.min() ** 2
             centre, whitening = jnp.zeros_like(centre), jnp.eye(size, dtype=centre.dtype)
         details = {
-            "degree": jnp.asarray(degree)[best],
-            "long_run": jnp.asarray(long_run)[best],
+            "degree": take(degree, best),
+            "long_run": take(long_run, best),
             "exponents": jnp.asarray(basis.exponents()),
             "centre": centre,
             "whitening": whitening,
         }
         cross_fit = (self.degree is None or self.fit != "least_squares") if self.cross_fit is None else self.cross_fit
-        return Fit(held_out if cross_fit else controlled, held_out, phi, details, jackknife)
+        return Fit(held_out if cross_fit else controlled, held_out, phi, details, jackknife, gap)

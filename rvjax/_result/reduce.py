@@ -78,7 +78,7 @@ def reduce_variance(
     weights = None if weights is None else inputs.as_weights(weights, leading)
     bounds = None if bounds is None else inputs.as_bounds(bounds, parameters, flat[0])
 
-    fitted = _fit(control, *flat, weights, bounds)
+    fitted = _fit(control, _is_boxed(bounds), *flat, weights, bounds)
     if is_traced(fitted) or flat[0].size + flat[2].size > _MAX_ON_HOST:
         fields, status = _assess(flat[0], fitted, weights is not None)
     else:
@@ -107,7 +107,12 @@ def compile_fit(control: Control, shape: tuple[int, int, int], num_outputs: int,
     """Compiles ahead of time for draws of this shape."""
     draws, values = (jax.ShapeDtypeStruct((*shape[:2], size), float_dtype()) for size in (shape[2], num_outputs))
     limits = tuple(np.asarray(side, float_dtype()) for side in bounds) if np.isfinite(bounds).any() else None
-    _fit.lower(control, draws, draws, values, None, limits).compile()
+    _fit.lower(control, _is_boxed(limits), draws, draws, values, None, limits).compile()
+
+
+def _is_boxed(bounds: tuple[Array, ...] | None) -> bool:
+    """Whether some parameter may lie between two bounds."""
+    return bounds is not None and (is_traced(bounds) or bool(np.isfinite(bounds).all(0).any()))
 
 
 def _as_double(array: Array) -> np.ndarray:
@@ -117,10 +122,11 @@ def _as_double(array: Array) -> np.ndarray:
 _assess = jax.jit(assess, static_argnums=2)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 @jax.default_matmul_precision("highest")  # accelerators otherwise multiply in fewer bits than float32
 def _fit(
     control: Control,
+    boxed: bool,
     draws: Array,
     scores: Array,
     values: Array,
@@ -135,8 +141,17 @@ def _fit(
     offset = problem.mean(problem.values)
     peak = jax.lax.stop_gradient(jnp.abs(problem.values - offset).max(0, keepdims=True))
     problem = problem._replace(values=(problem.values - offset) / jnp.where(peak > 0, peak, 1))
+    free = problem
     if bounds is not None:
         space = Unconstrain(*bounds, problem.mean(problem.draws)[0])
-        free, free_scores = jax.vmap(space.forward)(problem.draws), jax.vmap(space.score)(*problem[:2])
-        problem = problem._replace(draws=free, scores=free_scores)
-    return Fitted(control._fit(problem), problem.whitened()[0], offset[0], peak[0])
+        free = problem._replace(
+            draws=jax.vmap(space.forward)(problem.draws), scores=jax.vmap(space.score)(*problem[:2])
+        )
+    if bounds is not None and boxed and control._takes_slopes:
+        # The logit bends a correlated posterior, and polynomials of it then reduce a hundred times less.
+        between = (jnp.isfinite(bounds[0]) & jnp.isfinite(bounds[1]))[None]
+        slopes = jnp.where(between, jax.vmap(space.slope)(problem.draws), 1)
+        fit = control._fit(free._replace(draws=jnp.where(between, problem.draws, free.draws), slopes=slopes))
+    else:
+        fit = control._fit(free)
+    return Fitted(fit, free.whitened()[0], offset[0], peak[0])

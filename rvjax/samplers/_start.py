@@ -113,13 +113,17 @@ def laplace(model: Any, init: Array | None) -> Gaussian:
         white = np.nan_to_num(root.T @ slope)
         if np.linalg.norm(white) < 0.02:
             break
-        for shrink in 0.5 ** np.arange(25):
+        # The best of ever shorter steps, not the first that gains: near a bound a long one overshoots wildly.
+        best = point, (value, slope, hessian)
+        for shrink in 0.5 ** np.arange(30):
             candidate, expansion = expand(model, point, shrink * root @ white)
-            if expansion[0] > value:
-                point, (value, slope, hessian) = candidate, expansion
+            if expansion[0] > best[1][0]:
+                best = candidate, expansion
+            elif best[1][0] > value:
                 break
-        else:
+        if best[1][0] == value:
             break
+        point, (value, slope, hessian) = best
     return Gaussian(point, covariance_root(hessian))
 
 

@@ -1,0 +1,49 @@
+"""Runs the examples in the README, the docs and the notebooks."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import rvjax
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_examples_run_and_warn_of_nothing(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for example in examples(page):
+        exec(compile(example, page.name, "exec"), names)
+        assert not [value.warnings for value in names.values() if isinstance(value, rvjax.Estimate) and value.warnings]
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebooks_run_and_draw(path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("RVJAX_QUICK", "1")
+    monkeypatch.delenv("MPLBACKEND")
+    executed = nbclient.execute(nbformat.read(path, 4), timeout=600)
+    assert any("image/png" in output.get("data", {}) for cell in executed.cells for output in cell.get("outputs", []))
+
+
+def test_the_api_page_lists_every_export():
+    text = (ROOT / "docs/api.md").read_text("utf-8") + (ROOT / "docs/networks.md").read_text("utf-8")
+    modules = [getattr(rvjax, name) for name in (*rvjax.__all__, "adapters", "plots")]
+    names = {name for module in (rvjax, *modules) for name in getattr(module, "__all__", ())}
+    assert {name for name in names if not re.search(rf"[`.]{name}\b", text)} == set()
+
+
+def test_links_between_pages_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))]
+    assert links and [link for page, link in links if not (page.parent / link).exists()] == []

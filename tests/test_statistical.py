@@ -1,0 +1,143 @@
+"""Coverage over many seeds, and the paper's figures. Run with `-m slow`; `-s` prints the counts."""
+
+import ergmx
+import networkx as nx
+import numpy as np
+import pytest
+import truth
+from latent_examples import EXAMPLES
+from truth import GAMANEG, ISING, assert_agrees, key
+
+import rvjax
+from rvjax import Polynomial, models, priors, scores
+
+pytestmark = pytest.mark.slow
+LOW, HIGH = (-1.5, -0.2), (0.0, 0.02)
+
+
+def gamaneg(**options):
+    return models.ERGM(rvjax.datasets.gamaneg(), "edges + kstar(2)", **options)
+
+
+def ising(**options):
+    return models.Ising(rvjax.datasets.ising(), **options)
+
+
+def count_covered(model, mean, seeds, **options):
+    results = [rvjax.estimate(key(seed), model, **options) for seed in range(seeds)]
+    errors = np.array([(np.asarray(result.mean) - mean) / result.mcse for result in results])
+    covered, warned = (np.abs(errors) < 1.96).sum(0), sum(bool(result.warnings) for result in results)
+    print(f"covered {covered} of {seeds}, mean error {errors.mean(0).round(2)} mcse, {warned} warned")
+    assert warned <= seeds // 20, {warning for result in results for warning in result.warnings}
+    return covered
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(lambda: (gamaneg(), GAMANEG["mean"]), id="gamaneg"),
+        pytest.param(lambda: (ising(), ISING["mean"]), id="ising"),
+        pytest.param(
+            lambda: (gamaneg(prior=priors.Uniform(LOW, HIGH)), truth.gamaneg_truncated_mean(LOW, HIGH)),
+            id="gamaneg-cut",
+        ),
+        pytest.param(
+            lambda: (ising(prior=priors.Uniform(0.3, 0.44)), truth.ising_truncated_mean(0.3, 0.44)), id="ising-cut"
+        ),
+    ],
+)
+def test_intervals_cover_for_gibbs_random_fields(case):
+    assert (count_covered(*case(), 100, num_chains=32, num_draws=150) >= 90).all()
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_intervals_cover_for_latent_variable_models(name):
+    example = EXAMPLES[name]()
+    # At a true rate of 95%, fewer than 33 of 40 has a chance of 7 in 10,000.
+    assert (count_covered(example.model, example.mean(), 40, num_chains=8, num_draws=100, num_warmup=100) >= 33).all()
+
+
+def test_gamaneg_is_precise_under_a_prior_that_cuts_it_off():
+    result = rvjax.estimate(key(0), gamaneg(prior=priors.Uniform(LOW, HIGH)))
+    assert_agrees(result, truth.gamaneg_truncated_mean(LOW, HIGH))
+    assert (result.mcse <= 0.003 * result.sd).all()
+
+
+def assert_reduction(result, expected):
+    """R within Monte Carlo error, from its spread when each chain is left out in turn."""
+    plain, controlled = (
+        ((x - x.mean((0, 1))) ** 2).sum(1) for x in map(np.asarray, (result.values, result.controlled))
+    )
+    left_out = np.log((plain.sum(0) - plain) / (controlled.sum(0) - controlled))
+    error = np.sqrt((len(plain) - 1) * left_out.var(0))
+    print(f"R {result.variance_reduction} against {expected}, relative error {error}")
+    # The paper's figures have an error of their own, taken to be as large as ours.
+    assert (np.abs(np.log(result.variance_reduction / expected)) < 3 * 2**0.5 * error).all()
+
+
+@pytest.fixture(scope="module")
+def lattice_draws():
+    return rvjax.sample(key(0), ising(), num_chains=32, num_draws=60, thin=4).draws
+
+
+# The paper prints 1.35 for K = 1, where the exact posterior gives 2.0.
+@pytest.mark.parametrize(
+    ("count", "expected"), [(1, (2.0, 2.0)), (20, (18.86, 19.97)), (100, (74.55, 89.37)), (500, (187.5, 328.7))]
+)
+def test_the_papers_table_1(lattice_draws, count, expected):
+    estimates = rvjax.score(key(count), ising(), lattice_draws, num_simulations=count, score_method=scores.Plain())
+    for degree, reduction in enumerate(expected, 1):
+        assert_reduction(
+            rvjax.reduce_variance(lattice_draws, estimates, control=Polynomial(degree, "least_squares")), reduction
+        )
+
+
+def test_the_papers_gamaneg_figure():
+    options = {"num_simulations": 500, "score_method": scores.Plain(), "control": Polynomial(2, "least_squares")}
+    assert_reduction(rvjax.estimate(key(0), gamaneg(), num_chains=32, num_draws=350, **options), 20)
+
+
+@pytest.mark.parametrize(
+    ("build", "exact", "options", "least"),
+    [
+        (gamaneg, GAMANEG, {"num_simulations": 20}, 100),
+        (ising, ISING, {"num_simulations": 500, "num_chains": 8, "num_draws": 100}, 1000),
+    ],
+)
+def test_the_defaults_go_beyond_the_paper(build, exact, options, least):
+    result = rvjax.estimate(key(0), build(), **options)
+    print(result)
+    assert_agrees(result, exact["mean"])
+    assert (result.variance_reduction >= least).all()
+
+
+def test_perfect_sampling_gives_the_exact_posterior():
+    assert_agrees(rvjax.estimate(key(0), ising(simulator="perfect")), ISING["mean"])
+
+
+@pytest.mark.parametrize(
+    ("name", "formula"),
+    [
+        ("flomarriage", "edges + nodecov('wealth') + triangle"),
+        ("samplk3", "edges + mutual"),
+        ("faux.mesa.high", "edges + nodematch('Grade') + gwesp(0.5, fixed=TRUE)"),
+    ],
+)
+def test_everyday_networks_need_no_tuning(name, formula):
+    result = rvjax.estimate(key(0), models.ERGM(ergmx.datasets.load(name), formula))
+    print(result)
+    assert result.warnings == () and (result.mcse < 0.05 * result.sd).all()
+    if name == "samplk3":  # its 153 dyads are independent, with four states each
+        points = truth.grid((-4, 0, 200), (-1, 5, 200))
+        log_z = 153 * np.log(1 + 2 * np.exp(points[:, 0]) + np.exp(points @ [2, 1]))
+        assert_agrees(
+            result, truth.posterior_mean(points, points @ [56, 15] - log_z + truth.log_normal_prior(points, 5))
+        )
+
+
+@pytest.mark.parametrize("graph", [nx.complete_graph(20), nx.empty_graph(20), nx.connected_caveman_graph(2, 10)])
+def test_data_from_near_a_degenerate_model_get_a_warning(graph):
+    result = rvjax.estimate(key(0), models.ERGM(graph, "edges + triangle", prior=priors.Normal([-2, 1], 0.3)))
+    assert np.isfinite(result.mean).all() and any(
+        word in " ".join(result.warnings) for word in ("degenerate", "prior decides")
+    )
