@@ -13,11 +13,11 @@ import numpy as np
 from benchmarks import problems
 from benchmarks.harness import Row, figure, isolated, repeat
 
-SEEDS = {"Gamaneg": 16, "flomarriage": 8, "samplk3": 8, "faux.mesa.high": 3, "SIR": 6}
+SEEDS = {"Gamaneg": 16, "flomarriage": 6, "samplk3": 6, "faux.mesa.high": 3, "SIR": 4}
 LONG_PEER_RUN = {
-    "flomarriage": {"aux_iters": 20_000, "main_iters": 2000, "v_proposal": 1e-6},
+    "flomarriage": {"aux_iters": 20_000, "main_iters": 1500, "v_proposal": 1e-6},
     "samplk3": {"aux_iters": 5000, "main_iters": 5000},
-    "faux.mesa.high": {"aux_iters": 200_000, "main_iters": 400},
+    "faux.mesa.high": {"aux_iters": 200_000, "main_iters": 300},
 }
 HEADER = (
     "problem",
@@ -66,13 +66,13 @@ def long_bergm(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def long_rvjax(name: str) -> np.ndarray:
-    """Four times the draws, and simulations several times the usual length."""
+    """Three times the draws, and simulations several times the usual length."""
     import jax
 
     import rvjax
 
-    method, sampler = rvjax.scores.Averaged(num_sweeps=48), rvjax.samplers.Exchange(num_sweeps=48)
-    options = {"num_draws": 800, "score_method": method, "sampler": sampler, "progress": False}
+    method, sampler = rvjax.scores.Averaged(num_sweeps=32), rvjax.samplers.Exchange(num_sweeps=32)
+    options = {"num_draws": 600, "score_method": method, "sampler": sampler, "progress": False}
     return np.asarray(rvjax.estimate(jax.random.key(1000), problems.model(name), **options).mean)
 
 

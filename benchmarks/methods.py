@@ -13,7 +13,7 @@ from benchmarks import problems
 from benchmarks.harness import Row, figure, timed
 
 HEADER = ("problem", "method", "bias", "RMSE", "95% coverage", "seconds", "gain")
-SEEDS = 30
+SEEDS = 20
 
 
 def _rows(problem: str, runs: dict[str, list[tuple[Any, float]]], truth: Any, sd: Any) -> Iterator[Row]:

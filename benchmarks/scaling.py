@@ -13,10 +13,12 @@ HEADER = ("measure", "result")
 
 
 def start_up() -> Iterator[Row]:
-    for name in ("gamaneg", "ising", "sir"):
+    for name, repeats in (("gamaneg", 5), ("ising", 1), ("sir", 1)):
         command = [sys.executable, "-m", "rvjax", name]
-        seconds = [timed(lambda c=command: subprocess.run(c, check=True, capture_output=True))[1] for _ in range(3)]
-        yield f"`python -m rvjax {name}`, whole process, median of 3", f"{np.median(seconds):.1f} s"
+        seconds = [
+            timed(lambda c=command: subprocess.run(c, check=True, capture_output=True))[1] for _ in range(repeats)
+        ]
+        yield f"`python -m rvjax {name}`, whole process, median of {repeats}", f"{np.median(seconds):.1f} s"
 
 
 def scoring_seconds(devices: int) -> float:

@@ -96,8 +96,8 @@ def test_a_users_own_gibbs_random_field(options):
 
 @pytest.mark.parametrize("chains", [1, 4])
 def test_few_chains_and_a_far_start(chains):
-    result = rvjax.estimate(key(0), EXPONENTIAL, num_chains=chains, num_draws=4000 // chains, init=30)
-    assert_agrees(result, 0.5)
+    model = models.Exponential(np.full(10, 2.0))
+    assert_agrees(rvjax.estimate(key(0), model, num_chains=chains, num_draws=4000 // chains, init=30), 11 / 20)
 
 
 def test_a_prior_with_an_undeclared_bound_warns_until_it_is_declared():

@@ -9,7 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
+import chex
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -25,9 +25,7 @@ RUN = {"num_chains": 4, "num_draws": 1000, "num_simulations": 128}
 
 
 def assert_same(first, second):
-    assert jax.tree.structure(first) == jax.tree.structure(second)
-    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
-        np.testing.assert_array_equal(a, b, strict=True)
+    chex.assert_trees_all_equal(first, second, strict=True)
 
 
 @pytest.fixture(scope="module")

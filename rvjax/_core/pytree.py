@@ -1,5 +1,6 @@
 """A base class for objects that validate in `__init__` and still cross `jit`."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -86,6 +87,11 @@ def stored(integers: jax.Array) -> jax.Array:
     run and to compile. It stores a quotient, and only LLVM later sees that the divisor is one.
     """
     return jax.lax.div(integers, (integers | 1) & 1)
+
+
+def full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Accelerators otherwise multiply matrices in fewer bits than float32, which would bias results."""
+    return jax.default_matmul_precision("highest")(function)
 
 
 def take(array: Array, *index: Array) -> jax.Array:

@@ -66,7 +66,8 @@ def assess(draws: Array, fitted: Fitted, weighted: bool) -> tuple[dict[str, Arra
     mismatch = ~stuck & xp.stack([x.mean**2 > _MAX_STEIN_ERRORS**2 * x.error + 1e-6 for x in identities]).any()
     error = xp.where(mismatch, xp.maximum(error, plain.error + ours.mean**2), error)
 
-    rounding = xp.where(peak > 0, eps * (xp.abs(offset) / unit / 2 + _root(plain.variance)), 0) ** 2
+    # Rounding in the scores does not average away, so it sets a floor as that of the mean does.
+    rounding = xp.where(peak > 0, eps * (xp.abs(offset) / unit / 2 + 16 * _root(plain.variance)), 0) ** 2
     unknown = xp.where(stuck & (peak == 0), np.inf, 0)
     residual = xp.maximum(ours.variance, eps**2 * plain.variance)
     reduction = xp.where((residual > 0) & ~mismatch, plain.variance / xp.where(residual > 0, residual, 1), 1)

@@ -12,7 +12,7 @@ from rvjax._controls.base import Control, Problem
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.bounds import Unconstrain
 from rvjax._core.checks import as_tree
-from rvjax._core.pytree import Array, float_dtype, is_traced
+from rvjax._core.pytree import Array, float_dtype, full_precision, is_traced
 from rvjax._result import inputs
 from rvjax._result.assess import Fitted, assess
 from rvjax._result.estimate import Estimate
@@ -123,7 +123,7 @@ _assess = jax.jit(assess, static_argnums=2)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-@jax.default_matmul_precision("highest")  # accelerators otherwise multiply in fewer bits than float32
+@full_precision
 def _fit(
     control: Control,
     boxed: bool,

@@ -9,7 +9,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_count, as_finite
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import Array, float_dtype, full_precision
 from rvjax.models._base import Model
 
 
@@ -108,6 +108,7 @@ class GibbsModel(Model):
 
 
 @functools.partial(jax.jit, static_argnums=4)
+@full_precision
 def _simulate_blocks(key: jax.Array, model: GibbsModel, theta: jax.Array, sweeps: int, count: int) -> jax.Array:
     num_blocks = -(-count // model._block_size())
     thetas = jnp.tile(theta, (-(-count // num_blocks), 1))

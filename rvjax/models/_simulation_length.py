@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.pytree import Array, namespace
+from rvjax._core.pytree import Array, full_precision, namespace
 from rvjax._core.status import Status, flag_if
 from rvjax.models._gibbs import GibbsModel
 
@@ -99,6 +99,7 @@ def _transient(usual_means: jax.Array, stage: jax.Array, spread: jax.Array, repl
 
 
 @jax.jit
+@full_precision
 def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The sweeps for the start's influence to fall tenfold, and a status."""
     replicas = int(np.clip(model._block_size() // 8, 8, 64))

@@ -10,7 +10,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_finite
-from rvjax._core.pytree import Array, float_dtype, is_traced
+from rvjax._core.pytree import Array, float_dtype, full_precision, is_traced
 from rvjax.models._support import check_inside
 from rvjax.samplers._proposal import Proposal, natural_step
 from rvjax.samplers._start import Gaussian, laplace
@@ -99,6 +99,7 @@ class Sampler:
             return state if position.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], state)
 
         @jax.jit
+        @full_precision
         def step(rng_key: jax.Array, state: Any) -> tuple[Any, Info]:
             if state.position.ndim == 2:
                 return sampler._step(random.as_key(rng_key), model, state, proposal, tuning)
@@ -108,6 +109,7 @@ class Sampler:
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@full_precision
 def initial_state(sampler: Sampler, key: jax.Array, model: Any, positions: jax.Array, tuning: Tuning) -> Any:
     return sampler._init(key, model, positions, tuning)
 

@@ -66,7 +66,7 @@ def plan_sampling(
     check_memory("The draws", chains * draws * size, "Lower num_draws or num_chains, and raise thin.")
     usual_warmup = max(
         budget.num_warmup or 100 + 25 * size,
-        min((1000 if budget.num_warmup is None else 300) * size // chains, 500 * size),
+        min((1000 if budget.num_warmup is None else 200) * size // chains, 500 * size),
     )
     return Plan(
         sampler,

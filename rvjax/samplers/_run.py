@@ -9,7 +9,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.monitor import Buffers, Monitor
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, full_precision
 from rvjax._core.status import Status
 from rvjax.models._base import Model
 from rvjax.samplers._base import Sampler, Tuning, initial_state
@@ -30,6 +30,7 @@ class _Walk(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@full_precision
 def _run_chunk(
     sampler: Sampler,
     key: jax.Array,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.checks import as_finite
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import Array, float_dtype, full_precision
 from rvjax.models._support import check_inside
 
 Expansion = tuple[float, np.ndarray, np.ndarray]  # value, gradient and Hessian
@@ -54,6 +54,7 @@ def first_guess(model: Any, init: Array | None) -> np.ndarray:
 
 
 @jax.jit
+@full_precision
 def _expand(model: Any, anchor: jax.Array, offset: jax.Array) -> tuple[jax.Array, ...]:
     """A moved point, and the rough posterior's expansion in the unconstrained space anchored there."""
     low, high = model._bounds()

@@ -13,7 +13,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_count
-from rvjax._core.pytree import Array, is_traced, namespace
+from rvjax._core.pytree import Array, full_precision, is_traced, namespace
 from rvjax._core.status import Status, flag_if
 from rvjax.models._latent.base import MAX_EXIT_SHARE, LatentModel, check_pathwise
 from rvjax.scores._base import Replicas, ScoreMethod, Setting
@@ -99,6 +99,7 @@ def _draw_from_target(key: jax.Array, model: LatentModel, theta: jax.Array, roun
 
 
 @jax.jit
+@full_precision
 def _pilot(key: jax.Array, model: LatentModel, thetas: jax.Array, count: Array) -> tuple[jax.Array, ...]:
     """The worst group's error after each number of rounds; whether paths stay inside; whether weights collapse."""
     size = 32 if model._is_filter() else 256

@@ -15,7 +15,7 @@ from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.checks import as_count
 from rvjax._core.monitor import Buffers, Monitor
-from rvjax._core.pytree import Array, is_staging, is_traced
+from rvjax._core.pytree import Array, full_precision, is_staging, is_traced
 from rvjax._core.status import flag_if
 from rvjax.models._base import Model
 from rvjax.models._latent.base import LatentModel
@@ -71,6 +71,7 @@ def plan_scoring(model: Model, method: ScoreMethod | None, num_simulations: int 
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@full_precision
 def _run_blocks(layout: Layout, shared: tuple[Any, ...], blocks: tuple[jax.Array, jax.Array]) -> dict[str, Array]:
     """Each block's share of the mean over K, shaped (blocks, height, any)."""
     key, model, setting = shared

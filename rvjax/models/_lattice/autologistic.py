@@ -106,7 +106,7 @@ def _as_columns(covariates: Any, inside: np.ndarray) -> list[tuple[str, np.ndarr
 class Spins(HeatBath):
     def __init__(self, key: jax.Array, model: Autologistic, thetas: jax.Array) -> None:
         super().__init__(key, model, thetas)
-        self.field = jnp.matmul(model._covariates, self.thetas[None, :-1], precision="highest")
+        self.field = model._covariates @ self.thetas[None, :-1]
 
     def _ordered(self, aligned: jax.Array) -> jax.Array:
         """All up, or alternating."""
@@ -139,7 +139,7 @@ class Spins(HeatBath):
         return jnp.where((uniforms[0] < chance)[None], -state, state)
 
     def _project(self, sites: jax.Array, neighbours: list[jax.Array], share: float) -> jax.Array:
-        linear = jnp.einsum("csk,csr->rk", self.model._covariates, sites, precision="highest")
+        linear = jnp.einsum("csk,csr->rk", self.model._covariates, sites)
         return jnp.concatenate([linear, share * (sites * sum(neighbours)).sum((0, 1))[:, None]], axis=1)
 
     def statistics(self, state: jax.Array) -> jax.Array:

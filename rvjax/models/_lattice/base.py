@@ -36,7 +36,7 @@ class LatticeModel(GibbsModel):
     def _budget(self) -> Budget:
         size = len(self.parameter_names)
         if self._is_costly():
-            return Budget(num_chains=32, num_draws=50, num_simulations=1, thin=1 + size // 2, num_warmup=20 + 15 * size)
+            return Budget(num_chains=32, num_draws=40, num_simulations=1, thin=1 + size, num_warmup=20 + 15 * size)
         return Budget(
             num_chains=64 if self._sweep_cost() < 200 else 32,
             num_draws=300,

@@ -148,7 +148,7 @@ class SharedDyads(Dyads):
         def add_up() -> jax.Array:
             overlaps = (size_of(self.rows[side][None] & x[:, None], axis=2) for side, x in sets.items())
             values = jnp.where(unpack(members, size), sum(weight(x.astype(self.dtype)) for x in overlaps), 0)
-            return jnp.einsum("k,pkr->pr", jnp.ones(size, self.dtype), values, precision="highest")
+            return jnp.einsum("k,pkr->pr", jnp.ones(size, self.dtype), values)
 
         # The branch is always taken. It makes XLA store the sets first, or the loop would not vectorise.
         return jax.lax.cond(self.tails[0, 0] >= 0, add_up, lambda: jnp.zeros(self.tie.shape, self.dtype))

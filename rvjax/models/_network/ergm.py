@@ -152,7 +152,7 @@ class ERGM(GibbsModel):
         if self._is_tractable():
             return Budget(num_chains=16, num_draws=500, num_simulations=16, thin=1 + size // 8)
         if self._is_costly():
-            return Budget(num_chains=24, num_draws=40, num_simulations=1, thin=1 + size // 2, num_warmup=12 * size)
+            return Budget(num_chains=16, num_draws=40, num_simulations=1, thin=1 + size, num_warmup=16 * size)
         if self._sweep_cost() > 3e3:
             return Budget(num_chains=32, num_draws=200, num_simulations=2, thin=1 + size // 2)
         return Budget(num_chains=128, num_draws=200, num_simulations=2, thin=1 + size // 2)
