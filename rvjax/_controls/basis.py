@@ -10,7 +10,7 @@ import numpy as np
 
 from rvjax._controls.base import Problem
 from rvjax._core.checks import check_memory
-from rvjax._core.pytree import take
+from rvjax._core.pytree import Array, take
 
 MAX_TERMS = 3000
 
@@ -68,7 +68,8 @@ class Basis:
 
         # The operator on each power of each parameter, then the product rule over a monomial's factors.
         powers, images = power(k), metric[None, :, None] * k * ((k - 1) * power(k - 2) * slope + u * power(k - 1))
-        value, control = 1, (self.degrees == 0)[:, None].astype(z.dtype)
+        value: Array = 1
+        control: Array = (self.degrees == 0)[:, None].astype(z.dtype)
         for slot, index in enumerate(zip(self.powers, self.variables, strict=True)):
             factor = take(powers, *index)
             control = value * take(images, *index) + (control * factor if slot else control)

@@ -17,7 +17,7 @@ from rvjax.models._gibbs import GibbsModel
 
 _SNAPSHOTS = 24
 _MAX_LAG = 12
-_MIN_SWEEPS = 8
+_MIN_SWEEPS, _DEGENERATE_SWEEPS = 8, 32
 
 
 class Length(NamedTuple):
@@ -55,9 +55,12 @@ def choose_length(key: Array, model: GibbsModel, thetas: Array, num_sweeps: int 
     pilots = [_pilot(key, part, thetas) for part in (model, model._given_data()) if part is not None]
     xp = namespace(pilots)
     memories, statuses = (xp.stack(column) for column in zip(*pilots, strict=True))
-    chosen = xp.clip(xp.ceil(decades * memories.max()), _MIN_SWEEPS, model._max_sweeps())
+    status = statuses[0] | statuses[-1]
+    # No length mends a degenerate model, so it gets its warning soon.
+    longest = xp.where(status & Status.DEGENERATE.value, _DEGENERATE_SWEEPS, model._max_sweeps())
+    chosen = xp.clip(xp.ceil(decades * memories.max()), _MIN_SWEEPS, longest)
     sweeps = xp.int32(chosen if num_sweeps is None else num_sweeps)
-    return Length(sweeps, memories.max(), statuses[0] | statuses[-1])
+    return Length(sweeps, memories.max(), status)
 
 
 def _autocorrelation(trace: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -142,6 +145,6 @@ def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Ar
         jnp.zeros((num_stages, _SNAPSHOTS, *thetas.shape), thetas.dtype),
     )
     last = jax.lax.while_loop(lambda stage: ~stage.settled & (stage.number < num_stages), run_stage, first)
-    degenerate = (last.split_share > 0.05) | (last.collapsed_share > 0.1)
+    degenerate = (last.split_share > 1.5 / len(thetas)) | (last.collapsed_share > 0.1)
     slow = (last.memory > model._max_sweeps() / 2) & ~degenerate
     return last.memory, flag_if(degenerate, Status.DEGENERATE) | flag_if(slow, Status.SIMULATION_BIAS)

@@ -145,7 +145,7 @@ class ERGM(GibbsModel):
         return not self._is_tractable() and (self._is_sparse or self._sweep_cost() > 3e4)
 
     def _max_sweeps(self) -> int:
-        return 256
+        return 512
 
     def _budget(self) -> Budget:
         size = len(self.parameter_names)

@@ -49,7 +49,7 @@ class GraphSimulator(Simulator):
     def _is_extreme(self, ties: jax.Array) -> jax.Array:
         """Whether a count of ties is nearly none or nearly all, where the data's is not."""
         observed, free = self.space.num_ties, self.space.num_free
-        return (ties < 0.1 * (observed - 10)) | (free - ties < 0.1 * (free - observed - 10))
+        return (ties < 0.25 * (observed - 10)) | (free - ties < 0.25 * (free - observed - 10))
 
     def adjacency(self, state: object) -> jax.Array:
         """(replicas, nodes, nodes)"""
