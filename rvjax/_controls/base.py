@@ -17,14 +17,14 @@ class Problem(NamedTuple):
     slopes: jax.Array | None = None
 
     def mean(self, rows: jax.Array) -> jax.Array:
-        """The weighted mean of (rows, any). A second pass removes the first one's rounding."""
-        rough = (self.weights[:, None] * rows).mean(0, keepdims=True)
-        return rough + (self.weights[:, None] * (rows - rough)).mean(0, keepdims=True)
+        """The weighted mean of (rows, any), measured from a few rows' so that rounding does not build up."""
+        rough = rows[:1] + (rows[:: max(1, len(rows) // 64)] - rows[:1]).mean(0, keepdims=True)
+        return rough + self.weights[None] @ (rows - rough) / len(rows)
 
     def standardised(self) -> tuple["Problem", jax.Array, jax.Array]:
         """The problem with draws of mean 0 and sd 1, then the old means and sds."""
         centre = self.mean(self.draws)
-        variance = self.mean((self.draws - centre) ** 2)
+        variance = self.weights[None] @ (self.draws - centre) ** 2 / len(self.draws)
         scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
         return (
             self._replace(draws=(self.draws - centre) / scale, scores=self.scores * scale),

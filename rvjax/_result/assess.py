@@ -1,15 +1,18 @@
 """From a fit to estimates, error bars and a status. It runs in NumPy or in JAX."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from rvjax._controls.base import Fit, Problem
-from rvjax._core.pytree import Array, float_dtype, namespace
+from rvjax._core.pytree import Array, float_dtype, is_traced, namespace
 from rvjax._core.status import Status, flag_if
 from rvjax._result import diagnostics
 
+_MAX_IN_NUMPY = 2**20
 _MAX_RHAT = 1.05
 _MIN_EFFECTIVE_DRAWS = 30
 _MAX_STEIN_ERRORS = 6  # standard errors; generous, since simulated scores can have heavy tails
@@ -29,13 +32,36 @@ class _Summary(NamedTuple):
     rhat: Array
 
 
-def _summarise(rows: Array, weights: Array | None, grid: tuple[int, ...], rhat: bool = False) -> _Summary:
-    mean = (rows if weights is None else rows * weights[:, None]).mean(0)
-    centred = rows - mean[None]
-    series = centred if weights is None else centred * weights[:, None]
-    chains = series.reshape(*grid, -1)
-    error = diagnostics.variance_of_mean(chains)
-    return _Summary(mean, (series * centred).mean(0), error, diagnostics.split_rhat(chains) if rhat else None)
+def _where_faster(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Runs `function(chains, *arrays)` in NumPy while that takes less time than XLA would to compile it."""
+    jitted = jax.jit(function)
+
+    def run(chains: Array, *arrays: Array) -> Any:
+        if is_traced(chains, arrays):
+            return function(chains, *arrays)
+        if chains.size > _MAX_IN_NUMPY:
+            return jax.device_get(jitted(chains, *arrays))
+        return function(*jax.tree.map(lambda array: np.asarray(array, float), (chains, *arrays)))
+
+    return run
+
+
+@_where_faster
+def _inspect(draws: Array) -> tuple[Array, Array]:
+    """Whether a chain is stuck, and whether the draws span too few rounding units."""
+    xp, eps = namespace(draws), float(np.finfo(float_dtype()).eps)
+    return diagnostics.is_stuck(draws), (
+        xp.abs(draws[:, :: max(1, draws.shape[1] // 4096)] - draws[:1, :1]) < 100 * eps * xp.abs(draws[:1, :1])
+    ).all((0, 1)).any()
+
+
+@_where_faster
+def _summarise(chains: Array, weights: Array | None) -> _Summary:
+    mean = (chains if weights is None else chains * weights).mean((0, 1))
+    centred = chains - mean[None, None]
+    series = centred if weights is None else centred * weights
+    variance = namespace(series).einsum("cdq,cdq->q", series, centred) / math.prod(series.shape[:2])
+    return _Summary(mean, variance, diagnostics.variance_of_mean(series), diagnostics.split_rhat(series))
 
 
 def _root(variance: Array) -> Array:
@@ -48,12 +74,14 @@ def assess(draws: Array, fitted: Fitted, weighted: bool) -> tuple[dict[str, Arra
     """The fields of an `Estimate` that have flattened outputs on their last axis, and its status."""
     (fit, white, offset, peak), xp = fitted, namespace(draws, fitted)
     grid, eps = draws.shape[:2], float(np.finfo(float_dtype()).eps)
-    rows, weights, unit = math.prod(grid), white.weights if weighted else None, xp.where(peak > 0, peak, 1)
-    stuck = diagnostics.is_stuck(draws)
-    controlled = xp.where(stuck, white.values, fit.controlled)
+    rows, unit = math.prod(grid), xp.where(peak > 0, peak, 1)
+    stuck, coarse = _inspect(draws)
+    controlled = xp.where(stuck, white.values, fit.controlled) if is_traced(stuck) or stuck else fit.controlled
 
-    plain, drawn = (_summarise(part, weights, grid, rhat=True) for part in (white.values, white.draws))
-    ours, held_out = (_summarise(part, weights, grid) for part in (controlled, fit.held_out))
+    def summarise(part: Array) -> _Summary:
+        return _summarise(part.reshape(*grid, -1), white.weights.reshape(*grid, 1) if weighted else None)
+
+    plain, drawn, ours, held_out = map(summarise, (white.values, white.draws, controlled, fit.held_out))
     # A fit that controls its own draws is biased by about its gap to the held-out mean.
     error = xp.maximum(held_out.error, 0 if fit.jackknife is None else fit.jackknife) + (ours.mean - held_out.mean) ** 2
     if fit.gap is not None:
@@ -62,8 +90,9 @@ def assess(draws: Array, fitted: Fitted, weighted: bool) -> tuple[dict[str, Arra
     error = xp.where(stuck, plain.error, error)
 
     # If the scores belong to the draws, then E u = 0 and E z u = -1.
-    identities = (_summarise(part, weights, grid) for part in (white.scores, white.draws * white.scores + 1))
-    mismatch = ~stuck & xp.stack([x.mean**2 > _MAX_STEIN_ERRORS**2 * x.error + 1e-6 for x in identities]).any()
+    first, second = summarise(white.scores), summarise(white.draws * white.scores)
+    misses = xp.stack([first.mean, second.mean + 1]) ** 2
+    mismatch = ~stuck & (misses > _MAX_STEIN_ERRORS**2 * xp.stack([first.error, second.error]) + 1e-6).any()
     error = xp.where(mismatch, xp.maximum(error, plain.error + ours.mean**2), error)
 
     # Rounding in the scores does not average away, so it sets a floor as that of the mean does.
@@ -72,16 +101,14 @@ def assess(draws: Array, fitted: Fitted, weighted: bool) -> tuple[dict[str, Arra
     residual = xp.maximum(ours.variance, eps**2 * plain.variance)
     reduction = xp.where((residual > 0) & ~mismatch, plain.variance / xp.where(residual > 0, residual, 1), 1)
 
-    finite = (
-        xp.isfinite(ours.mean + error + offset).all() & xp.isfinite(white.scores).all() & (white.weights >= 0).all()
-    )
+    finite = xp.isfinite(ours.mean + error + offset).all() & xp.isfinite(first.mean).all() & (white.weights >= 0).all()
     status = flag_if(~finite & ~stuck, Status.NON_FINITE) | flag_if(stuck, Status.STUCK)
     for trouble, flag in (
         (xp.maximum(plain.rhat.max(), drawn.rhat.max()) > max(_MAX_RHAT, 1 + 10 / grid[1]), Status.UNCONVERGED),
         ((drawn.variance < _MIN_EFFECTIVE_DRAWS * drawn.error).any(), Status.FEW_DRAWS),
         (mismatch, Status.SCORE_MISMATCH),
         (~mismatch & (error > 2 * (plain.error + rounding)).any(), Status.OVERFITTED),
-        ((draws.max((0, 1)) - draws.min((0, 1)) < 200 * eps * xp.abs(draws[0, 0])).any(), Status.LOW_PRECISION),
+        (coarse, Status.LOW_PRECISION),
         (rows / (white.weights**2).mean() < min(_MIN_EFFECTIVE_DRAWS, rows / 4), Status.UNEVEN_WEIGHTS),
     ):
         status = status | flag_if(trouble & ~stuck, flag)
@@ -94,7 +121,7 @@ def assess(draws: Array, fitted: Fitted, weighted: bool) -> tuple[dict[str, Arra
         "plain_mcse": _root(plain.error) * unit + unknown,
         "variance_reduction": reduction,
         "rhat": plain.rhat,
-        "controlled": offset[None] + controlled * unit[None],
+        "controlled": controlled * unit[None] + offset[None],
         "phi": xp.where(stuck, 0, fit.phi * unit[None]),
     }
-    return {name: value.astype(float_dtype()) for name, value in fields.items()}, status
+    return {name: xp.asarray(value, float_dtype()) for name, value in fields.items()}, status

@@ -36,6 +36,7 @@ def variance_of_mean(centred: Array) -> Array:
 
 def split_rhat(centred: Array) -> Array:
     """The larger split R-hat of the series and of its distance from the mean. 1 for a constant."""
+    centred = centred[:, :: max(1, centred.shape[1] // 4096)]  # more draws would hardly change it
     xp, half = namespace(centred), centred.shape[1] // 2
     if half < 2:
         return xp.ones(centred.shape[2], centred.dtype)

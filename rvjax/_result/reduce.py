@@ -18,8 +18,6 @@ from rvjax._result.assess import Fitted, assess
 from rvjax._result.estimate import Estimate
 from rvjax._result.inputs import Structure
 
-_MAX_ON_HOST = 2**21  # numbers; below it, NumPy assesses a fit in less time than XLA takes to compile
-
 
 def check_control(control: Any, num_rows: int, num_parameters: int, num_outputs: int) -> None:
     if not isinstance(control, Control):
@@ -74,17 +72,20 @@ def reduce_variance(
     values = inputs.evaluate(g, draws, leading)
     parameters, outputs = (Structure.of(tree, len(leading)) for tree in (draws, values))
     check_control(control, math.prod(leading), parameters.size, outputs.size)
-    flat = [inputs.flatten(tree, leading) for tree in (draws, scores, values)]
+    flat = [inputs.flatten(tree, leading) for tree in (draws, scores, *[values] * (g is not None))]
     weights = None if weights is None else inputs.as_weights(weights, leading)
     bounds = None if bounds is None else inputs.as_bounds(bounds, parameters, flat[0])
 
+    # Copies, since the caller may go on to change the arrays it passed.
+    flat = jax.device_put(flat, may_alias=False)
+    flat += flat[:1] * (g is None)
     fitted = _fit(control, _is_boxed(bounds), *flat, weights, bounds)
-    if is_traced(fitted) or flat[0].size + flat[2].size > _MAX_ON_HOST:
+    if is_traced(fitted):
         fields, status = _assess(flat[0], fitted, weights is not None)
     else:
-        fitted = jax.device_get(fitted)
+        flat, fitted = jax.device_get((flat, fitted))
         with np.errstate(all="ignore"):  # trouble shows in the status
-            fields, status = assess(flat[0], jax.tree.map(_as_double, fitted), weights is not None)
+            fields, status = assess(flat[0], fitted, weights is not None)
 
     fields |= {"controlled": fields["controlled"].reshape(*leading, -1), "values": flat[2].reshape(*leading, -1)}
     details = {"num_chains": np.int32(len(flat[0])), "num_draws": np.int32(flat[0].shape[1]), **fitted.fit.details}
@@ -99,8 +100,7 @@ def reduce_variance(
         parameter_names=parameters.labels("theta"),
         has_chains=len(leading) == 2,
     )
-    # A copy, since the caller may go on to change the arrays it passed.
-    return jax.device_put(result, may_alias=False)
+    return jax.device_put(result)
 
 
 def compile_fit(control: Control, shape: tuple[int, int, int], num_outputs: int, bounds: tuple[Array, Array]) -> None:
@@ -113,10 +113,6 @@ def compile_fit(control: Control, shape: tuple[int, int, int], num_outputs: int,
 def _is_boxed(bounds: tuple[Array, ...] | None) -> bool:
     """Whether some parameter may lie between two bounds."""
     return bounds is not None and (is_traced(bounds) or bool(np.isfinite(bounds).all(0).any()))
-
-
-def _as_double(array: Array) -> np.ndarray:
-    return np.asarray(array, float)
 
 
 _assess = jax.jit(assess, static_argnums=2)

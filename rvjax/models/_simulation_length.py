@@ -50,7 +50,7 @@ def choose_length(key: Array, model: GibbsModel, thetas: Array, num_sweeps: int 
     """
     if model._is_exact():
         return Length(np.int32(1), np.float32(0), np.int32(0))
-    count = int(np.clip(model._block_size() // 4, 8, 32))
+    count = 8 if model._is_costly() else int(np.clip(model._block_size() // 4, 8, 32))
     thetas = thetas[np.linspace(0, len(thetas) - 1, count).round().astype(int)]
     pilots = [_pilot(key, part, thetas) for part in (model, model._given_data()) if part is not None]
     xp = namespace(pilots)
@@ -105,7 +105,7 @@ def _transient(usual_means: jax.Array, stage: jax.Array, spread: jax.Array, repl
 @full_precision
 def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The sweeps for the start's influence to fall tenfold, and a status."""
-    replicas = int(np.clip(model._block_size() // 8, 8, 64))
+    replicas = 8 if model._is_costly() else int(np.clip(model._block_size() // 8, 8, 64))
     origins = np.zeros(replicas, np.int32)
     origins[: replicas // 4] = np.resize(np.arange(1, model._num_origins()), replicas // 4)
     simulator = model._simulator(key, jnp.repeat(thetas, replicas, axis=0))

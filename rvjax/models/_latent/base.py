@@ -70,7 +70,8 @@ class LatentModel(Model):
         return 1
 
     def _block_size(self) -> int:
-        return int(np.clip(2**18 // (self._num_groups() * self._group_size()), 4, 1024))
+        # A draw split over blocks repeats its burn-in in each, so a block holds a usual K whole.
+        return int(np.clip(2**18 // (self._num_groups() * self._group_size()), 4 if self._is_filter() else 128, 1024))
 
     def _budget(self) -> Budget:
         if self._is_filter():

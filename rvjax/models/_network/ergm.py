@@ -139,7 +139,9 @@ class ERGM(GibbsModel):
         return _dense_cost(len(self._space.data[0]), len(self._space.data), self._reach)
 
     def _block_size(self) -> int:
-        return 32 if self._is_sparse else int(np.clip(2 ** np.round(np.log2(1e6 / self._sweep_cost())), 32, 512))
+        if self._is_sparse or self._sweep_cost() > 5e5:
+            return 32
+        return int(np.clip(2 ** np.round(np.log2(1e6 / self._sweep_cost())), 128, 512))
 
     def _is_costly(self) -> bool:
         return not self._is_tractable() and (self._is_sparse or self._sweep_cost() > 3e4)
