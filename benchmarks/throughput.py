@@ -95,14 +95,20 @@ def numpy_regression() -> tuple[float, np.ndarray]:
     return seconds, mean
 
 
-def rvjax_regression() -> tuple[float, float, float, np.ndarray]:
-    """All of `reduce_variance`: checks, phi, error bars and diagnostics."""
+def rvjax_regression(whole: bool) -> tuple[float, float, float, np.ndarray]:
+    """Phi and the controlled values, or the whole of `reduce_variance` with its checks and error bars."""
+    import jax
+
     import rvjax
+    from rvjax._result.reduce import _fit
 
     (draws, scores), control = _million_draws(), rvjax.Polynomial(2, fit="least_squares")
 
     def fit() -> np.ndarray:
-        return np.asarray(rvjax.reduce_variance(draws, scores, control=control).mean)
+        if whole:
+            return np.asarray(rvjax.reduce_variance(draws, scores, control=control).mean)
+        fitted = jax.device_get(_fit(control, False, draws[None], scores[None], draws[None], None, None))
+        return fitted.offset + fitted.peak * fitted.fit.controlled.mean(0)
 
     return *first_and_best(fit), peak_megabytes(), fit()
 
@@ -118,16 +124,15 @@ def simulators() -> Iterator[Row]:
 
 
 def regression() -> Iterator[Row]:
-    (theirs, expected), (cold, warm, megabytes, mean) = isolated(numpy_regression), isolated(rvjax_regression)
-    np.testing.assert_allclose(mean, expected, atol=1e-5)
-    work = "phi for 1e6 draws, 10 parameters, degree 2, seconds"
-    yield (
-        work,
-        f"NumPy lstsq {theirs:.2f}",
-        f"{warm:.2f}, in {megabytes:.0f} MB",
-        figure(theirs / warm),
-        f"{cold - warm:.1f}",
-    )
+    theirs, expected = isolated(numpy_regression)
+    for work, whole in (
+        ("phi for 1e6 draws, 10 parameters, degree 2", False),
+        ("the same with error bars and checks", True),
+    ):
+        cold, warm, megabytes, mean = isolated(rvjax_regression, whole)
+        np.testing.assert_allclose(mean, expected, atol=1e-5)
+        ours = f"{warm:.2f} s, {megabytes:.0f} MB"
+        yield work, f"NumPy lstsq {theirs:.2f} s", ours, figure(theirs / warm), f"{cold - warm:.1f}"
 
 
 SUITES = {"simulators": (HEADER, simulators), "regression": (HEADER, regression)}

@@ -30,7 +30,7 @@ from rvjax.samplers._chains import Chains
 from rvjax.samplers._plan import plan_sampling
 from rvjax.samplers._run import Run
 from rvjax.scores._base import ScoreMethod, Setting
-from rvjax.scores._run import Layout, plan_scoring, run_scoring, tune_scoring
+from rvjax.scores._run import Layout, compile_scoring, plan_scoring, run_scoring, tune_scoring
 
 _MAX_DOUBLINGS = 2
 _DEFAULT_GROWTH = 20
@@ -113,7 +113,10 @@ def estimate(
     with monitor.deferring_interrupts():
         if draws is not None:
             return job.add(grid, None, int(draws.status) if isinstance(draws, Chains) else 0)
-        with placement.meanwhile(lambda: compile_fit(control, shape, outputs, model.bounds)):
+        with placement.meanwhile(
+            lambda: compile_scoring(model, layout, chosen_devices),
+            lambda: compile_fit(control, shape, outputs, model.bounds),
+        ):
             run, drawn, wanted = Run(sample_key, model, plan, monitor), 0, plan.num_draws
         while True:
             chains = run.draw(wanted - drawn, by_products=num_simulations is None and score_method is None)

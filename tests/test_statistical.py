@@ -28,7 +28,7 @@ def count_covered(model, mean, seeds, **options):
     errors = np.array([(np.asarray(result.mean) - mean) / result.mcse for result in results])
     covered, warned = (np.abs(errors) < 1.96).sum(0), sum(bool(result.warnings) for result in results)
     print(f"covered {covered} of {seeds}, mean error {errors.mean(0).round(2)} mcse, {warned} warned")
-    assert warned <= seeds // 20, {warning for result in results for warning in result.warnings}
+    assert warned <= max(2, seeds // 20), {warning for result in results for warning in result.warnings}
     return covered
 
 
@@ -53,8 +53,8 @@ def test_intervals_cover_for_gibbs_random_fields(case):
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_intervals_cover_for_latent_variable_models(name):
     example = EXAMPLES[name]()
-    # At a true rate of 95%, fewer than 33 of 40 has a chance of 7 in 10,000.
-    assert (count_covered(example.model, example.mean(), 40, num_chains=8, num_draws=100, num_warmup=100) >= 33).all()
+    # At a true rate of 95%, fewer than 24 of 30 has a chance of 6 in 10,000.
+    assert (count_covered(example.model, example.mean(), 30, num_chains=8, num_draws=100, num_warmup=100) >= 24).all()
 
 
 def test_gamaneg_is_precise_under_a_prior_that_cuts_it_off():

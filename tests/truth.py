@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 ISING = {"mean": [0.434550], "sd": [0.029088], "log_evidence": -108.1842}
 GAMANEG = {"mean": [-0.85656, -0.046629], "sd": [0.84060, 0.12001], "log_evidence": -73.3054}
-SIR = {"mean": [0.50531, 0.24072], "sd": [0.01796, 0.00862], "accuracy": 1e-5}
+SIR = {"mean": [0.505335, 0.240726], "accuracy": 1e-6}  # from quadrature_mean in benchmarks/sir_nuts.py
 SIGMAS = 4.5  # a false alarm in about 150,000 comparisons
 
 key = jax.random.key

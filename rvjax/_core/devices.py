@@ -76,10 +76,10 @@ def _submit(pool: ThreadPoolExecutor, function: Callable[..., Any], *arguments: 
 
 
 @contextlib.contextmanager
-def meanwhile(function: Callable[[], Any]) -> Iterator[None]:
-    """Runs `function` on a spare core, for what it caches. A failure is left for the real call to raise."""
+def meanwhile(*functions: Callable[[], Any]) -> Iterator[None]:
+    """Runs `functions` on a spare core, for what they cache. A failure is left for the real call to raise."""
     with ThreadPoolExecutor(1) as pool:
-        if _count_cores() > 1:
+        for function in functions if _count_cores() > 1 else ():
             _submit(pool, function)
         yield
 

@@ -15,7 +15,7 @@ from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.checks import as_count
 from rvjax._core.monitor import Buffers, Monitor
-from rvjax._core.pytree import Array, full_precision, is_staging, is_traced
+from rvjax._core.pytree import Array, float_dtype, full_precision, is_staging, is_traced
 from rvjax._core.status import flag_if
 from rvjax.models._base import Model
 from rvjax.models._latent.base import LatentModel
@@ -99,6 +99,15 @@ def tune_scoring(key: Array, model: Model, draws: Array, layout: Layout) -> tupl
     """Runs the method's pilot at draws shaped (chains, draws, parameters)."""
     method, setting = layout.method._tune(key, model, draws.reshape(-1, draws.shape[-1]), layout.num_simulations)
     return layout._replace(method=method), setting
+
+
+def compile_scoring(model: Model, layout: Layout, devices: tuple[Any, ...]) -> None:
+    """Compiles ahead of time, where the program does not depend on the pilot's findings."""
+    if isinstance(layout.method, Plain | Averaged) and len(set(devices)) == 1:
+        shared = (np.zeros(2, np.uint32), model, Setting(np.int32(0), np.int32(0), np.float32(0)))
+        thetas = np.zeros((layout.blocks_per_call, layout.height, len(model.parameter_names)), float_dtype())
+        with jax.default_device(devices[0]):
+            _run_blocks.lower(layout, jax.device_put(shared), (np.zeros(len(thetas), np.int32), thetas)).compile()
 
 
 def run_scoring(
