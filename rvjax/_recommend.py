@@ -144,9 +144,13 @@ def recommend(
     options = np.unique(np.geomspace(counts[0], 4 * counts[-1], 40).round())
     variances, draw_costs = floor + slope / options[:, None], sampling_cost + fixed_cost + unit_cost * options
     scale = np.maximum(tables[-1]["sd"], 1e-30) if target is None else target
-    best = np.argmin((variances / scale**2).max(1) * draw_costs)
-    wanted = (variances[best] / scale**2).max() if seconds is None else seconds / draw_costs[best]
-    length = max(_MIN_DRAWS, int(np.ceil(wanted / plan.num_chains)))
+    worst = (variances / scale**2).max(1)
+    wanted = (worst if seconds is None else seconds / draw_costs) / plan.num_chains
+    lengths = np.maximum(_MIN_DRAWS, np.ceil(wanted))
+    # Chains cannot be shorter than the minimum, so a large K may overshoot the target or the budget.
+    costs_too_much = (wanted < _MIN_DRAWS) & (options > options[0])
+    best = np.argmin(lengths * draw_costs if seconds is None else np.where(costs_too_much, np.inf, worst / lengths))
+    length = int(lengths[best])
     return Recommendation(
         num_simulations=int(options[best]),
         num_draws=length,

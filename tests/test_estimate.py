@@ -130,6 +130,8 @@ def test_the_recommendation_fits_the_papers_curve():
     np.testing.assert_allclose(advice.noise, 0.5, rtol=0.15)
     np.testing.assert_allclose(advice.rho_squared_limit, 1, atol=0.005)
     assert advice.mcse <= 3e-4 and advice.settings["num_simulations"] >= 4
+    options = {"pilot_simulations": (4, 32), "num_draws": 1000, "control": control}
+    assert rvjax.recommend(key(0), EXPONENTIAL, seconds=1e-9, **options).settings["num_simulations"] == 4
 
 
 def test_the_gradient_informed_sampler_is_exact_and_noisy_langevin_says_it_is_not():

@@ -94,7 +94,10 @@ def test_the_papers_table_1(lattice_draws, count, expected):
 
 def test_the_papers_gamaneg_figure():
     options = {"num_simulations": 500, "score_method": scores.Plain(), "control": Polynomial(2, "least_squares")}
-    assert_reduction(rvjax.estimate(key(0), gamaneg(), num_chains=32, num_draws=350, **options), 20)
+    result = rvjax.estimate(key(0), gamaneg(), num_chains=32, num_draws=350, **options)
+    # The paper says "about 20". The exact posterior's ceiling of 29 gives 27.4 at this K.
+    assert_reduction(result, 27.4)
+    assert (result.variance_reduction > 15).all()
 
 
 @pytest.mark.parametrize(
