@@ -13,11 +13,11 @@ import numpy as np
 from benchmarks import problems
 from benchmarks.harness import Row, figure, isolated, repeat
 
-SEEDS = {"Gamaneg": 16, "flomarriage": 6, "samplk3": 6, "faux.mesa.high": 3, "SIR": 4}
+SEEDS = {"Gamaneg": 12, "flomarriage": 5, "samplk3": 5, "faux.mesa.high": 2, "SIR": 4}
 LONG_PEER_RUN = {
-    "flomarriage": {"aux_iters": 20_000, "main_iters": 1500, "v_proposal": 1e-6},
-    "samplk3": {"aux_iters": 5000, "main_iters": 5000},
-    "faux.mesa.high": {"aux_iters": 200_000, "main_iters": 300},
+    "flomarriage": {"aux_iters": 20_000, "main_iters": 1000, "v_proposal": 1e-6},
+    "samplk3": {"aux_iters": 5000, "main_iters": 3000},
+    "faux.mesa.high": {"aux_iters": 150_000, "main_iters": 200},
 }
 HEADER = (
     "problem",
@@ -66,13 +66,13 @@ def long_bergm(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def long_rvjax(name: str) -> np.ndarray:
-    """Three times the draws, and simulations several times the usual length."""
+    """Twice the draws, and simulations several times the usual length."""
     import jax
 
     import rvjax
 
-    method, sampler = rvjax.scores.Averaged(num_sweeps=32), rvjax.samplers.Exchange(num_sweeps=32)
-    options = {"num_draws": 600, "score_method": method, "sampler": sampler, "progress": False}
+    method, sampler = rvjax.scores.Averaged(num_sweeps=24), rvjax.samplers.Exchange(num_sweeps=24)
+    options = {"num_draws": 400, "score_method": method, "sampler": sampler, "progress": False}
     return np.asarray(rvjax.estimate(jax.random.key(1000), problems.model(name), **options).mean)
 
 

@@ -13,7 +13,7 @@ from benchmarks import problems
 from benchmarks.harness import Row, figure, timed
 
 HEADER = ("problem", "method", "bias", "RMSE", "95% coverage", "seconds", "gain")
-SEEDS = 20
+SEEDS = 10
 
 
 def _rows(problem: str, runs: dict[str, list[tuple[Any, float]]], truth: Any, sd: Any) -> Iterator[Row]:

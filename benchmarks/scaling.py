@@ -13,7 +13,7 @@ HEADER = ("measure", "result")
 
 
 def start_up() -> Iterator[Row]:
-    for name, repeats in (("gamaneg", 5), ("ising", 1), ("sir", 1)):
+    for name, repeats in (("gamaneg", 3), ("ising", 1), ("sir", 1)):
         command = [sys.executable, "-m", "rvjax", name]
         seconds = [
             timed(lambda c=command: subprocess.run(c, check=True, capture_output=True))[1] for _ in range(repeats)

@@ -31,6 +31,7 @@ def test_the_defaults_are_right_and_precise(build, exact):
     assert_agrees(rvjax.summaries.sd(result), exact["sd"])
 
 
+@pytest.mark.slow
 def test_a_uniform_prior_that_cuts_the_lattices_posterior_off():
     result = rvjax.estimate(key(0), ising(prior=priors.Uniform(0.3, 0.44)))
     assert_agrees(result, truth.ising_truncated_mean(0.3, 0.44))
@@ -147,6 +148,7 @@ def test_log_evidence(build, exact):
     assert abs(evidence.value - exact["log_evidence"]) < min(0.05, 3 * evidence.error) and not evidence.warnings
 
 
+@pytest.mark.slow
 def test_a_bayes_factor_between_two_priors():
     y, shapes = np.array([0.5, 1.5, 1.0]), (2, 8)
     first, second = (

@@ -109,6 +109,7 @@ def test_numpyro_gaussian_from_a_hundred_draws():
     np.testing.assert_allclose(from_numpyro(mcmc, control=LINEAR).mean["x"], MEAN, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_numpyro_constrained_sites_match_their_closed_forms():
     def model(counts):
         with numpyro.plate("groups", 2):

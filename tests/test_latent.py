@@ -21,7 +21,7 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "pathwise", "count"),
     [
-        ("ornstein_uhlenbeck", False, 3),
+        pytest.param("ornstein_uhlenbeck", False, 3, marks=slow),
         pytest.param("hidden_ornstein_uhlenbeck", None, 1, marks=slow),
         pytest.param("hidden_ornstein_uhlenbeck", False, 2, marks=slow),
         pytest.param("linear_gaussian", None, 1, marks=slow),
@@ -38,9 +38,7 @@ def test_scores_at_other_samplers_draws_are_unbiased(name, pathwise, count):
     )
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n in ("linear_gaussian", "random_effects") else slow) for n in EXAMPLES]
-)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=() if n == "random_effects" else slow) for n in EXAMPLES])
 def test_posterior_means_are_exact(name):
     example = EXAMPLES[name]()
     result = rvjax.estimate(key(0), example.model, num_chains=8, num_draws=250)

@@ -4,7 +4,7 @@ import exact
 import numpy as np
 import pytest
 import truth
-from truth import assert_agrees, assert_mean, assert_moments, key
+from truth import assert_mean, assert_moments, key
 
 import rvjax
 from rvjax import models
@@ -57,9 +57,10 @@ def test_autologistic_with_a_mask_matches_enumeration(strict):
     )
     assert model.parameter_names == ("intercept", "rain", "coupling")
     np.testing.assert_allclose(model.observed_statistics, statistics[700])
-    points = truth.grid(*[(-2.2, 2.2, 30)] * 3)
-    log_density = points @ statistics[700] - truth.log_z(statistics, points) + truth.log_normal_prior(points, 0.5)
-    assert_agrees(rvjax.estimate(key(0), model, num_draws=150), truth.posterior_mean(points, log_density))
+    theta = [0.2, -0.4, 0.3]
+    assert_moments(model.simulate_statistics(key(0), theta, 20_000, num_sweeps=30), statistics, theta)
+    expected = statistics[700] - truth.stats_weights(statistics, theta) @ statistics - np.array(theta) / 0.25
+    assert_mean(rvjax.score(key(0), model, np.tile(theta, (1000, 1))), expected)
 
 
 @pytest.mark.parametrize(

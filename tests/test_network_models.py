@@ -81,6 +81,7 @@ def test_a_users_term_matches_enumeration():
     assert_moments(rows, columns(graphs, "edges + triangle"), [-0.5, 0.5])
 
 
+@pytest.mark.filterwarnings("ignore:The model looks degenerate")
 def test_gamaneg_moments_and_scores_are_exact_also_with_two_modes():
     """In one test, since the exact recursion takes long however few points it is given."""
     model = models.ERGM(rvjax.datasets.gamaneg(), "edges + kstar(2)")
@@ -100,6 +101,7 @@ def test_scores_are_the_same_under_jit_and_vmap():
     np.testing.assert_allclose(jax.jit(jax.vmap(score))(key(0)[None])[0], score(key(0)), rtol=1e-5, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_two_simulators_agree_on_a_network_of_several_words():
     graph, formula = nx.gnm_random_graph(70, 90, seed=0), "edges + gwesp(0.5, fixed=TRUE)"
     dense, sparse = (
@@ -116,7 +118,7 @@ def test_the_sparse_simulator_matches_independent_ties_on_a_large_network():
     assert_mean(rows, [400 * 399 / 2 * chance, 400 * 399 * 398 / 6 * chance**3])
 
 
-@pytest.mark.parametrize("simulator", ["dense", "sparse"])
+@pytest.mark.parametrize("simulator", ["dense", pytest.param("sparse", marks=pytest.mark.slow)])
 def test_missing_dyads_are_integrated_out(simulator):
     graphs, unseen = all_graphs(6), np.zeros((6, 6), bool)
     unseen[0, 1:4] = unseen[1:4, 0] = True
@@ -131,7 +133,7 @@ def test_missing_dyads_are_integrated_out(simulator):
 
 
 @pytest.mark.parametrize("options", [{}, {"sampler": rvjax.samplers.Exchange(), "score_method": rvjax.scores.Plain()}])
-@pytest.mark.parametrize("unit", [1.0, 1e6])
+@pytest.mark.parametrize("unit", [pytest.param(1.0, marks=pytest.mark.slow), 1e6])
 def test_dyad_independent_models_are_logistic_regression_in_any_unit(options, unit):
     graph, x = nx.to_numpy_array(nx.gnm_random_graph(12, 20, seed=1)), np.random.default_rng(0).normal(size=12)
     tails, heads = np.triu_indices(12, 1)

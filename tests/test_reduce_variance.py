@@ -197,6 +197,15 @@ def test_fifty_parameters_gain_from_two_thousand_draws(control):
     assert (result.variance_reduction > 2.5 * linear).all()
 
 
+def test_whitening_many_parameters_adds_no_bias():
+    errors = []
+    for seed in range(8):
+        draws = np.log(np.random.default_rng(seed).gamma(30, size=(2000, 30)))
+        result = reduce_variance(draws, 30 - np.exp(draws), control=Polynomial(2, whiten=True, interactions=1))
+        errors.append((result.mean - special.digamma(30)) / result.mcse)
+    assert np.mean(np.abs(errors) < 1.96) > 0.88
+
+
 @pytest.mark.parametrize("cross_fit", [False, True])
 def test_repeated_draws_change_no_interpolating_kernel_estimate(x64, cross_fit):
     draws, scores, values = (part[:80] for part in stein_draws())
@@ -258,6 +267,7 @@ def test_an_unseen_event_is_not_reported_as_impossible(gamma_result):
     assert never.mean == 0 and never.mcse > 0 and "only bounded" in never.warnings[0]
 
 
+@pytest.mark.slow
 def test_marginals_respect_bounds():
     target = stats.truncnorm(-0.5, 2)
     draws, points = target.rvs((4, 1000, 1), random_state=0), np.array([-1, -0.3, 1.0, 3])

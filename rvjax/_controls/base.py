@@ -1,5 +1,6 @@
 """What `reduce_variance` asks of a control."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -41,6 +42,9 @@ class Problem(NamedTuple):
         # With few draws per parameter, the sample correlation is mostly noise.
         shrink = min(1.0, (size / rows) ** 2) + 8 * size * float(jnp.finfo(scale.dtype).eps)
         root = jnp.linalg.cholesky(correlation + shrink * identity)
+        # Followed exactly, its noise would tie the controls to the held-out draws and bias the mean.
+        spacing = jnp.diagonal(root)[:, None] / math.ceil(max(2, rows**0.5 / 12))
+        root = spacing * jnp.round(root / spacing)
         inverse = jax.scipy.linalg.solve_triangular(root, identity, lower=True).T
         problem = problem._replace(draws=problem.draws @ inverse, scores=problem.scores @ root)
         return problem, centre, inverse / scale[:, None]

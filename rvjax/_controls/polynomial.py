@@ -17,7 +17,7 @@ from rvjax._core.pytree import take
 _MAX_AUTO_DEGREE = 6
 _MAX_AUTO_TERMS = 130
 _ROWS_PER_TERM = 10
-_WARY_FROM = 4  # the degree from which a few extreme draws decide the fit
+_WARY_FROM = 3  # the degree from which a few extreme draws decide the fit
 _HANDICAP = 1.05  # a richer candidate must win by this factor per step
 
 
@@ -35,7 +35,7 @@ class Polynomial(Control):
         cross_fit: Whether to control each block with phi fitted on the others, which removes the
             bias of using draws twice. It is the default except for the paper's estimator.
         whiten: Whether P is a polynomial in the decorrelated parameters. That usually reduces more
-            variance, and is the default except with `fit="least_squares"`.
+            variance, and is the default except with `fit="least_squares"` or `interactions`.
         interactions: The most parameters in one monomial. 1 gives a sparse, additive basis.
 
     Reference: Mira, Solgi and Imparato (2013), Zero variance Markov chain Monte Carlo for Bayesian estimators.
@@ -90,7 +90,7 @@ class Polynomial(Control):
         top = self._top_degree(rows, size)
         basis = monomial_basis(size, top, self.interactions)
         columns = len(basis.degrees)
-        whiten = self.fit != "least_squares" if self.whiten is None else self.whiten
+        whiten = (self.fit != "least_squares" and self.interactions is None) if self.whiten is None else self.whiten
         whiten = whiten and problem.slopes is None  # a box's sides follow the given axes
         if whiten:
             problem, centre, whitening = problem.whitened()
