@@ -62,6 +62,7 @@ def test_diffusion_parameters_mix_with_fifty_latent_points():
     assert ((result.sd / result.plain_mcse) ** 2 > 500).all()
 
 
+@slow
 def test_sir_by_default():
     result = rvjax.estimate(key(0), SIR)
     assert_agrees(result, truth.SIR["mean"], truth.SIR["accuracy"])

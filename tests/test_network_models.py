@@ -81,6 +81,7 @@ def test_a_users_term_matches_enumeration():
     assert_moments(rows, columns(graphs, "edges + triangle"), [-0.5, 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The model looks degenerate")
 def test_gamaneg_moments_and_scores_are_exact_also_with_two_modes():
     """In one test, since the exact recursion takes long however few points it is given."""
