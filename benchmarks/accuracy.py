@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks import problems
 from benchmarks.harness import Row, figure, isolated, repeat
 
-SEEDS = {"Gamaneg": 12, "flomarriage": 5, "samplk3": 5, "faux.mesa.high": 2, "SIR": 4}
+SEEDS = {"Gamaneg": 16, "flomarriage": 5, "samplk3": 5, "faux.mesa.high": 2, "SIR": 4}
 LONG_PEER_RUN = {
     "flomarriage": {"aux_iters": 20_000, "main_iters": 1000, "v_proposal": 1e-6},
     "samplk3": {"aux_iters": 5000, "main_iters": 3000},

@@ -1,4 +1,4 @@
-"""Every control, score and sampler over repeated seeds, against exact answers.
+"""Every control and score over repeated seeds, against exact answers.
 
 Gain is 1 / (MSE x seconds) over that of the first row for the same problem, the degree-2 polynomial.
 Seconds cover drawing, scoring and fitting, once compiled. Bias and RMSE are in posterior sds.
@@ -88,19 +88,17 @@ def controls() -> Iterator[Row]:
         yield from _rows(problem, runs, truth, sd)
 
 
-def scores_and_samplers() -> Iterator[Row]:
+def score_methods() -> Iterator[Row]:
     import jax
 
     import rvjax
-    from rvjax import samplers, scores
+    from rvjax import scores
 
     choices = {
         "degree 2, Plain()": {"control": rvjax.Polynomial(2, fit="least_squares"), "score_method": scores.Plain()},
         "Plain()": {"score_method": scores.Plain()},
         "Averaged(controlled=False)": {"score_method": scores.Averaged(controlled=False)},
         "defaults": {},
-        "GradientExchange()": {"sampler": samplers.GradientExchange()},
-        "NoisyLangevin()": {"sampler": samplers.NoisyLangevin()},
     }
     for name in ("Gamaneg", "lattice"):
         model = problems.model(name)
@@ -117,4 +115,4 @@ def scores_and_samplers() -> Iterator[Row]:
         yield from _rows(f"{name}, 32 x 200", runs, *problems.EXACT[name])
 
 
-SUITES = {"controls": (HEADER, controls), "samplers": (HEADER, scores_and_samplers)}
+SUITES = {"controls": (HEADER, controls), "scores": (HEADER, score_methods)}

@@ -135,13 +135,6 @@ def test_the_recommendation_fits_the_papers_curve():
     assert rvjax.recommend(key(0), EXPONENTIAL, seconds=1e-9, **options).settings["num_simulations"] == 4
 
 
-def test_the_gradient_informed_sampler_is_exact_and_noisy_langevin_says_it_is_not():
-    model = models.Exponential(np.full(10, 2.0))
-    assert_agrees(rvjax.estimate(key(0), model, sampler=samplers.GradientExchange()), 11 / 20)
-    approximate = rvjax.estimate(key(0), model, sampler=samplers.NoisyLangevin())
-    assert "approximate" in " ".join(approximate.warnings) and abs(approximate.mean[0] - 11 / 20) < 0.01
-
-
 @pytest.mark.parametrize(("build", "exact"), [(gamaneg, GAMANEG), pytest.param(ising, ISING, marks=pytest.mark.slow)])
 def test_log_evidence(build, exact):
     evidence = rvjax.log_evidence(key(0), build())

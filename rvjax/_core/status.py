@@ -23,7 +23,6 @@ class Status(enum.IntFlag):
     DEGENERATE = 1 << 9
     UNDECLARED_BOUND = 1 << 10
     COLLAPSED_PARTICLES = 1 << 11
-    APPROXIMATE_SAMPLER = 1 << 12
     TARGET_MISSED = 1 << 13
     INTERRUPTED = 1 << 14
     NOT_COALESCED = 1 << 15
@@ -57,8 +56,6 @@ _MESSAGES = {
     "Tractable model's bounds.",
     Status.COLLAPSED_PARTICLES: "The particle weights collapsed onto very few particles, so the chain mixes "
     "badly and the scores are noisy. Use more particles or a better proposal.",
-    Status.APPROXIMATE_SAMPLER: "The sampler is approximate: its draws do not follow the posterior exactly, "
-    "and the mcse leaves that bias out. Use an exact sampler for final results.",
     Status.TARGET_MISSED: "The run reached its cap before target_mcse. Raise the cap or the target.",
     Status.NOT_COALESCED: "Over 0.1% of the perfect simulations had not coalesced after 32,768 sweeps, so "
     "those are ordinary Gibbs draws. The coupling is too strong for them: use simulator='gibbs'.",

@@ -1,8 +1,7 @@
 """Samplers, for the `sampler` argument of `estimate` and `sample`."""
 
 from rvjax.samplers._exchange import Exchange
-from rvjax.samplers._langevin import GradientExchange, NoisyLangevin
 from rvjax.samplers._metropolis import Metropolis
 from rvjax.samplers._pseudo_marginal import PseudoMarginal
 
-__all__ = ["Exchange", "GradientExchange", "Metropolis", "NoisyLangevin", "PseudoMarginal"]
+__all__ = ["Exchange", "Metropolis", "PseudoMarginal"]

@@ -1,7 +1,7 @@
 """The exchange algorithm of Murray, Ghahramani and MacKay (2006)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -52,21 +52,19 @@ class Exchange(Sampler):
 
         return fisher_scoring(model, init, simulate)
 
-    def _decades(self, model: GibbsModel) -> float:
-        """Control variates remove most of the draws' own bias, so the bar is lower than for the scores."""
-        return 1.5 if model._is_costly() else 3.5
-
     def _tune(self, key: jax.Array, model: GibbsModel, likely: Array) -> tuple[Sampler, Tuning]:
-        length = choose_length(key, model, likely.reshape(-1, likely.shape[-1]), self.num_sweeps, self._decades(model))
+        # Control variates remove most of the draws' own bias, so the bar is lower than for the scores.
+        decades = 1.5 if model._is_costly() else 3.5
+        length = choose_length(key, model, likely.reshape(-1, likely.shape[-1]), self.num_sweeps, decades)
         short = self.num_sweeps is not None and length.remaining_bias() > 0.03
         return self, Tuning(length.num_sweeps, np.int32(length.status | Status.SIMULATION_BIAS * bool(short)))
 
-    def _init(self, key: jax.Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> Any:
+    def _init(self, key: jax.Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> ExchangeState:
         return ExchangeState(positions)
 
     def _step(
-        self, key: jax.Array, model: GibbsModel, state: Any, proposal: Proposal, tuning: Tuning
-    ) -> tuple[Any, Info]:
+        self, key: jax.Array, model: GibbsModel, state: ExchangeState, proposal: Proposal, tuning: Tuning
+    ) -> tuple[ExchangeState, Info]:
         propose_key, simulate_key, impute_key, accept_key = random.split(key, 4)
         proposed, log_ratio = propose(propose_key, model, state.position, proposal)
         observed = model._complete_statistics(impute_key, state.position, tuning.size)
