@@ -31,13 +31,13 @@ lattice = rvjax.models.Ising(rvjax.datasets.ising()[:6, :5])
 graph = rvjax.models.ERGM(rvjax.datasets.gamaneg(), "edges + kstar(2)")
 latent = rvjax.models.RandomEffectsLogistic([0, 1, 1, 0], np.ones((4, 1)), [0, 0, 1, 1])
 cases = (lattice, [0.3], 701, (2, 4)), (graph, [-1, 0], 3, (3,)), (latent, [0, 0], 1025, (4,))
-for model, theta, count, sizes in [cases[int(sys.argv[1])]]:
-    draws = theta + np.linspace(0, 0.01, 7 if count > 3 else 700)[:, None]
-    one = rvjax.score(jax.random.key(0), model, draws, num_simulations=count, devices=1)
-    assert len(np.unique(one, axis=0)) == len(draws)
-    for devices in sizes:
-        many = rvjax.score(jax.random.key(0), model, draws, num_simulations=count, devices=devices)
-        np.testing.assert_allclose(many, one, rtol=0, atol=1e-6 * (model is latent))
+model, theta, count, sizes = cases[int(sys.argv[1])]
+draws = theta + np.linspace(0, 0.01, 61 if count > 3 else 700)[:, None]
+one = rvjax.score(jax.random.key(0), model, draws, num_simulations=count, devices=1)
+assert len(np.unique(one, axis=0)) == len(draws)
+for devices in sizes:
+    many = rvjax.score(jax.random.key(0), model, draws, num_simulations=count, devices=devices)
+    np.testing.assert_allclose(many, one, rtol=0, atol=1e-6 * (model is latent))
 """
     finish(start(script, case))
 

@@ -119,6 +119,26 @@ def test_the_sparse_simulator_matches_independent_ties_on_a_large_network():
     assert_mean(rows, [400 * 399 / 2 * chance, 400 * 399 * 398 / 6 * chance**3])
 
 
+def test_sparse_chains_are_exact_whatever_the_cores_and_chunks(monkeypatch):
+    graphs, formula = all_graphs(5), "edges + kstar(2)"
+    model = models.ERGM(graphs[300], formula, prior=priors.Normal(0, [0.7, 0.2]), simulator="sparse")
+
+    def run(cores, chunk_size):
+        monkeypatch.setattr("rvjax._core.devices._count_cores", lambda: cores)
+        return rvjax.sample(key(0), model, num_chains=15, num_draws=256, num_warmup=30, chunk_size=chunk_size).draws
+
+    draws = run(3, 64)
+    np.testing.assert_array_equal(draws, run(1, 37))
+    points, statistics = truth.grid((-4, 4, 50), (-1.2, 1.2, 50)), columns(graphs, formula)
+    log_density = (
+        points @ statistics[300] - truth.log_z(statistics, points) + truth.log_normal_prior(points, [0.7, 0.2])
+    )
+    mean, covariance = exact.grid_moments(points, log_density)
+    batches = np.asarray(draws).reshape(-1, 64, 2)  # as good as independent
+    assert_mean(batches.mean(1), mean)
+    assert_mean(((batches - mean) ** 2).mean(1), covariance.diagonal())
+
+
 @pytest.mark.parametrize("simulator", ["dense", pytest.param("sparse", marks=pytest.mark.slow)])
 def test_missing_dyads_are_integrated_out(simulator):
     graphs, unseen = all_graphs(6), np.zeros((6, 6), bool)

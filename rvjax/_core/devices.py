@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -37,6 +38,10 @@ def on_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
+def _count_threads() -> int:
+    return 1 if on_accelerator() else min(_count_cores(), _MAX_THREADS)
+
+
 def resolve(devices: Devices) -> tuple[Any, ...]:
     """All local devices for None, the first n for an int, else the devices given.
 
@@ -44,7 +49,7 @@ def resolve(devices: Devices) -> tuple[Any, ...]:
     """
     local = jax.local_devices()
     if devices is None:
-        return tuple(local) * (min(_count_cores(), _MAX_THREADS) if len(local) == 1 and not on_accelerator() else 1)
+        return tuple(local) * (_count_threads() if len(local) == 1 else 1)
     if not isinstance(devices, Sequence):
         if as_count("devices", devices) > len(local):
             raise ValueError(
@@ -84,23 +89,50 @@ def meanwhile(*functions: Callable[[], Any]) -> Iterator[None]:
         yield
 
 
+def map_on_cores(function: Callable[[Any], Any], items: Sequence[Any], threads: int | None = None) -> list[Any]:
+    """`function(item)` for each item, as host arrays. Each thread takes the next item when it is free."""
+    threads = min(len(items), threads or _count_threads())
+    if threads == 1:
+        return [jax.device_get(function(item)) for item in items]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        futures = [_submit(pool, lambda item: jax.device_get(function(item)), item) for item in items]
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def spans_processes(devices: tuple[Any, ...]) -> bool:
+    return any(device.process_index != jax.process_index() for device in devices)
+
+
 def map_over(devices: tuple[Any, ...], jitted: Any, static: Any, shared: Any, shards: Any) -> Any:
-    """`jitted(static, shared, shard)` for one shard on each device, stacked on the host of every process."""
+    """`jitted(static, shared, shard)` for shards stacked as (rounds, devices), on the host of every process.
+
+    No device waits for another between rounds.
+    """
     mine = np.flatnonzero([device.process_index == jax.process_index() for device in devices])
-    local, shards = tuple(devices[index] for index in mine), jax.tree.map(lambda leaf: leaf[mine], shards)
+    local, rounds = tuple(devices[index] for index in mine), len(jax.tree.leaves(shards)[0])
+
+    def shard(index: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[index], shards)
+
+    def run_alone(index: tuple[int, int]) -> Any:
+        with jax.default_device(local[0]):
+            return jitted(static, shared, shard(index))
+
+    def stack(parts: list[Any]) -> Any:
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+
     if len(set(local)) > 1:
-        results = jax.device_get(_pmapped(jitted, local)(static, shared, shards))
+        queued = [_pmapped(jitted, local)(static, shared, shard((turn, mine))) for turn in range(rounds)]
+        results = stack(jax.device_get(queued))
     else:
-
-        def run(index: int) -> Any:
-            with jax.default_device(local[0]):
-                return jax.device_get(jitted(static, shared, jax.tree.map(lambda leaf: leaf[index], shards)))
-
-        with ThreadPoolExecutor(len(local)) as pool:
-            others = [_submit(pool, run, index) for index in range(1, len(local))]
-            results = jax.tree.map(lambda *leaves: np.stack(leaves), run(0), *(other.result() for other in others))
-    if len(local) == len(devices):
+        results = stack(map_on_cores(run_alone, list(itertools.product(range(rounds), mine)), len(local)))
+        results = jax.tree.map(lambda leaf: leaf.reshape(rounds, len(local), *leaf.shape[1:]), results)
+    if not spans_processes(devices):
         return results
     from jax.experimental import multihost_utils
 
-    return multihost_utils.process_allgather(results, tiled=True)
+    gathered = multihost_utils.process_allgather(results)
+    return jax.tree.map(lambda leaf: np.concatenate(leaf, axis=1), gathered)

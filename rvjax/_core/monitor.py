@@ -14,6 +14,7 @@ import numpy as np
 from rvjax._core.checkpoint import Checkpoint, Loop
 
 Buffers = dict[str, np.ndarray]
+_SECONDS_PER_CALL, _MIN_CALLS = 0.25, 4  # of an elastic loop, so that Ctrl-C stays prompt
 
 
 class Outcome(NamedTuple):
@@ -62,10 +63,12 @@ class Monitor:
         total: int,
         chunk: int,
         useful: int | None = None,
+        elastic: bool = False,
     ) -> Outcome:
         """Calls `carry = body(carry, buffers, first, count)` over `total` items, `chunk` at a time.
 
         An interrupt returns early once `useful` items are done. With no such number it is raised.
+        An `elastic` loop joins chunks that prove quick.
         """
         from tqdm import tqdm
 
@@ -81,11 +84,14 @@ class Monitor:
             )
         shown = _has_audience() if self.progress is None else self.progress
         with tqdm(total=total, initial=done, desc=stage, disable=not shown, delay=0 if self.progress else 2) as bar:
+            joined = 1
             while done < total:
-                count, began = min(chunk, total - done), time.perf_counter()
+                count, began = min(joined * chunk, total - done), time.perf_counter()
                 carry = body(carry, buffers, done, count)
                 pace = (time.perf_counter() - began) / count
                 self.seconds_per_item[stage] = min(pace, self.seconds_per_item.get(stage, pace))
+                if elastic:
+                    joined = int(np.clip(_SECONDS_PER_CALL / (pace * chunk), 1, max(1, total // chunk // _MIN_CALLS)))
                 done += count
                 bar.update(count)
                 stop = self._asked_to_stop and done >= (useful or 0)

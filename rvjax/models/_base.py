@@ -99,6 +99,10 @@ class Model(Pytree):
         """Whether runs are so small that their error bars leave room for shorter simulations."""
         return False
 
+    def _simulates_one_by_one(self) -> bool:
+        """Whether replicas gain nothing from advancing together, so that each chain may take a core."""
+        return False
+
     def _probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
         """Numbers that depend on all of the model's functions, to tell it from another."""
         return self._exact_log_likelihood(theta)

@@ -14,7 +14,8 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.compilation import QuickJit
-from rvjax._core.pytree import Array, full_precision, namespace
+from rvjax._core.devices import map_on_cores
+from rvjax._core.pytree import Array, full_precision, is_staging, is_traced, namespace
 from rvjax._core.status import Status, flag_if
 from rvjax.models._gibbs import GibbsModel
 
@@ -60,8 +61,11 @@ def choose_length(key: Array, model: GibbsModel, thetas: Array, num_sweeps: int 
     else:
         count = int(np.clip(model._block_size() // 4, 8, 32))
         thetas = thetas[np.linspace(0, len(thetas) - 1, count).round().astype(int)]
-    parts = [part for part in (model, model._given_data()) if part is not None]
-    pilots = [_pilot(look, part, thetas) for part in parts for look in keys]
+    looks = [(look, part, thetas) for part in (model, model._given_data()) if part is not None for look in keys]
+    if is_staging() or is_traced(looks):
+        pilots = [_pilot(*look) for look in looks]
+    else:
+        pilots = map_on_cores(lambda look: _pilot(*look), looks)
     xp = namespace(pilots)
     memories, statuses = (xp.stack(column) for column in zip(*pilots, strict=True))
     status = functools.reduce(xp.bitwise_or, statuses)

@@ -12,7 +12,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.bounds import Unconstrain
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import Array, float_dtype, namespace
 
 _DEGREES_OF_FREEDOM = 6
 
@@ -71,6 +71,13 @@ def propose(key: jax.Array, model: Any, positions: jax.Array, proposal: Proposal
 def natural_step(size: int) -> float:
     """A good first step size once the proposal has the posterior's shape."""
     return min(1.0, 1.5 / size**0.5)
+
+
+def adapt_step(proposal: Proposal, surplus: Array, number: Array) -> Proposal:
+    """After step `number` of a window, whose acceptance rate was `surplus` above the target."""
+    xp, dtype = namespace(proposal, surplus), proposal.step_size.dtype
+    size = proposal.step_size * xp.exp(2 / xp.sqrt(xp.asarray(number, dtype) + 4) * surplus)
+    return proposal._replace(step_size=xp.asarray(xp.minimum(size, xp.where(proposal.walk_share < 1, 1, 1e6)), dtype))
 
 
 def refit(proposal: Proposal, free: np.ndarray, num_moves: float, walk_share: float) -> Proposal:

@@ -1,91 +1,31 @@
-"""Runs a sampler: start, warm-up, then draws in compiled chunks."""
+"""Runs a sampler: start, warm-up, then draws."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
 from rvjax._core.monitor import Buffers, Monitor
-from rvjax._core.pytree import Array, full_precision
+from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax.models._base import Model
-from rvjax.samplers._base import Sampler, Tuning, initial_state
+from rvjax.samplers._base import Tuning, initial_state
 from rvjax.samplers._chains import Chains, from_records
-from rvjax.samplers._plan import MAX_CHUNK, Plan
+from rvjax.samplers._chunk import Span, run_chunk
+from rvjax.samplers._plan import Plan
 from rvjax.samplers._proposal import Proposal, natural_step, refit
 
 _WINDOWS = (0.1, 0.15, 0.25, 0.35, 0.15)  # shares of the warm-up; the last only settles the step size
 _MAX_CLIMBS = 30
 
 
-class _Walk(NamedTuple):
-    """Everything that one chunk hands to the next."""
-
-    state: Any
-    proposal: Proposal
-    kept: dict[str, Array]  # each shaped (draws, chains, ...)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@full_precision
-def _run_chunk(
-    sampler: Sampler,
-    key: jax.Array,
-    model: Model,
-    tuning: Tuning,
-    state: Any,
-    proposal: Proposal,
-    span: jax.Array,
-) -> _Walk:
-    """Warm-up and sampling share this one program. Keys follow the step's number, not the chunk's."""
-    first, count, thin, adapt, by_products = span
-    dtype = state.position.dtype
-
-    def step(number: jax.Array, carry: tuple[Any, Proposal, jax.Array]) -> tuple[Any, Proposal, jax.Array]:
-        state, proposal, rates = carry
-        state, info = sampler._step(random.fold_in(key, number), model, state, proposal, tuning)
-        gain = adapt.astype(dtype) * 2 / jnp.sqrt(number.astype(dtype) + 4)
-        size = proposal.step_size * jnp.exp(gain * (info.acceptance_rate.mean() - sampler._target_acceptance))
-        proposal = proposal._replace(step_size=jnp.minimum(size, jnp.where(proposal.walk_share < 1, 1, 1e6)))
-        return state, proposal, rates + info.acceptance_rate / thin.astype(dtype)
-
-    extras = jax.eval_shape(sampler._by_products, model, state)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), extras)
-    no_rates = jnp.zeros(len(state.position), dtype)
-
-    def record(state: Any, rates: jax.Array, extras: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        row = {
-            "draws": state.position,
-            "free": jax.vmap(proposal.space(model).forward)(state.position),
-            "rate": rates,
-        }
-        density = sampler._log_density(model, state)
-        return row | extras | ({} if density is None else {"log_density": density})
-
-    def draw(number: jax.Array, walk: _Walk) -> _Walk:
-        state, tuned, rates = jax.lax.fori_loop(number * thin, (number + 1) * thin, step, (*walk[:2], no_rates))
-        extras = jax.lax.cond(by_products, lambda: sampler._by_products(model, state), lambda: blank)
-        kept = jax.tree.map(lambda rows, row: rows.at[number - first].set(row), walk.kept, record(state, rates, extras))
-        return _Walk(state, tuned, kept)
-
-    empty = jax.tree.map(lambda row: jnp.zeros((MAX_CHUNK, *row.shape), row.dtype), record(state, no_rates, blank))
-    return jax.lax.fori_loop(first, first + count, draw, _Walk(state, proposal, empty))
-
-
 class Run:
     """Chains that have warmed up, and can be drawn from any number of times."""
 
     def __init__(self, key: Array, model: Model, plan: Plan, monitor: Monitor) -> None:
-        self.model, self.plan, self.monitor, self.key, self.stage = (
-            jax.device_put(model),
-            plan,
-            monitor,
-            key,
-            0,
-        )
+        self.model, self.plan, self.monitor, self.key, self.stage = jax.device_put(model), plan, monitor, key, 0
         start = plan.sampler._start(self._next_key(), model, None if plan.init is None else np.atleast_2d(plan.init)[0])
         positions = start.scatter(self._next_key(), self.model, plan.num_chains)
         if plan.init is not None:
@@ -143,10 +83,10 @@ class Run:
         return bool(lagging.any() or middle[-1] > middle[0] + 1 + (4 * size / len(chains)) ** 0.5), chains
 
     def _walk(self, stage: str, length: int, thin: int, adapt: bool, by_products: bool) -> dict[str, np.ndarray]:
-        run = functools.partial(_run_chunk, self.sampler, self._next_key(), self.model, self.tuning)
+        run = functools.partial(run_chunk, self.sampler, self._next_key(), self.model, self.tuning)
 
         def body(carry: tuple[Any, Proposal], kept: Buffers, first: int, count: int) -> tuple[Any, Proposal]:
-            moved = jax.device_get(run(*carry, np.array([first, count, thin, adapt, by_products], np.int32)))
+            moved = run(*carry, Span(first, count, thin, adapt, by_products))
             for name, rows in moved.kept.items():
                 if name not in kept and (by_products or name != "scores") and (adapt or name != "free"):
                     kept[name] = np.zeros((length, *rows.shape[1:]), rows.dtype)

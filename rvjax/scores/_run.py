@@ -142,8 +142,10 @@ def run_scoring(
         shares = _run_blocks(layout, shared, blocks)
         return {name: sums[name].at[rows].add(shares[name], mode="drop") for name in sums}, None
 
+    chunk = len(devices) * layout.blocks_per_call
+
     def add_on_host(_: None, sums: Buffers, first: int, count: int) -> None:
-        rows, blocks = prepare(first, len(devices), layout.blocks_per_call)
+        rows, blocks = prepare(first, -(-count // chunk), len(devices), layout.blocks_per_call)
         real = rows < len(thetas)
         for name, share in placement.map_over(devices, _run_blocks, layout, shared, blocks).items():
             if name not in sums:
@@ -158,8 +160,9 @@ def run_scoring(
             add_traced, zeros, np.arange(0, blocks_for(len(thetas)), layout.blocks_per_call, dtype=np.int32)
         )
     else:
-        chunk, useful = len(devices) * layout.blocks_per_call, blocks_for(chains * min(length, _USEFUL_DRAWS))
-        _, sums, done = monitor.loop("scores", add_on_host, None, blocks_for(len(thetas)), chunk, useful)
+        useful = blocks_for(chains * min(length, _USEFUL_DRAWS))
+        elastic = not placement.spans_processes(devices)  # which must all make the same calls
+        _, sums, done = monitor.loop("scores", add_on_host, None, blocks_for(len(thetas)), chunk, useful, elastic)
         length = min(length, done // layout.pieces * layout.height // chains)
     kept = {name: rows[: length * chains].reshape(length, chains, -1).swapaxes(0, 1) for name, rows in sums.items()}
     flag, limit = layout.method._trouble

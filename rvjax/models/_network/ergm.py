@@ -18,7 +18,7 @@ from rvjax.models._network.bitgraph import pack_both
 from rvjax.models._network.dense import DenseGraphs
 from rvjax.models._network.formula import Formula
 from rvjax.models._network.network import Network
-from rvjax.models._network.sparse import SparseGraphs
+from rvjax.models._network.sparse import SparseGraphs, runs_natively
 from rvjax.models._network.specification import apply_offsets, build_statistics, check_terms
 from rvjax.models._network.state import GraphSimulator, Space
 from rvjax.models._network.statistics import Reach
@@ -148,6 +148,9 @@ class ERGM(GibbsModel):
 
     def _is_costly(self) -> bool:
         return not self._is_tractable() and (self._is_sparse or self._sweep_cost() > 3e4)
+
+    def _simulates_one_by_one(self) -> bool:
+        return self._is_sparse and runs_natively(self._statistics)
 
     def _max_sweeps(self) -> int:
         return 512

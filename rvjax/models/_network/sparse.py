@@ -8,7 +8,12 @@ from rvjax._core.pytree import Array
 from rvjax.models._network.bitgraph import OUT, pad_words, size_of, unpack
 from rvjax.models._network.sparse_moves import Graph, run_sweeps
 from rvjax.models._network.state import GraphSimulator
-from rvjax.models._network.statistics import Custom
+from rvjax.models._network.statistics import Custom, Statistic
+
+
+def runs_natively(terms: tuple[Statistic, ...]) -> bool:
+    """A user's term may hold any operation, which one native function cannot."""
+    return native.is_available() and not any(isinstance(term, Custom) for term in terms)
 
 
 class SparseGraphs(GraphSimulator):
@@ -30,8 +35,7 @@ class SparseGraphs(GraphSimulator):
     def advance(self, state: Graph, first: Array, count: Array) -> Graph:
         shared = (self.space, self.terms, jnp.stack([jnp.int32(first), jnp.int32(first) + jnp.int32(count)]))
         replicas = (random.split(self.key, self.lanes), self.thetas.T, state)
-        # A user's term may hold any operation, which one native function cannot.
-        if native.is_available() and not any(isinstance(term, Custom) for term in self.terms):
+        if runs_natively(self.terms):
             return native.map_natively(run_sweeps, shared, replicas)
         return jax.vmap(run_sweeps, (None, 0))(shared, replicas)
 
