@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import problems
+from benchmarks.answers import ANSWERS
 from benchmarks.harness import Row, figure, timed
 
 HEADER = ("problem", "method", "bias", "RMSE", "95% coverage", "seconds", "gain")
@@ -76,7 +77,7 @@ def controls() -> Iterator[Row]:
 
     wave, means = ((special.gamma(3 + 3j) / special.gamma(3)).imag, 0.7), (special.digamma(3), 0.628)
     for problem, draw, choices, (truth, sd) in (
-        ("Gamaneg, 32 x 200", simulated("Gamaneg", num_chains=32, num_draws=200), smooth, problems.EXACT["Gamaneg"]),
+        ("Gamaneg, 32 x 200", simulated("Gamaneg", num_chains=32, num_draws=200), smooth, ANSWERS["Gamaneg"][:2]),
         ("sin(3 x), d = 2", log_gamma(2000, 2, lambda x: np.sin(3 * x)), smooth, wave),
         ("means, d = 50", log_gamma(2000, 50, lambda x: x[:, :3]), wide, means),
         ("means, d = 50, noisy scores", log_gamma(2000, 50, lambda x: x[:, :3], noise=0.3), wide, means),
@@ -104,7 +105,7 @@ def score_methods() -> Iterator[Row]:
     }
     for name in ("Gamaneg", "lattice"):
         model, size = problems.model(name), {"num_chains": 32, "num_draws": 200}
-        target = 0.0015 * np.array(problems.EXACT[name][1])
+        target = 0.0015 * np.array(ANSWERS[name].sd)
         advice = rvjax.recommend(jax.random.key(SEEDS), model, target_mcse=target, progress=False, **size)
         tuned = {"target_mcse of 0.0015 sd": {"target_mcse": target}, "recommend, same target": advice.settings}
         runs = {
@@ -115,7 +116,7 @@ def score_methods() -> Iterator[Row]:
             for label, options in (choices | tuned).items()
             if name == "Gamaneg" or "controlled" not in label  # the lattice's fast simulator has no controls
         }
-        yield from rows(f"{name}, 32 x 200", runs, *problems.EXACT[name])
+        yield from rows(f"{name}, 32 x 200", runs, ANSWERS[name].mean, ANSWERS[name].sd)
 
 
 SUITES = {"controls": (HEADER, controls), "scores": (HEADER, score_methods)}

@@ -1,29 +1,35 @@
-"""Posterior means and sds for the two small networks, by methods that share no code with rvjax.
+"""Posterior means and sds of network models, by methods that share no code with rvjax.
 
-`python -m benchmarks.references` prints them. Both use the Normal(0, 5) prior.
+`python -m benchmarks.references` prints them, in about half an hour. All use the Normal(0, 5) prior.
 """
 
+import argparse
 import itertools
 
 import ergmx
 import numpy as np
-from scipy import special
+from scipy import optimize, special
+
+from benchmarks.problems import FORMULAS
 
 _POOLS, _GRAPHS_PER_COMPONENT = 8, 100_000
 
 
-def _moments(axes: list[np.ndarray], log_likelihood: np.ndarray) -> np.ndarray:
-    points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
-    weights = special.softmax(log_likelihood.ravel() - (points**2).sum(1) / 50)
+def _grid(*axes: np.ndarray) -> np.ndarray:
+    return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+
+
+def _moments(points: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
+    """The posterior's mean and sd, from an even grid."""
+    weights = special.softmax(log_likelihood - (points**2).sum(1) / 50)
     mean = weights @ points
     return np.stack([mean, np.sqrt(weights @ (points - mean) ** 2)])
 
 
 def samplk3() -> np.ndarray:
     """Its 153 pairs are independent, with four states each. It has 56 ties, 15 pairs of them mutual."""
-    axes = [np.linspace(-5, 1, 400), np.linspace(-3, 7, 400)]
-    edges, mutual = np.meshgrid(*axes, indexing="ij")
-    return _moments(axes, 56 * edges + 15 * mutual - 153 * np.log1p(2 * np.exp(edges) + np.exp(2 * edges + mutual)))
+    points = _grid(np.linspace(-5, 1, 400), np.linspace(-3, 7, 400))
+    return _moments(points, points @ [56, 15] - 153 * np.log1p(2 * np.exp(points[:, 0]) + np.exp(points @ [2, 1])))
 
 
 def _statistics(ties: np.ndarray, pairs: np.ndarray, wealth: np.ndarray) -> np.ndarray:
@@ -65,12 +71,46 @@ def flomarriage(seed: int) -> np.ndarray:
         weights = counts * np.exp(slope * total - log_proposal - 4 * edges)
         table = np.bincount(edges * sizes[2] + triangles, weights, sizes[0] * sizes[2]).reshape(sizes[0], -1)
         log_z[:, column] = np.log(np.exp(by_edges + 4 * np.arange(sizes[0]) - 250) @ table @ np.exp(by_triangles))
-    return _moments(axes, np.stack(np.meshgrid(*axes, indexing="ij"), -1) @ observed - log_z)
+    return _moments(_grid(*axes), _grid(*axes) @ observed - log_z.ravel())
+
+
+def faux_mesa_high(seed: int) -> np.ndarray:
+    """Importance sampling of Z(theta) on a grid, from long ergmx simulations at 32 thetas around the posterior."""
+    graph, formula = ergmx.datasets.load("faux.mesa.high"), FORMULAS["faux.mesa.high"]
+    observed, generator = np.array(list(ergmx.summary_stats(graph, formula).values())), np.random.default_rng(seed)
+
+    def simulate(theta: np.ndarray) -> np.ndarray:
+        options = {"output": "stats", "burnin": 500_000, "interval": 30_000, "seed": int(generator.integers(2**31))}
+        return np.asarray(ergmx.simulate(graph, formula, theta, 600, **options)) - observed
+
+    centre = np.array([-6.2, 2.0, 1.24])  # near the maximum-likelihood estimate
+    root = np.linalg.cholesky(np.linalg.inv(np.cov(simulate(centre).T)))
+    noise = generator.normal(size=(16, 3))
+    thetas = centre + np.vstack([noise, -noise]) @ root.T
+    pool = np.vstack([simulate(theta) for theta in thetas])
+
+    # Reverse logistic regression (Geyer, 1994) finds the constants of the mixture that the pool came from.
+    def loss(constants: np.ndarray) -> tuple[float, np.ndarray]:
+        logits = pool @ thetas.T - constants
+        value = special.logsumexp(logits, 1).mean() + constants.mean()
+        return value, 1 / len(thetas) - special.softmax(logits, 1).mean(0)
+
+    constants = optimize.minimize(loss, np.zeros(len(thetas)), jac=True, options={"gtol": 1e-8}).x
+    log_mixture = special.logsumexp(pool @ thetas.T - constants, 1)
+    points = centre + _grid(*[np.linspace(-5.5, 5.5, 23)] * 3) @ root.T
+    return _moments(points, -np.array([special.logsumexp(pool @ point - log_mixture) for point in points]))
 
 
 if __name__ == "__main__":
+    simulated = {"flomarriage": flomarriage, "faux.mesa.high": faux_mesa_high}
+    parser = argparse.ArgumentParser("python -m benchmarks.references", description=__doc__)
+    parser.add_argument("--only", choices=["samplk3", *simulated])
+    only = parser.parse_args().only
     np.set_printoptions(precision=8, suppress=True)
-    print("samplk3: mean {}, sd {}".format(*samplk3()))
-    pools = np.array([flomarriage(seed) for seed in range(_POOLS)])
-    error = pools[:, 0].std(0, ddof=1) / _POOLS**0.5
-    print("flomarriage: mean {}, sd {}, standard error {}".format(*pools.mean(0), error))
+    if only in (None, "samplk3"):
+        print("samplk3: mean {}, sd {}".format(*samplk3()))
+    for name, method in simulated.items():
+        if only in (None, name):
+            pools = np.array([method(seed) for seed in range(_POOLS)])
+            error = pools[:, 0].std(0, ddof=1) / _POOLS**0.5
+            print("{}: mean {}, sd {}, standard error {}".format(name, *pools.mean(0), error))

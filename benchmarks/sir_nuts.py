@@ -48,7 +48,7 @@ def joint() -> None:
 
 
 def quadrature_mean() -> np.ndarray:
-    """The posterior mean to about 1e-6, sharing no code with rvjax: the source of `problems.EXACT`.
+    """The posterior mean to about 1e-6, sharing no code with rvjax: the source of its row in answers.py.
 
     Gauss-Hermite nodes cover the log rates. Each interval's noise is integrated by Sobol points around its mode.
     """

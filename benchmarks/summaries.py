@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from benchmarks import problems
+from benchmarks.answers import ANSWERS
 from benchmarks.harness import Row
 from benchmarks.methods import HEADER, SEEDS, ready, rows
 from tests import exact
 
-LOG_EVIDENCE = {"Gamaneg": -73.3054, "lattice": -108.1842}
 LEVELS, POINTS = np.array([0.025, 0.5, 0.975]), np.array([0.39, 0.43, 0.47])
 
 
@@ -39,7 +39,7 @@ def summaries() -> Iterator[Row]:
 
     grid, density, cdf = _lattice_posterior()
     below, model = np.interp(POINTS, grid, cdf)[:, None], problems.model("lattice")
-    (sd,) = problems.EXACT["lattice"][1]
+    (sd,) = ANSWERS["lattice"].sd
     cases: dict[str, tuple[Callable[..., Any], Any]] = {
         "sd": (of.sd, sd),
         "covariance": (of.covariance, sd**2),
@@ -69,11 +69,11 @@ def evidence() -> Iterator[Row]:
 
     import rvjax
 
-    for name, truth in LOG_EVIDENCE.items():
+    for name in ("Gamaneg", "lattice"):
         model = problems.model(name)
         pairs = [ready(rvjax.log_evidence, jax.random.key(seed), model, progress=False) for seed in range(SEEDS)]
         runs = [(SimpleNamespace(mean=result.value, mcse=result.error), seconds) for result, seconds in pairs]
-        yield from rows(f"{name} log evidence", {"defaults": runs}, truth, 1.0)
+        yield from rows(f"{name} log evidence", {"defaults": runs}, ANSWERS[name].log_evidence, 1.0)
 
 
 SUITES = {"summaries": (HEADER, summaries), "evidence": (HEADER, evidence)}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import problems
+from benchmarks.answers import ANSWERS
 from benchmarks.harness import Row, figure, first_and_best, isolated, peak_megabytes, timed
 
 HEADER = ("work", "peer", "rvjax", "ratio", "rvjax compile seconds")
@@ -34,7 +35,7 @@ def lattice_updates() -> tuple[float, float, float]:
 def dyad_updates() -> tuple[float, float, float]:
     import ergmx
 
-    graph, formula, theta = problems.graph("Gamaneg"), problems.FORMULAS["Gamaneg"], problems.EXACT["Gamaneg"][0]
+    graph, formula, theta = problems.graph("Gamaneg"), problems.FORMULAS["Gamaneg"], ANSWERS["Gamaneg"].mean
     seconds = first_and_best(
         lambda: ergmx.simulate(graph, formula, theta, 1, output="stats", burnin=3_000_000, interval=1)
     )[1]

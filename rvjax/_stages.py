@@ -1,6 +1,5 @@
 """`sample` and `score`, the first two stages of `estimate`."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from rvjax._core.archive import FilePath
 from rvjax._core.monitor import Monitor
 from rvjax._core.pytree import is_staging, is_traced
 from rvjax._core.random import as_key, split
-from rvjax._core.status import Status, messages
+from rvjax._core.status import Status, warn
 from rvjax._identity import open_checkpoint
 from rvjax.models._base import Model, check_model
 from rvjax.models._support import as_grid
@@ -94,16 +93,12 @@ def score(
     """
     check_model(model)
     (grid, shape), (tune_key, run_key) = as_grid(model, draws), split(as_key(key), 2)
-    layout, chosen = (
-        plan_scoring(model, score_method, num_simulations, grid[..., 0].size),
-        placement.resolve(devices),
-    )
+    layout, chosen = plan_scoring(model, score_method, num_simulations, grid[..., 0].size), placement.resolve(devices)
     layout, setting = tune_scoring(tune_key, model, grid, layout)
     scores = run_scoring(run_key, model, grid, layout, setting, chosen, Monitor(progress))
     if not is_traced(scores):
         check_finite(scores.final, grid)
-        for message in messages(int(scores.status) | Status.SIMULATION_BIAS * bool(setting.remaining_bias > 0.01)):
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(int(scores.status) | Status.SIMULATION_BIAS * bool(setting.remaining_bias > 0.01))
     return jnp.asarray(scores.final.reshape(shape))
 
 

@@ -1,6 +1,5 @@
 """A stand-in for the log-density that has a gradient and no value."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from rvjax._core import random
 from rvjax._core.monitor import Monitor
 from rvjax._core.pytree import float_dtype
-from rvjax._core.status import messages
+from rvjax._core.status import warn
 from rvjax._stages import check_eager
 from rvjax.models._base import Model
 from rvjax.models._support import as_grid
@@ -49,8 +48,7 @@ def surrogate(
     grid, size = as_grid(model, near)[0], len(model.parameter_names)
     target = model if include_prior else model._replace(prior=Flat())
     layout, setting = tune_scoring(tune_key, target, grid, plan_scoring(target, score_method, num_simulations, 1))
-    for message in messages(int(setting.status)):
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    warn(int(setting.status))
 
     @jax.jit
     def gradient(theta: jax.Array, words: jax.Array) -> jax.Array:

@@ -26,9 +26,9 @@ def ising(**options):
 @pytest.mark.parametrize(("build", "exact"), [(gamaneg, GAMANEG), (ising, ISING)])
 def test_the_defaults_are_right_and_precise(build, exact):
     result = rvjax.estimate(key(0), build())
-    assert_agrees(result, exact["mean"])
-    assert (result.mcse <= 0.003 * np.array(exact["sd"])).all()
-    assert_agrees(rvjax.summaries.sd(result), exact["sd"])
+    assert_agrees(result, exact.mean)
+    assert (result.mcse <= 0.003 * np.array(exact.sd)).all()
+    assert_agrees(rvjax.summaries.sd(result), exact.sd)
 
 
 @pytest.mark.slow
@@ -50,7 +50,7 @@ def test_the_command_prints_the_table(capsys):
     printed = capsys.readouterr()
     header, first, second, footer = printed.out.splitlines()
     assert header.split()[:3] == ["mean", "sd", "mcse"] and second.startswith("kstar2") and "K = " in footer
-    assert abs(float(first.split()[1]) - GAMANEG["mean"][0]) < 0.005 and printed.err == ""
+    assert abs(float(first.split()[1]) - GAMANEG.mean[0]) < 0.005 and printed.err == ""
 
 
 def test_the_stages_compose_and_g_may_be_a_pytree():
@@ -138,7 +138,7 @@ def test_the_recommendation_fits_the_papers_curve():
 @pytest.mark.parametrize(("build", "exact"), [(gamaneg, GAMANEG), pytest.param(ising, ISING, marks=pytest.mark.slow)])
 def test_log_evidence(build, exact):
     evidence = rvjax.log_evidence(key(0), build())
-    assert abs(evidence.value - exact["log_evidence"]) < min(0.05, 3 * evidence.error) and not evidence.warnings
+    assert abs(evidence.value - exact.log_evidence) < min(0.05, 3 * evidence.error) and not evidence.warnings
 
 
 @pytest.mark.slow

@@ -65,7 +65,7 @@ def test_diffusion_parameters_mix_with_fifty_latent_points():
 @slow
 def test_sir_by_default():
     result = rvjax.estimate(key(0), SIR)
-    assert_agrees(result, truth.SIR["mean"], truth.SIR["accuracy"])
+    assert_agrees(result, truth.SIR.mean, truth.SIR.accuracy)
     assert (result.mcse < 0.005 * result.sd).all() and (result.variance_reduction > 1000).all()
 
 
@@ -76,7 +76,7 @@ def test_sir_at_the_papers_settings(pathwise, least):
     result = rvjax.estimate(
         key(0), SIR, num_simulations=100, control=control, score_method=Fisher(pathwise), num_draws=250
     )
-    assert_agrees(result, truth.SIR["mean"], truth.SIR["accuracy"])
+    assert_agrees(result, truth.SIR.mean, truth.SIR.accuracy)
     assert (result.variance_reduction > least).all()
 
 

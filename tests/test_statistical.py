@@ -9,6 +9,7 @@ from latent_examples import EXAMPLES
 from truth import GAMANEG, ISING, assert_agrees, key
 
 import rvjax
+from benchmarks.answers import ANSWERS
 from rvjax import Polynomial, models, priors, scores
 
 pytestmark = pytest.mark.slow
@@ -35,8 +36,8 @@ def count_covered(model, mean, seeds, **options):
 @pytest.mark.parametrize(
     "case",
     [
-        pytest.param(lambda: (gamaneg(), GAMANEG["mean"]), id="gamaneg"),
-        pytest.param(lambda: (ising(), ISING["mean"]), id="ising"),
+        pytest.param(lambda: (gamaneg(), GAMANEG.mean), id="gamaneg"),
+        pytest.param(lambda: (ising(), ISING.mean), id="ising"),
         pytest.param(
             lambda: (gamaneg(prior=priors.Uniform(LOW, HIGH)), truth.gamaneg_truncated_mean(LOW, HIGH)),
             id="gamaneg-cut",
@@ -59,7 +60,7 @@ def test_intervals_cover_for_latent_variable_models(name):
 
 @pytest.mark.parametrize("control", [rvjax.Kernel(), rvjax.Neural()], ids=["kernel", "neural"])
 def test_intervals_of_flexible_controls_cover_where_rare_draws_matter(control):
-    covered = count_covered(gamaneg(), GAMANEG["mean"], 100, num_chains=32, num_draws=200, control=control)
+    covered = count_covered(gamaneg(), GAMANEG.mean, 100, num_chains=32, num_draws=200, control=control)
     assert (covered >= 90).all()
 
 
@@ -116,12 +117,12 @@ def test_the_papers_gamaneg_figure():
 def test_the_defaults_go_beyond_the_paper(build, exact, options, least):
     result = rvjax.estimate(key(0), build(), **options)
     print(result)
-    assert_agrees(result, exact["mean"])
+    assert_agrees(result, exact.mean)
     assert (result.variance_reduction >= least).all()
 
 
 def test_perfect_sampling_gives_the_exact_posterior():
-    assert_agrees(rvjax.estimate(key(0), ising(simulator="perfect")), ISING["mean"])
+    assert_agrees(rvjax.estimate(key(0), ising(simulator="perfect")), ISING.mean)
 
 
 @pytest.mark.parametrize(
@@ -137,14 +138,8 @@ def test_everyday_networks_need_no_tuning(name, formula):
     result = rvjax.estimate(key(0), models.ERGM(ergmx.datasets.load(name), formula))
     print(result)
     assert result.warnings == () and (result.mcse < 0.05 * result.sd).all()
-    if name == "flomarriage":
-        assert_agrees(result, truth.FLOMARRIAGE["mean"], truth.FLOMARRIAGE["accuracy"])
-    if name == "samplk3":  # its 153 dyads are independent, with four states each
-        points = truth.grid((-4, 0, 200), (-1, 5, 200))
-        log_z = 153 * np.log(1 + 2 * np.exp(points[:, 0]) + np.exp(points @ [2, 1]))
-        assert_agrees(
-            result, truth.posterior_mean(points, points @ [56, 15] - log_z + truth.log_normal_prior(points, 5))
-        )
+    if name in ANSWERS:
+        assert_agrees(result, ANSWERS[name].mean, ANSWERS[name].accuracy)
 
 
 def test_the_sparse_simulator_agrees_with_ergmx_on_faux_mesa_high():

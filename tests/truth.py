@@ -9,11 +9,9 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
-ISING = {"mean": [0.434550], "sd": [0.029088], "log_evidence": -108.1842}
-GAMANEG = {"mean": [-0.85656, -0.046629], "sd": [0.84060, 0.12001], "log_evidence": -73.3054}
-SIR = {"mean": [0.505335, 0.240726], "accuracy": 1e-6}  # from quadrature_mean in benchmarks/sir_nuts.py
-# From benchmarks/references.py.
-FLOMARRIAGE = {"mean": [-2.56277, 0.0116268, -0.51747], "accuracy": np.array([2e-4, 2e-6, 3e-4])}
+from benchmarks.answers import ANSWERS
+
+ISING, GAMANEG, SIR = ANSWERS["lattice"], ANSWERS["Gamaneg"], ANSWERS["SIR"]
 SIGMAS = 4.5  # a false alarm in about 150,000 comparisons
 
 key = jax.random.key

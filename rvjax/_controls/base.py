@@ -56,7 +56,7 @@ class Fit(NamedTuple):
     phi: jax.Array  # (terms, outputs)
     details: dict[str, jax.Array]
     jackknife: jax.Array | None = None  # (outputs,): the mean's variance over refits
-    disagreement: jax.Array | None = None  # (outputs,): the squared gap to rival fits' means
+    disagreement: jax.Array | None = None  # (outputs,): the variance to add, for how far rival fits differ
 
 
 class Control:

@@ -14,7 +14,7 @@ from rvjax._controls import regression, shrinkage
 from rvjax._controls.base import Control, Fit, Problem
 from rvjax._controls.basis import check_basis, monomial_basis
 from rvjax._controls.folds import Folds
-from rvjax._core.checks import as_count, check_memory, check_optional_counts
+from rvjax._core.checks import as_count, check_memory, check_optional_count
 
 MAX_CENTRES = 4000
 _EXACT_UP_TO, _DEFAULT_CENTRES, _FOLDS = 512, 200, 8
@@ -64,7 +64,7 @@ class Kernel(Control):
 
     def __post_init__(self) -> None:
         as_count("degree", self.degree, 0)
-        check_optional_counts(self, "num_centres")
+        check_optional_count("num_centres", self.num_centres)
         if self.order not in (1, 2):
             raise ValueError(f"order must be 1 or 2, not {self.order!r}.")
         if self.length_scale is not None and not 0 < self.length_scale < np.inf:
@@ -109,8 +109,8 @@ class Kernel(Control):
         # In-sample residuals can vanish altogether, so the spread always comes from held-out ones.
         shift = 0 if self.cross_fit else problem.mean(fit.controlled) - problem.mean(fit.held_out)
         gaps = jax.vmap(problem.mean)(fits.held_out)[:, 0] - problem.mean(fit.held_out)
-        # The rivals are the other length scales, or else the refits, whose variance then counts in full.
-        rivals = (gaps**2).sum(0) / (len(scales) - 1) if len(scales) > 1 else 4 * jnp.asarray(fit.jackknife)
+        # The rivals are the other length scales, at half their distance, or else the refits.
+        rivals = ((gaps / 2) ** 2).sum(0) / (len(scales) - 1) if len(scales) > 1 else fit.jackknife
         details = {**fit.details, "length_scale": scales[best]}
         return fit._replace(controlled=fit.held_out + shift, details=details, disagreement=rivals)
 

@@ -10,7 +10,7 @@ from rvjax._controls import regression, shrinkage
 from rvjax._controls.base import Control, Fit, Problem
 from rvjax._controls.basis import check_basis, monomial_basis
 from rvjax._controls.folds import Folds
-from rvjax._core.checks import as_count, check_memory, check_optional_counts
+from rvjax._core.checks import as_count, check_memory, check_optional_count
 
 _FOLDS = 8
 
@@ -25,7 +25,7 @@ class _Penalised(Control):
 
     def __post_init__(self) -> None:
         as_count("degree", self.degree)
-        check_optional_counts(self, "interactions")
+        check_optional_count("interactions", self.interactions)
 
     def _path(self, dtype: np.dtype) -> tuple[np.ndarray, shrinkage.Path]:
         raise NotImplementedError

@@ -11,7 +11,7 @@ from rvjax._controls import regression
 from rvjax._controls.base import Control, Fit, Problem
 from rvjax._controls.basis import MAX_TERMS, check_basis, count_terms, monomial_basis
 from rvjax._controls.folds import Folds
-from rvjax._core.checks import as_count, check_memory, check_optional_counts
+from rvjax._core.checks import as_count, check_memory, check_optional_count
 from rvjax._core.pytree import take
 
 _MAX_AUTO_DEGREE = 6
@@ -53,7 +53,7 @@ class Polynomial(Control):
     def __post_init__(self) -> None:
         if self.degree is not None:
             as_count("degree", self.degree, 0)
-        check_optional_counts(self, "interactions")
+        check_optional_count("interactions", self.interactions)
         if self.fit not in ("auto", "least_squares", "long_run"):
             raise ValueError(f"fit must be 'auto', 'least_squares' or 'long_run', not {self.fit!r}.")
 

@@ -19,11 +19,9 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     return count
 
 
-def check_optional_counts(recipe: Any, *names: str) -> None:
-    """Each of these attributes must be None or at least 1."""
-    for name in names:
-        if getattr(recipe, name) is not None:
-            as_count(name, getattr(recipe, name))
+def check_optional_count(name: str, value: Any) -> None:
+    if value is not None:
+        as_count(name, value)
 
 
 def as_real(name: str, value: Any) -> Array:

@@ -1,6 +1,7 @@
 """Trouble as bits of an integer, which can cross `jit`, and the message for each bit."""
 
 import enum
+import warnings
 from typing import Any
 
 import numpy as np
@@ -70,3 +71,9 @@ def flag_if(condition: Any, flag: Status) -> Array:
 
 def messages(status: int) -> tuple[str, ...]:
     return tuple(message for flag, message in _MESSAGES.items() if status & flag)
+
+
+def warn(status: int) -> None:
+    """For a public function with no result to carry its status. The warnings point at that function's caller."""
+    for message in messages(status):
+        warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -86,7 +86,7 @@ def assess(draws: Array, fitted: Fitted, weighted: bool) -> tuple[dict[str, Arra
     error = xp.maximum(held_out.error, 0 if fit.jackknife is None else fit.jackknife) + (ours.mean - held_out.mean) ** 2
     if fit.disagreement is not None:
         # A run that missed the rare draws looks precise, but flexible fits to it then disagree.
-        error = error + xp.minimum(fit.disagreement / 4, 3 * error)
+        error = error + xp.minimum(fit.disagreement, 3 * error)
     error = xp.where(stuck, plain.error, error)
 
     # If the scores belong to the draws, then E u = 0 and E z u = -1.

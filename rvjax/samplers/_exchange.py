@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.checks import check_optional_counts
+from rvjax._core.checks import check_optional_count
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax.models._gibbs import GibbsModel
@@ -35,7 +35,7 @@ class Exchange(Sampler):
     num_sweeps: int | None = None
 
     def __post_init__(self) -> None:
-        check_optional_counts(self, "num_sweeps")
+        check_optional_count("num_sweeps", self.num_sweeps)
 
     def _check(self, model: object) -> None:
         if not isinstance(model, GibbsModel):

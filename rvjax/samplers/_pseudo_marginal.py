@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.checks import check_optional_counts
+from rvjax._core.checks import check_optional_count
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax.models._latent.base import MAX_EXIT_SHARE, LatentModel, Weights, check_pathwise
@@ -46,7 +46,7 @@ class PseudoMarginal(Sampler):
     _target_acceptance = 0.2
 
     def __post_init__(self) -> None:
-        check_optional_counts(self, "num_particles")
+        check_optional_count("num_particles", self.num_particles)
 
     def _check(self, model: Any) -> None:
         if not isinstance(model, LatentModel):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.checks import check_optional_counts
+from rvjax._core.checks import check_optional_count
 from rvjax._core.compilation import QuickJit
 from rvjax._core.pytree import Array, full_precision, is_traced, namespace
 from rvjax._core.status import Status, flag_if
@@ -43,7 +43,7 @@ class Fisher(ScoreMethod):
     num_rounds: int | None = None
 
     def __post_init__(self) -> None:
-        check_optional_counts(self, "num_rounds")
+        check_optional_count("num_rounds", self.num_rounds)
 
     def _check(self, model: Any) -> None:
         if not isinstance(model, LatentModel):

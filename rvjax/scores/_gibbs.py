@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import linalg, random
-from rvjax._core.checks import check_optional_counts
+from rvjax._core.checks import check_optional_count
 from rvjax._core.pytree import Array, is_traced
 from rvjax._core.status import Status
 from rvjax.models._gibbs import GibbsModel
@@ -23,7 +23,7 @@ class _Simulated(ScoreMethod):
     _trouble = (Status.NOT_COALESCED, 1e-3)
 
     def __post_init__(self) -> None:
-        check_optional_counts(self, "num_sweeps")
+        check_optional_count("num_sweeps", self.num_sweeps)
 
     def _check(self, model: Any) -> None:
         if not isinstance(model, GibbsModel):
@@ -110,7 +110,7 @@ class Averaged(_Simulated):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_optional_counts(self, "num_states")
+        check_optional_count("num_states", self.num_states)
 
     def _excess(
         self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, length: Array

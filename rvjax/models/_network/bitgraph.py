@@ -16,8 +16,8 @@ from rvjax._core.pytree import Array, take
 Rows = tuple[jax.Array, ...]
 Weight = Callable[[jax.Array], jax.Array]
 OUT, IN = 0, -1
-VECTOR = 16  # words; longer sets are fastest as a multiple of this
-_MAX_UNROLLED = 8  # words; unrolled code fuses into one vector loop, unlike a reduction or a gather
+GROUP = 8  # words; up to this many are unrolled, which fuses into one vector loop, unlike a reduction or a gather
+VECTOR = 2 * GROUP  # longer sets are fastest as a multiple of this
 
 
 def pack(adjacency: np.ndarray) -> np.ndarray:
@@ -31,16 +31,16 @@ def pack_both(adjacency: np.ndarray, directed: bool) -> tuple[np.ndarray, ...]:
 
 
 def pad_words(sets: jax.Array) -> jax.Array:
-    """(nodes, words) with empty words added, up to a length that vectorises."""
+    """(nodes, words) with empty words added, up to a multiple of `GROUP` that vectorises."""
     words = sets.shape[1]
-    return jnp.pad(sets, ((0, 0), (0, -words % (VECTOR if words > _MAX_UNROLLED else _MAX_UNROLLED))))
+    return jnp.pad(sets, ((0, 0), (0, -words % (VECTOR if words > GROUP else GROUP))))
 
 
 def unpack(sets: Array, size: int) -> jax.Array:
     """Booleans along axis 1, in place of words."""
     sets, nodes = jnp.asarray(sets), np.arange(size, dtype=np.uint32)
     along = nodes.reshape(1, size, *[1] * (sets.ndim - 2))
-    if sets.shape[1] > _MAX_UNROLLED:
+    if sets.shape[1] > GROUP:
         words = jnp.take(sets, (nodes >> 5).astype(np.int32), axis=1, mode="clip")
     else:
         words = sets[:, :1]
@@ -58,10 +58,10 @@ def bit_of(nodes: Array, words: int) -> jax.Array:
 def over_words(combine: Any, values: jax.Array, axis: int = 1) -> jax.Array:
     """Reduces the words with `jnp.add` or `jnp.maximum`."""
     words = values.shape[axis]
-    if words > _MAX_UNROLLED and words % VECTOR == 0:
+    if words > GROUP and words % VECTOR == 0:
         # XLA turns a reduction of over 32 elements into slow scalar code.
         values = functools.reduce(combine, jnp.split(values, words // VECTOR, axis))
-    if words > _MAX_UNROLLED:
+    if words > GROUP:
         return combine.reduce(values, axis).astype(values.dtype)
     return functools.reduce(combine, jnp.unstack(values, axis=axis))
 

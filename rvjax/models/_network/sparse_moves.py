@@ -16,14 +16,13 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.native import only_if
 from rvjax._core.pytree import Array, stored, take
-from rvjax.models._network.bitgraph import IN, OUT, OwnDyads, Rows, bit_of
+from rvjax.models._network.bitgraph import GROUP, IN, OUT, OwnDyads, Rows, bit_of
 from rvjax.models._network.state import Space
 from rvjax.models._network.statistics import Reach, Statistic
 
 _ADD, _DROP, _CLOSE, _RECIPROCATE = range(4)
 _CANDIDATES = 16
 _BATCH = 16  # moves whose random numbers are made at once
-_GROUP = 8  # words
 
 
 class Graph(NamedTuple):
@@ -57,11 +56,11 @@ def _locate(counts: jax.Array, rank: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _pick(members: jax.Array, word: jax.Array) -> jax.Array:
     """A uniform member of a bit set, or -1 if it is empty."""
     counts = jax.lax.population_count(members).astype(jnp.int32)
-    groups = counts.reshape(-1, _GROUP)
+    groups = counts.reshape(-1, GROUP)
     sizes = groups.sum(1, dtype=jnp.int32)
     total = sum(jnp.unstack(sizes), jnp.int32(0))
     group, rank = _locate(sizes, _below(word, total))
-    column, counts = _GROUP * group, take(groups, group)
+    column, counts = GROUP * group, take(groups, group)
     place, rank = _locate(counts, rank)
     node, bits = 32 * (column + place), take(members, column + place)
     for width in (16, 8, 4, 2, 1):
@@ -116,7 +115,7 @@ class _Mover:
     def judge(self, graph: Graph, proposal: _Proposal, word: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The step in the dyad, which is 0 for a rejection, and the change statistics."""
         kind, tail, head, first, total = proposal
-        dyad = OwnDyads(graph.rows, tail[None], jnp.maximum(head, 0)[None], self.dtype)
+        dyad = OwnDyads(graph.rows, tail[None], head[None], self.dtype)
         changes, tie = jnp.concatenate([term.change(dyad) for term in self.terms]), dyad.tie[0]
 
         # The chance of proposing to drop the tie, over that of proposing to add it, for these candidates.
