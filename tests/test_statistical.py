@@ -64,6 +64,13 @@ def test_intervals_of_flexible_controls_cover_where_rare_draws_matter(control):
     assert (covered >= 90).all()
 
 
+def test_the_plain_score_forgets_its_start_also_in_the_slow_tail_of_the_posterior():
+    draws = np.random.default_rng(0).normal(ISING.mean, ISING.sd, (100_000, 1))
+    expected = np.polynomial.Chebyshev.interpolate(np.vectorize(truth.ising_mean_statistic), 16, [0.28, 0.59])
+    estimates = rvjax.score(key(0), ising(), draws, num_simulations=64, score_method=scores.Plain())
+    truth.assert_mean(estimates - (294 - expected(draws) - draws / 25), 0)
+
+
 def test_gamaneg_is_precise_under_a_prior_that_cuts_it_off():
     result = rvjax.estimate(key(0), gamaneg(prior=priors.Uniform(LOW, HIGH)))
     assert_agrees(result, truth.gamaneg_truncated_mean(LOW, HIGH))

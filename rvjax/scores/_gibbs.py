@@ -21,6 +21,7 @@ class _Simulated(ScoreMethod):
     num_sweeps: int | None = None
 
     _trouble = (Status.NOT_COALESCED, 1e-3)
+    _burn_in_factor = 1.0
 
     def __post_init__(self) -> None:
         check_optional_count("num_sweeps", self.num_sweeps)
@@ -34,7 +35,7 @@ class _Simulated(ScoreMethod):
     ) -> tuple[ScoreMethod, Setting]:
         # The more simulations there are, the smaller the error bar that bias has to stay under.
         decades = float(np.clip(2 * np.log10(len(thetas) * num_simulations) - 4, 3 if model._is_costly() else 5, 6))
-        length = choose_length(key, model, thetas, self.num_sweeps, decades)
+        length = choose_length(key, model, thetas, self.num_sweeps, self._burn_in_factor * decades)
         judged = self.num_sweeps is not None and not is_traced(length)
         return self, Setting(length.num_sweeps, length.status, np.float32(length.remaining_bias() if judged else 0))
 
@@ -76,6 +77,9 @@ class Plain(_Simulated):
     Args:
         num_sweeps: The length of each simulation. By default a pilot run chooses it.
     """
+
+    # Its one state comes as the burn-in ends, when the slowest thetas have not yet forgotten their start.
+    _burn_in_factor = 1.5
 
     def _default_simulations(self, model: GibbsModel) -> int:
         return model._budget().num_simulations * (1 if model._is_exact() else 4)
