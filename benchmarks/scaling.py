@@ -1,5 +1,6 @@
 """Start-up, devices, and what ten times the size costs."""
 
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -52,10 +53,20 @@ def scoring_seconds(devices: int) -> float:
     return first_and_best(lambda: rvjax.score(jax.random.key(0), model, draws, **options).block_until_ready())[1]
 
 
+def _stolen_seconds() -> float:
+    """For which the host of a virtual machine has held its cores back."""
+    with open("/proc/stat") as counters:
+        return int(counters.readline().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def devices() -> Iterator[Row]:
-    pairs = [[isolated(scoring_seconds, count, cores=count) for count in (1, 2)] for _ in range(3)]
-    ratios = ", ".join(f"{one / two:.2f} x" for one, two in pairs)
-    yield "lattice scores on two CPU devices, against one core, three times", ratios
+    before = _stolen_seconds()
+    pairs, seconds = timed(lambda: [[isolated(scoring_seconds, n, cores=n) for n in (1, 2)] for _ in range(5)])
+    ratios, stolen = [one / two for one, two in pairs], (_stolen_seconds() - before) / seconds / os.cpu_count()
+    yield (
+        "lattice scores on two CPU devices, against one core, median of 5",
+        f"{np.median(ratios):.2f} x ({min(ratios):.2f} to {max(ratios):.2f}), with {stolen:.0%} of CPU time stolen",
+    )
 
 
 def cost(kind: str, factors: dict[str, int]) -> tuple[float, float]:
