@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -89,9 +88,9 @@ def meanwhile(*functions: Callable[[], Any]) -> Iterator[None]:
         yield
 
 
-def map_on_cores(function: Callable[[Any], Any], items: Sequence[Any], threads: int | None = None) -> list[Any]:
+def map_on_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """`function(item)` for each item, as host arrays. Each thread takes the next item when it is free."""
-    threads = min(len(items), threads or _count_threads())
+    threads = min(len(items), _count_threads())
     if threads == 1:
         return [jax.device_get(function(item)) for item in items]
     pool = ThreadPoolExecutor(threads)
@@ -107,32 +106,20 @@ def spans_processes(devices: tuple[Any, ...]) -> bool:
 
 
 def map_over(devices: tuple[Any, ...], jitted: Any, static: Any, shared: Any, shards: Any) -> Any:
-    """`jitted(static, shared, shard)` for shards stacked as (rounds, devices), on the host of every process.
-
-    No device waits for another between rounds.
-    """
+    """`jitted(static, shared, shard)` for one shard on each device, stacked on the host of every process."""
     mine = np.flatnonzero([device.process_index == jax.process_index() for device in devices])
-    local, rounds = tuple(devices[index] for index in mine), len(jax.tree.leaves(shards)[0])
-
-    def shard(index: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[index], shards)
-
-    def run_alone(index: tuple[int, int]) -> Any:
-        with jax.default_device(local[0]):
-            return jitted(static, shared, shard(index))
-
-    def stack(parts: list[Any]) -> Any:
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-
+    local, shards = tuple(devices[index] for index in mine), jax.tree.map(lambda leaf: leaf[mine], shards)
     if len(set(local)) > 1:
-        queued = [_pmapped(jitted, local)(static, shared, shard((turn, mine))) for turn in range(rounds)]
-        results = stack(jax.device_get(queued))
+        results = jax.device_get(_pmapped(jitted, local)(static, shared, shards))
     else:
-        results = stack(map_on_cores(run_alone, list(itertools.product(range(rounds), mine)), len(local)))
-        results = jax.tree.map(lambda leaf: leaf.reshape(rounds, len(local), *leaf.shape[1:]), results)
+
+        def run(index: int) -> Any:
+            with jax.default_device(local[0]):
+                return jitted(static, shared, jax.tree.map(lambda leaf: leaf[index], shards))
+
+        results = jax.tree.map(lambda *leaves: np.stack(leaves), *map_on_cores(run, range(len(local))))
     if not spans_processes(devices):
         return results
     from jax.experimental import multihost_utils
 
-    gathered = multihost_utils.process_allgather(results)
-    return jax.tree.map(lambda leaf: np.concatenate(leaf, axis=1), gathered)
+    return multihost_utils.process_allgather(results, tiled=True)

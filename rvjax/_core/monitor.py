@@ -14,7 +14,7 @@ import numpy as np
 from rvjax._core.checkpoint import Checkpoint, Loop
 
 Buffers = dict[str, np.ndarray]
-_SECONDS_PER_CALL, _MIN_CALLS = 0.25, 4  # of an elastic loop, so that Ctrl-C stays prompt
+_SECONDS_PER_CALL, _MIN_CALLS = 0.5, 4  # limits on joining chunks, so that Ctrl-C stays prompt
 
 
 class Outcome(NamedTuple):
@@ -63,12 +63,12 @@ class Monitor:
         total: int,
         chunk: int,
         useful: int | None = None,
-        elastic: bool = False,
+        max_joined: int = 1,
     ) -> Outcome:
         """Calls `carry = body(carry, buffers, first, count)` over `total` items, `chunk` at a time.
 
         An interrupt returns early once `useful` items are done. With no such number it is raised.
-        An `elastic` loop joins chunks that prove quick.
+        Chunks that prove quick are joined, up to `max_joined` in one call.
         """
         from tqdm import tqdm
 
@@ -90,8 +90,7 @@ class Monitor:
                 carry = body(carry, buffers, done, count)
                 pace = (time.perf_counter() - began) / count
                 self.seconds_per_item[stage] = min(pace, self.seconds_per_item.get(stage, pace))
-                if elastic:
-                    joined = int(np.clip(_SECONDS_PER_CALL / (pace * chunk), 1, max(1, total // chunk // _MIN_CALLS)))
+                joined = max(1, int(min(_SECONDS_PER_CALL / (pace * chunk), total / chunk / _MIN_CALLS, max_joined)))
                 done += count
                 bar.update(count)
                 stop = self._asked_to_stop and done >= (useful or 0)

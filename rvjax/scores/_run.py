@@ -44,6 +44,11 @@ class Layout(NamedTuple):
     pieces: int  # the blocks that share one draw's K simulations
     blocks_per_call: int
 
+    @property
+    def max_turns(self) -> int:
+        """The calls that a device may run in a row. Their rows are all sent, used or not."""
+        return int(np.clip(2**15 // (self.blocks_per_call * self.height), 1, 64))
+
 
 def default_method(model: Any) -> ScoreMethod:
     if model._is_tractable():
@@ -95,6 +100,21 @@ def _run_blocks(layout: Layout, shared: tuple[Any, ...], blocks: tuple[jax.Array
     return jax.vmap(run)(*blocks)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _run_turns(layout: Layout, shared: tuple[Any, ...], work: tuple[jax.Array, Any]) -> dict[str, Array]:
+    """`_run_blocks` for the first few of `max_turns` rows. Waking a core for each would leave it idle too often."""
+    turns, blocks = work
+
+    def shares(turn: Array) -> dict[str, Array]:
+        return _run_blocks(layout, shared, jax.tree.map(lambda leaf: leaf[turn], blocks))
+
+    def add(turn: jax.Array, found: dict[str, Array]) -> dict[str, Array]:
+        return {name: found[name].at[turn].set(share) for name, share in shares(turn).items()}
+
+    empty = jax.tree.map(lambda x: jnp.zeros((layout.max_turns, *x.shape), x.dtype), jax.eval_shape(shares, 0))
+    return jax.lax.fori_loop(np.int32(0), turns, add, empty)
+
+
 def tune_scoring(key: Array, model: Model, draws: Array, layout: Layout) -> tuple[Layout, Setting]:
     """Runs the method's pilot at draws shaped (chains, draws, parameters)."""
     method, setting = layout.method._tune(key, model, draws.reshape(-1, draws.shape[-1]), layout.num_simulations)
@@ -105,9 +125,10 @@ def compile_scoring(model: Model, layout: Layout, devices: tuple[Any, ...]) -> N
     """Compiles ahead of time, where the program does not depend on the pilot's findings."""
     if isinstance(layout.method, Plain | Averaged) and len(set(devices)) == 1:
         shared = (np.zeros(2, np.uint32), model, Setting(np.int32(0), np.int32(0), np.float32(0)))
-        thetas = np.zeros((layout.blocks_per_call, layout.height, len(model.parameter_names)), float_dtype())
+        numbers = np.zeros((layout.max_turns, layout.blocks_per_call), np.int32)
+        thetas = np.zeros((*numbers.shape, layout.height, len(model.parameter_names)), float_dtype())
         with jax.default_device(devices[0]):
-            _run_blocks.lower(layout, jax.device_put(shared), (np.zeros(len(thetas), np.int32), thetas)).compile()
+            _run_turns.lower(layout, jax.device_put(shared), (np.int32(0), (numbers, thetas))).compile()
 
 
 def run_scoring(
@@ -130,39 +151,41 @@ def run_scoring(
     def blocks_for(count: int) -> int:
         return -(-count // layout.height) * layout.pieces
 
-    def prepare(first: Array, *shape: int) -> tuple[Array, tuple[Array, Array]]:
-        """The rows that some blocks serve, and the blocks' numbers and thetas. Rows past the end are padding."""
-        numbers = (first + xp.arange(np.prod(shape), dtype=np.int32)).reshape(shape)
-        offsets = np.arange(layout.height, dtype=np.int32).reshape(*[1] * len(shape), -1)
+    def prepare(firsts: Array) -> tuple[Array, tuple[Array, Array]]:
+        """For calls that begin at these blocks: the rows they serve, with padding, and their numbers and thetas."""
+        numbers = xp.add.outer(firsts, np.arange(layout.blocks_per_call, dtype=np.int32))
+        offsets = np.arange(layout.height, dtype=np.int32).reshape(*[1] * numbers.ndim, -1)
         rows = (numbers // layout.pieces * layout.height)[..., None] + offsets
         return rows, (numbers, thetas[xp.minimum(rows, len(thetas) - 1)])
 
     def add_traced(sums: dict[str, Array], first: Array) -> tuple[dict[str, Array], None]:
-        rows, blocks = prepare(first, layout.blocks_per_call)
+        rows, blocks = prepare(first)
         shares = _run_blocks(layout, shared, blocks)
         return {name: sums[name].at[rows].add(shares[name], mode="drop") for name in sums}, None
 
     chunk = len(devices) * layout.blocks_per_call
 
     def add_on_host(_: None, sums: Buffers, first: int, count: int) -> None:
-        rows, blocks = prepare(first, -(-count // chunk), len(devices), layout.blocks_per_call)
-        real = rows < len(thetas)
-        for name, share in placement.map_over(devices, _run_blocks, layout, shared, blocks).items():
+        turns, (device, turn) = -(-count // chunk), np.indices((len(devices), layout.max_turns), np.int32)
+        rows, blocks = prepare(first + (device * turns + turn) * layout.blocks_per_call)
+        real, work = (rows < len(thetas)) & (turn < turns)[..., None, None], (np.full_like(turn[:, 0], turns), blocks)
+        for name, share in placement.map_over(devices, _run_turns, layout, shared, work).items():
             if name not in sums:
                 sums[name] = np.zeros((len(thetas), share.shape[-1]))
             np.add.at(sums[name], rows[real], share[real])
 
     sums: dict[str, Array]
     if traced:
-        example = _run_blocks.eval_shape(layout, shared, prepare(0, layout.blocks_per_call)[1])
+        example = _run_blocks.eval_shape(layout, shared, prepare(np.int32(0))[1])
         zeros = {name: jnp.zeros((len(thetas), leaf.shape[-1]), leaf.dtype) for name, leaf in example.items()}
         sums, _ = jax.lax.scan(
             add_traced, zeros, np.arange(0, blocks_for(len(thetas)), layout.blocks_per_call, dtype=np.int32)
         )
     else:
         useful = blocks_for(chains * min(length, _USEFUL_DRAWS))
-        elastic = not placement.spans_processes(devices)  # which must all make the same calls
-        _, sums, done = monitor.loop("scores", add_on_host, None, blocks_for(len(thetas)), chunk, useful, elastic)
+        # Processes must all make the same calls, which their own timings would not give.
+        max_joined = 1 if placement.spans_processes(devices) else layout.max_turns
+        _, sums, done = monitor.loop("scores", add_on_host, None, blocks_for(len(thetas)), chunk, useful, max_joined)
         length = min(length, done // layout.pieces * layout.height // chains)
     kept = {name: rows[: length * chains].reshape(length, chains, -1).swapaxes(0, 1) for name, rows in sums.items()}
     flag, limit = layout.method._trouble
