@@ -139,4 +139,5 @@ class Polynomial(Control):
             "whitening": whitening,
         }
         cross_fit = (self.degree is None or self.fit != "least_squares") if self.cross_fit is None else self.cross_fit
-        return Fit(held_out if cross_fit else controlled, held_out, phi, details, jackknife, gap**2)
+        controlled = held_out if cross_fit else controlled
+        return Fit(controlled, held_out, phi, details, jackknife, disagreement=(gap / 2) ** 2)
