@@ -27,6 +27,9 @@ class Status(enum.IntFlag):
     TARGET_MISSED = 1 << 13
     INTERRUPTED = 1 << 14
     NOT_COALESCED = 1 << 15
+    DIVERGENT = 1 << 16
+    UNADJUSTED = 1 << 17
+    DISCRETISATION = 1 << 18
 
 
 _MESSAGES = {
@@ -60,6 +63,11 @@ _MESSAGES = {
     Status.TARGET_MISSED: "The run reached its cap before target_mcse. Raise the cap or the target.",
     Status.NOT_COALESCED: "Over 0.1% of the perfect simulations had not coalesced after 32,768 sweeps, so "
     "those are ordinary Gibbs draws. The coupling is too strong for them: use simulator='gibbs'.",
+    Status.DIVERGENT: "The sampler had divergences, so the draws may miss part of the posterior. Reparametrise the "
+    "model, or take smaller steps.",
+    Status.UNADJUSTED: "The sampler has no accept step, so its draws are biased by more than the mcse shows. Use a "
+    "Metropolis-adjusted sampler.",
+    Status.DISCRETISATION: "The Euler error may exceed a twentieth of a posterior sd. Raise num_latent.",
     Status.INTERRUPTED: "The run was interrupted. This result uses only the work finished by then.",
 }
 

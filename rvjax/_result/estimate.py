@@ -38,6 +38,7 @@ class Estimate:
         parameter_names: A label for each flattened parameter.
         has_chains: Whether the arrays with one entry per draw start with (chains, draws).
         notes: Warnings about the data themselves.
+        context: Facts about the call that made this result, which decide what its warnings advise.
     """
 
     mean: Any
@@ -59,6 +60,7 @@ class Estimate:
     parameter_names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     has_chains: bool = dataclasses.field(metadata={"static": True})
     notes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    context: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def warnings(self) -> tuple[str, ...]:
