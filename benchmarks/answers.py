@@ -11,7 +11,7 @@ class Answer(NamedTuple):
 
 
 ANSWERS = {
-    # From the recursions in tests/exact.py.
+    # From the recursions in exact.py.
     "Gamaneg": Answer([-0.85656, -0.046629], [0.84060, 0.12001], log_evidence=-73.3054),
     "lattice": Answer([0.434550], [0.029088], log_evidence=-108.1842),
     # From quadrature_mean in sir_nuts.py.

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import problems
+from benchmarks import exact, problems
 from benchmarks.answers import ANSWERS
 from benchmarks.harness import Row
 from benchmarks.methods import HEADER, SEEDS, ready, rows
-from tests import exact
 
 LEVELS, POINTS = np.array([0.025, 0.5, 0.975]), np.array([0.39, 0.43, 0.47])
 

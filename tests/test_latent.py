@@ -1,15 +1,15 @@
 import jax
 import jax.numpy as jnp
-import latent_examples
 import numpy as np
 import pandas as pd
 import pytest
 import truth
-from latent_examples import EXAMPLES
 from scipy import stats
 from truth import assert_agrees, assert_mean, key
 
 import rvjax
+from benchmarks import latent_examples
+from benchmarks.latent_examples import EXAMPLES
 from rvjax import models, priors
 from rvjax.scores import Fisher
 

@@ -1,12 +1,12 @@
 import itertools
 
-import exact
 import numpy as np
 import pytest
 import truth
 from truth import assert_mean, assert_moments, key
 
 import rvjax
+from benchmarks import exact
 from rvjax import models
 
 

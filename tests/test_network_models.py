@@ -1,4 +1,3 @@
-import exact
 import jax
 import networkx as nx
 import numpy as np
@@ -8,6 +7,7 @@ from scipy.special import log_expit
 from truth import all_graphs, assert_agrees, assert_mean, assert_moments, key
 
 import rvjax
+from benchmarks import exact
 from rvjax import models, priors, terms
 
 X = np.array([0.5, -1.0, 0.0, 1.5, 0.3, -0.4])

@@ -5,11 +5,11 @@ import networkx as nx
 import numpy as np
 import pytest
 import truth
-from latent_examples import EXAMPLES
 from truth import GAMANEG, ISING, assert_agrees, key
 
 import rvjax
 from benchmarks.answers import ANSWERS
+from benchmarks.latent_examples import EXAMPLES
 from rvjax import Polynomial, models, priors, scores
 
 pytestmark = pytest.mark.slow

@@ -3,13 +3,14 @@
 import functools
 import itertools
 
-import exact
 import jax
 import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
+from benchmarks import exact
 from benchmarks.answers import ANSWERS
+from benchmarks.exact import gradient, grid, kalman_log_likelihood, log_z  # noqa: F401
 
 ISING, GAMANEG, SIR = ANSWERS["lattice"], ANSWERS["Gamaneg"], ANSWERS["SIR"]
 SIGMAS = 4.5  # a false alarm in about 150,000 comparisons
@@ -44,23 +45,12 @@ def stats_weights(statistics, theta, log_base=0.0):
     return np.exp(energy - logsumexp(energy))
 
 
-def grid(*axes):
-    """Midpoints of even cells, from (low, high, count) for each axis."""
-    lines = [low + (np.arange(count) + 0.5) * (high - low) / count for low, high, count in axes]
-    return np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(axes))
-
-
 def posterior_mean(points, log_density):
     return exact.grid_moments(points, log_density)[0]
 
 
 def log_normal_prior(points, scale):
     return stats.norm.logpdf(points, 0, scale).sum(-1)
-
-
-def log_z(statistics, points):
-    unique, counts = np.unique(statistics, axis=0, return_counts=True)
-    return logsumexp(points @ unique.T + np.log(counts), axis=1)
 
 
 def all_graphs(size, directed=False, free=None, base=None):
@@ -93,25 +83,6 @@ def gamaneg_truncated_mean(low, high):
     points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
     log_density = points @ [29, 101] - exact.two_star_log_z(16, points) + np.log(np.outer(weights, weights)).ravel()
     return posterior_mean(points, log_density)
-
-
-def gradient(function, point, step=1e-5):
-    return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))])
-
-
-def kalman_log_likelihood(observations, mean, covariance, transitions, noise_variance):
-    """`transitions` holds (matrix, covariance) for each gap. NaN marks what was not observed."""
-    total = 0.0
-    for row, move in zip(observations, [None, *transitions], strict=True):
-        if move is not None:
-            mean, covariance = move[0] @ mean, move[0] @ covariance @ move[0].T + move[1]
-        if (seen := ~np.isnan(row)).any():
-            spread = covariance[np.ix_(seen, seen)] + np.diag(noise_variance[seen])
-            miss, precision = row[seen] - mean[seen], np.linalg.inv(spread)
-            total -= (miss @ precision @ miss + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
-            gain = covariance[:, seen] @ precision
-            mean, covariance = mean + gain @ miss, covariance - gain @ covariance[seen]
-    return total
 
 
 def gaussian_draws(seed, count, size, correlation=0.5):
