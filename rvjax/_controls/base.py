@@ -57,6 +57,7 @@ class Fit(NamedTuple):
     details: dict[str, jax.Array]
     jackknife: jax.Array | None = None  # (outputs,): the mean's variance over refits
     disagreement: jax.Array | None = None  # (outputs,): the variance to add, for how far rival fits differ
+    invalid: jax.Array | None = None  # (parameters,): the Pareto shape of each tail too heavy for it, else 0
 
 
 class Control:
@@ -65,6 +66,8 @@ class Control:
     # Whether a parameter between two bounds may stay on its own scale. Its score is still that of the
     # unconstrained space, and `slopes` holds the map's derivative, which vanishes at both bounds.
     _takes_slopes = False
+    # Whether an output that it would make worse gets the plain mean, and not a warning.
+    _may_decline = False
 
     def _check(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
         """Refuses a problem that is too small or too large, from its shape alone."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._controls.base import Problem
+from rvjax._controls.damping import DAMPED_FROM, Damping
 from rvjax._core.checks import check_memory
 from rvjax._core.pytree import Array, take
 
@@ -57,11 +58,20 @@ class Basis:
         np.add.at(table, (np.arange(len(table))[None], self.variables), self.powers)
         return table[1:]
 
-    def design(self, part: Problem, metric: jax.Array) -> jax.Array:
+    def damping(self, problem: Problem) -> Damping | None:
+        """What `design` needs to be valid in this problem's tails."""
+        return Damping.of(problem) if self.degree >= DAMPED_FROM else None
+
+    def design(self, part: Problem, metric: jax.Array, damping: Damping | None = None) -> jax.Array:
         """(1 + terms, rows): ones, then each control. `metric` weighs each coordinate of the operator."""
-        z, u = part.draws.T[None], part.scores.T[None]
-        slope = 1 if part.slopes is None else part.slopes.T[None]
-        k = np.arange(self.degree + 1, dtype=z.dtype)[:, None, None]
+        parts, variables = [part], self.variables
+        if damping is not None:
+            # The damped parameters follow the plain ones, as further variables.
+            parts.append(damping.apply(part))
+            variables = variables + np.int32(self.size) * (self.degrees >= DAMPED_FROM)[None]
+        both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1).T[None], *parts)
+        z, u, slope = both.draws, both.scores, 1 if part.slopes is None else both.slopes
+        k, metric = np.arange(self.degree + 1, dtype=z.dtype)[:, None, None], jnp.tile(metric, len(parts))
 
         def power(exponent: np.ndarray) -> jax.Array:
             return math.prod((jnp.where(exponent > i, z, 1) for i in range(self.degree)), start=jnp.ones_like(k * z))
@@ -70,7 +80,7 @@ class Basis:
         powers, images = power(k), metric[None, :, None] * k * ((k - 1) * power(k - 2) * slope + u * power(k - 1))
         value: Array = 1
         control: Array = (self.degrees == 0)[:, None].astype(z.dtype)
-        for slot, index in enumerate(zip(self.powers, self.variables, strict=True)):
+        for slot, index in enumerate(zip(self.powers, variables, strict=True)):
             factor = take(powers, *index)
             control = value * take(images, *index) + (control * factor if slot else control)
             value = value * factor

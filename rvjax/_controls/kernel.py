@@ -13,6 +13,7 @@ import numpy as np
 from rvjax._controls import regression, shrinkage
 from rvjax._controls.base import Control, Fit, Problem
 from rvjax._controls.basis import check_basis, monomial_basis
+from rvjax._controls.damping import too_heavy_for
 from rvjax._controls.folds import Folds
 from rvjax._core.checks import as_count, check_memory, check_optional_count
 
@@ -112,7 +113,8 @@ class Kernel(Control):
         # The rivals are the other length scales, at half their distance, or else the refits.
         rivals = ((gaps / 2) ** 2).sum(0) / (len(scales) - 1) if len(scales) > 1 else fit.jackknife
         details = {**fit.details, "length_scale": scales[best]}
-        return fit._replace(controlled=fit.held_out + shift, details=details, disagreement=rivals)
+        invalid = too_heavy_for(self.degree, problem)  # the kernel's own trial functions vanish in the tails
+        return fit._replace(controlled=fit.held_out + shift, details=details, disagreement=rivals, invalid=invalid)
 
     def _polynomial(self, part: Problem) -> jax.Array:
         size = part.draws.shape[1]

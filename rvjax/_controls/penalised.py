@@ -9,6 +9,7 @@ import numpy as np
 from rvjax._controls import regression, shrinkage
 from rvjax._controls.base import Control, Fit, Problem
 from rvjax._controls.basis import check_basis, monomial_basis
+from rvjax._controls.damping import DAMPED_FROM
 from rvjax._controls.folds import Folds
 from rvjax._core.checks import as_count, check_memory, check_optional_count
 
@@ -40,23 +41,33 @@ class _Penalised(Control):
         problem, centre, scale = problem.standardised()
         basis, folds = monomial_basis(size, self.degree, self.interactions), Folds.of(rows, _FOLDS)
 
+        damping = basis.damping(problem)
+
         def design(part: Problem) -> jax.Array:
-            return basis.design(part, jnp.ones_like(centre))
+            return basis.design(part, jnp.ones_like(centre), damping)
 
         split = folds.split(problem)
         moments = regression.accumulate(design, split, folds)
         penalties, path = self._path(centre.dtype)
         free = 1 + size if self.degree > 1 and rows >= 5 * size else 1
-        candidates = shrinkage.solve_path(moments, folds, free, path, rescale=True)
-        best, coefficients = regression.choose(candidates, regression.held_out_loss(moments, candidates))
+
+        def solve(moments: regression.Moments) -> tuple[jax.Array, jax.Array]:
+            candidates = shrinkage.solve_path(moments, folds, free, path, rescale=True)
+            return regression.choose(candidates, regression.held_out_loss(moments, candidates))
+
+        (best, coefficients), disagreement = solve(moments), None
+        if self.degree >= DAMPED_FROM:
+            _, lower = solve(moments.leading(int((basis.degrees < self.degree).sum())))
+            disagreement = regression.gap_allowance(self.degree, coefficients[-1, 0] - lower[-1, 0])
         _, held_out, jackknife = regression.apply(design, split, folds, coefficients)
         details = {
             "penalty": jnp.asarray(penalties, centre.dtype)[best],
             "exponents": jnp.asarray(basis.exponents()),
             "centre": centre,
             "whitening": jnp.diag(1 / scale),
+            **({} if damping is None else damping.details()),
         }
-        return Fit(held_out, held_out, -coefficients[-1, 1:], details, jackknife)
+        return Fit(held_out, held_out, -coefficients[-1, 1:], details, jackknife, disagreement)
 
 
 @dataclasses.dataclass(frozen=True)

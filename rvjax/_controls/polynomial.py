@@ -10,6 +10,7 @@ import numpy as np
 from rvjax._controls import regression
 from rvjax._controls.base import Control, Fit, Problem
 from rvjax._controls.basis import MAX_TERMS, check_basis, count_terms, monomial_basis
+from rvjax._controls.damping import DAMPED_FROM, too_heavy_for
 from rvjax._controls.folds import Folds
 from rvjax._core.checks import as_count, check_memory, check_optional_count
 from rvjax._core.pytree import take
@@ -17,7 +18,6 @@ from rvjax._core.pytree import take
 _MAX_AUTO_DEGREE = 6
 _MAX_AUTO_TERMS = 130
 _ROWS_PER_TERM = 10
-_WARY_FROM = 3  # the degree from which a few extreme draws decide the fit
 _HANDICAP = 1.05  # a richer candidate must win by this factor per step
 
 
@@ -49,6 +49,10 @@ class Polynomial(Control):
     interactions: int | None = None
 
     _takes_slopes = True
+
+    @property
+    def _may_decline(self) -> bool:  # type: ignore[override]
+        return self.degree is None
 
     def __post_init__(self) -> None:
         if self.degree is not None:
@@ -99,15 +103,18 @@ class Polynomial(Control):
             problem, centre, scale = problem.standardised()
             metric = (scale.min() / scale) ** 2 if problem.slopes is None else jnp.ones_like(scale)
 
+        is_classical = self.degree is not None and self.fit == "least_squares"
+        damping = None if is_classical else basis.damping(problem)
+
         def design(part: Problem) -> jax.Array:
-            return basis.design(part, metric)
+            return basis.design(part, metric, damping)
 
         folds = self._folds(rows, columns - 1)
         split = folds.split(problem)
         transform = regression.preconditioner(design, problem, columns)
         moments = regression.accumulate(lambda part: transform.T @ design(part), split, folds)
 
-        degrees = np.arange(0 if self.degree is None else top - (top >= _WARY_FROM), top + 1)
+        degrees = np.arange(0 if self.degree is None else top - (top >= DAMPED_FROM), top + 1)
         long_runs = {"auto": [False, True], "least_squares": [False], "long_run": [True]}[self.fit]
         masks = basis.degrees[None] <= degrees[:, None]
         candidates = regression.solve_nested(
@@ -122,11 +129,11 @@ class Polynomial(Control):
         choice, coefficients = regression.choose(candidates[allowed], loss[allowed])
         best, coefficients = take(allowed, choice), transform[None] @ coefficients
         one_degree_lower = jnp.take_along_axis(transform[0] @ candidates[:, -1], jnp.maximum(best - 1, 0)[None], 0)[0]
-        gap = jnp.where(take(degree, best) >= _WARY_FROM, coefficients[-1, 0] - one_degree_lower, 0)
+        disagreement = regression.gap_allowance(take(degree, best), coefficients[-1, 0] - one_degree_lower)
         controlled, held_out, jackknife = regression.apply(design, split, folds, coefficients)
 
         phi = -coefficients[-1, 1:]
-        if problem.slopes is not None:
+        if not whiten and (problem.slopes is not None or damping is not None):
             whitening = jnp.diag(1 / scale)
         elif not whiten:
             phi = basis.expansion(centre, scale) @ phi * scale.min() ** 2
@@ -137,7 +144,8 @@ class Polynomial(Control):
             "exponents": jnp.asarray(basis.exponents()),
             "centre": centre,
             "whitening": whitening,
+            **({} if damping is None else damping.details()),
         }
-        cross_fit = (self.degree is None or self.fit != "least_squares") if self.cross_fit is None else self.cross_fit
-        controlled = held_out if cross_fit else controlled
-        return Fit(controlled, held_out, phi, details, jackknife, disagreement=(gap / 2) ** 2)
+        cross_fit = not is_classical if self.cross_fit is None else self.cross_fit
+        invalid = too_heavy_for(top, problem) if is_classical else None
+        return Fit(held_out if cross_fit else controlled, held_out, phi, details, jackknife, disagreement, invalid)

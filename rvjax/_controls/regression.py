@@ -15,8 +15,10 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from rvjax._controls.base import Problem
 from rvjax._controls.folds import Folds
+from rvjax._core.pytree import Array
 
 Design = Callable[[Problem], jax.Array]  # (1 + terms, rows), with ones first
+_GAP_SHARES = np.array([0, 0, 0, 0.2, 0.3, 0.45, 0.5])  # by degree; these gave 95% intervals on skewed and heavy tails
 
 
 class Moments(NamedTuple):
@@ -26,6 +28,11 @@ class Moments(NamedTuple):
     cross: jax.Array  # (folds, columns, outputs)
     batch_design: jax.Array  # (folds, columns, batches)
     batch_values: jax.Array  # (folds, batches, outputs)
+
+    def leading(self, count: int) -> "Moments":
+        """Those of the first `count` columns alone."""
+        gram, cross, design = self.gram[:, :count, :count], self.cross[:, :count], self.batch_design[:, :count]
+        return Moments(gram, cross, design, self.batch_values)
 
     def long_run(self) -> "Moments":
         """Regression on batch sums minimises the variance of the mean, not that of one draw."""
@@ -108,6 +115,15 @@ def choose(coefficients: jax.Array, loss: jax.Array) -> tuple[jax.Array, jax.Arr
     """Each output's best candidate, and its coefficients (folds + 1, columns, outputs)."""
     best = jnp.argmin(loss, axis=0)
     return best, jnp.take_along_axis(coefficients, best[None, None, None], axis=0)[0]
+
+
+def gap_allowance(degree: Array, gap: jax.Array) -> jax.Array:
+    """The variance to add for a polynomial, from the gap between its estimate and that of one degree lower.
+
+    From degree 3 a few extreme draws decide the fit, and a run that missed them looks precise.
+    """
+    share = jnp.asarray(_GAP_SHARES, gap.dtype)[jnp.minimum(degree, len(_GAP_SHARES) - 1)]
+    return jnp.where(share > 0, share * gap, 0) ** 2
 
 
 def apply(design: Design, split: Problem, folds: Folds, coefficients: jax.Array) -> tuple[jax.Array, ...]:

@@ -1,0 +1,54 @@
+"""Keeps trial functions of high degree valid in heavy tails.
+
+A control has mean zero only if the density falls faster than the trial function's gradient grows. A polynomial
+of degree k needs finite moments of order k - 2 for that, and of twice that order for a finite variance. Where the
+tails look polynomial, monomials from degree 3 up are therefore taken in w = 2 asinh((z - centre) / (2 spread)).
+That is z in the bulk and its log in the tails, so any power of it has every moment.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from rvjax._controls.base import Problem
+from rvjax._core.tails import Tails
+
+DAMPED_FROM = 3  # the degree; lower ones are valid in any tails, and keep a normal posterior's answer exact
+_KNEE = 2.0  # in spreads: where w turns from linear to logarithmic
+
+
+class Damping(NamedTuple):
+    """For each parameter."""
+
+    centre: jax.Array
+    spread: jax.Array  # 0 where the tails are light, and w is z
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Damping":
+        tails = Tails.of(jax.lax.stop_gradient(problem.draws))
+        heavy = tails.are_polynomial()
+        return cls(jnp.where(heavy, tails.median, 0), jnp.where(heavy, tails.spread, 0))
+
+    def apply(self, part: Problem) -> Problem:
+        """The problem in w."""
+        heavy = self.spread[None] > 0
+        spread = jnp.where(heavy, self.spread[None], 1)
+        offset = jnp.where(heavy, (part.draws - self.centre[None]) / (_KNEE * spread), 0)
+        stretch = jnp.sqrt(1 + offset**2)
+        jacobian = offset / (_KNEE * stretch) * (1 if part.slopes is None else part.slopes)
+        return part._replace(
+            draws=jnp.where(heavy, _KNEE * jnp.arcsinh(offset), part.draws),
+            scores=part.scores * spread * stretch + jacobian,
+        )
+
+    def details(self) -> dict[str, jax.Array]:
+        return {"damping_centre": self.centre, "damping_spread": self.spread}
+
+
+def too_heavy_for(degree: int, problem: Problem) -> jax.Array | None:
+    """The Pareto shape of each tail in which undamped controls of this degree have infinite variance, else 0."""
+    if degree < DAMPED_FROM:
+        return None
+    tails = Tails.of(jax.lax.stop_gradient(problem.draws))
+    return jnp.where(tails.are_polynomial() & (2 * (degree - 2) * tails.shape > 1), tails.shape, 0)

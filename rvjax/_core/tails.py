@@ -1,0 +1,37 @@
+"""How heavy a sample's tails are. These run in NumPy or in JAX, whichever the sample is in."""
+
+import math
+from typing import NamedTuple
+
+from rvjax._core.pytree import Array, namespace
+
+_MAX_ROWS = 2**15  # more would hardly change the estimates, and sorting them is slow
+
+
+class Tails(NamedTuple):
+    """For each column of a sample."""
+
+    median: Array
+    spread: Array  # the median distance from the median, scaled to be a normal's sd
+    shape: Array  # Hill's estimate of the Pareto shape k: moments of order 1 / k and above are infinite
+    num_rows: int
+    num_extremes: int  # the rows behind `shape`
+
+    @classmethod
+    def of(cls, rows: Array) -> "Tails":
+        rows = rows[:: -(-len(rows) // _MAX_ROWS)].T
+        xp, count = namespace(rows), rows.shape[1]
+        median = xp.sort(rows, axis=1)[:, count // 2]
+        distances, extremes = xp.sort(xp.abs(rows - median[:, None]), axis=1), math.isqrt(count)
+        threshold = distances[:, -extremes - 1 : -extremes]
+        # Where nearly all values are the same there is no tail to measure.
+        ratios = xp.where(threshold > 0, distances[:, -extremes:] / xp.where(threshold > 0, threshold, 1), 1)
+        return cls(median, distances[:, count // 2] / 0.6745, xp.log(ratios).mean(1), count, extremes)
+
+    def are_polynomial(self) -> Array:
+        """Whether they look heavier than exponential tails, for which Hill's estimate is about this limit."""
+        return (self.shape > 1.9 / math.log(self.num_rows)) & (self.spread > 0)
+
+    def lack_variance(self) -> Array:
+        """Whether the shape is 0.5 or more, and two standard errors above that of a tail which is still safe."""
+        return (self.shape > 0.5) & (self.shape * (1 - 2 / self.num_extremes**0.5) > 0.42)
