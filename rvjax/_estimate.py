@@ -19,12 +19,13 @@ from rvjax._core.status import Status
 from rvjax._identity import open_checkpoint
 from rvjax._result import bias
 from rvjax._result.estimate import Estimate
+from rvjax._result.fallback import to_plain
 from rvjax._result.inputs import Structure
 from rvjax._result.reduce import check_control, compile_fit, reduce_variance
 from rvjax._stages import check_eager, check_finite
 from rvjax.models._base import Model
 from rvjax.models._gibbs import GibbsModel
-from rvjax.models._support import as_grid, has_undeclared_bound
+from rvjax.models._support import as_grid, find_undeclared_edge
 from rvjax.samplers._base import Sampler
 from rvjax.samplers._chains import Chains
 from rvjax.samplers._plan import plan_sampling
@@ -34,6 +35,9 @@ from rvjax.scores._run import Layout, compile_scoring, plan_scoring, run_scoring
 
 _MAX_DOUBLINGS = 2
 _DEFAULT_GROWTH = 20
+_NEAR_RHAT = 1.12  # twice the draws bring an R-hat up to this under the limit
+# Trouble with the scores that may bias the controls, unlike mere noise.
+_BIASES_SCORES = (Status.SIMULATION_BIAS | Status.DEGENERATE | Status.NOT_COALESCED).value
 
 
 def estimate(
@@ -70,6 +74,7 @@ def estimate(
             By default the parameters.
         draws: Posterior draws from any sampler, which skips sampling.
         target_mcse: Draws more until every mcse is at most this: one number, or one for each output.
+        num_draws: As in `sample`. A run of the default length that has nearly converged is doubled, once.
         max_draws: The cap on draws per chain for `target_mcse`. By default 20 times `num_draws`.
 
     Example:
@@ -112,7 +117,9 @@ def estimate(
     job = _Job(score_key, model, g, control, layout, chosen_devices, monitor, draws is None or len(given_shape) == 3)
     with monitor.deferring_interrupts():
         if draws is not None:
-            return job.add(grid, None, int(draws.status) if isinstance(draws, Chains) else 0)
+            if isinstance(draws, Chains):
+                job.inherit(draws)
+            return job.add(grid, None)
         with placement.meanwhile(
             lambda: compile_scoring(model, layout, chosen_devices),
             lambda: compile_fit(control, shape, outputs, model.bounds),
@@ -122,14 +129,26 @@ def estimate(
             chains = run.draw(wanted - drawn, by_products=num_simulations is None and score_method is None)
             if chains.scores is not None:
                 job.layout = layout._replace(num_simulations=run.sampler._num_simulations())
-            result, drawn = job.add(np.asarray(chains.draws), chains.scores, int(chains.status)), wanted
+            job.inherit(chains)
+            result, drawn = job.add(np.asarray(chains.draws), chains.scores), wanted
+            if num_draws is None and drawn == plan.num_draws and _is_nearly_converged(result):
+                wanted = 2 * drawn if target is None else min(cap, 2 * drawn)
+                if wanted > drawn:
+                    continue
             excess = 0 if target is None else (result._columns()["mcse"] / target).max()
             if excess <= 1 or monitor.was_interrupted:
                 return result
             if drawn >= cap or not np.isfinite(excess):
-                return dataclasses.replace(result, status=result.status | Status.TARGET_MISSED.value)
+                status, details = result.status | Status.TARGET_MISSED.value, {**result.details, "target_mcse": target}
+                return dataclasses.replace(result, status=status, details=details)
             # Aiming past the target keeps a lucky mcse from being the reason to stop.
             wanted = min(cap, int(np.ceil(drawn * max(1.5, 1.3 * excess**2))))
+
+
+def _is_nearly_converged(result: Estimate) -> bool:
+    """Whether a default run's only trouble is one that twice its draws are likely to mend."""
+    rhat = max(result._columns()["rhat"].max(), np.max(result.details["parameter_rhat"]))
+    return int(result.status) == Status.UNCONVERGED and rhat < _NEAR_RHAT
 
 
 def count_outputs(g: Any, model: Model) -> int:
@@ -172,6 +191,9 @@ class _Job:
     monitor: Monitor
     has_chains: bool
     status: int = 0
+    score_status: int = 0
+    figures: dict[str, Array] = dataclasses.field(default_factory=dict)
+    context: tuple[str, ...] = ()
     setting: Setting | None = None
     batches: list[tuple[Array, Array, Array]] = dataclasses.field(default_factory=list)  # draws, scores, early scores
 
@@ -183,7 +205,8 @@ class _Job:
         if self.setting is None:
             self.layout, self.setting = tune_scoring(self._next_key(), self.model, draws, self.layout)
         scores = run_scoring(self._next_key(), self.model, draws, self.layout, self.setting, self.devices, self.monitor)
-        self.status |= int(scores.status)
+        self.score_status |= int(scores.status)
+        self.figures |= scores.figures
         return draws[:, : scores.final.shape[1]], scores.final, scores.early
 
     def _joined(self, part: int) -> np.ndarray:
@@ -197,7 +220,8 @@ class _Job:
         )
 
     def _can_lengthen(self, setting: Setting) -> bool:
-        chosen = getattr(self.layout.method, "num_sweeps", None) is None and not self.status & Status.DEGENERATE
+        degenerate = (self.status | self.score_status) & Status.DEGENERATE
+        chosen = getattr(self.layout.method, "num_sweeps", None) is None and not degenerate
         room = isinstance(self.model, GibbsModel) and 2 * setting.length <= self.model._max_sweeps()
         return chosen and room and not self.monitor.was_interrupted
 
@@ -208,7 +232,9 @@ class _Job:
             result, setting = self._reduce(1), self.setting
             if setting is None or self.batches[-1][2] is None:
                 return result, False
-            if not bias.halving_matters(result, self._reduce(2)):
+            halved = self._reduce(2)
+            self.figures["halving_move"] = move = bias.halving_move(result, halved)
+            if not move.any() and not (int(result.status) & Status.SCORE_MISMATCH and bias.scores_move(result, halved)):
                 return result, bias.exceeds_mcse(result, setting.remaining_bias)
             if doublings == _MAX_DOUBLINGS or not self._can_lengthen(setting):
                 break
@@ -216,22 +242,30 @@ class _Job:
             self.batches = [self._simulate(self._joined(0))]
         return result, True
 
-    def add(self, draws: np.ndarray, scores: Array | None, status: int) -> Estimate:
-        self.status |= status
+    def inherit(self, chains: Chains) -> None:
+        """Takes on the trouble met in sampling."""
+        self.status, self.context = self.status | int(chains.status), chains.context
+        self.figures |= chains.details
+
+    def add(self, draws: np.ndarray, scores: Array | None) -> Estimate:
         self.batches.append(self._simulate(draws) if scores is None else (draws, scores, None))
         unscored = draws[:, self.batches[-1][0].shape[1] :]
         result, biased = self._reduce_and_judge()
 
-        details = dict(result.details)
+        edge = find_undeclared_edge(self.model, self._joined(0))
+        doubts = self.score_status & _BIASES_SCORES | Status.SIMULATION_BIAS * biased
+        result = to_plain(result, doubts | Status.UNDECLARED_BOUND * bool(np.isfinite(edge).any()))
+
+        details = {**self.figures, **result.details, "undeclared_edge": edge}
         if not self.model._is_tractable() or self.layout.method._simulates:
             details["num_simulations"] = np.int32(self.layout.num_simulations)
         if self.setting is not None and self.batches[-1][2] is not None:
             details["num_sweeps"] = np.int32(self.setting.length)
         if unscored.size:
             details["unscored_draws"] = unscored
-        status = self.status | int(result.status) | Status.SIMULATION_BIAS * biased
+        status = self.status | self.score_status | int(result.status)
         status |= Status.INTERRUPTED * self.monitor.was_interrupted
-        status |= Status.UNDECLARED_BOUND * has_undeclared_bound(self.model, self._joined(0))
+        context = (*result.context, *self.context, *self.model._traits(), *self.layout.method._traits())
         names = self.model.parameter_names
         return dataclasses.replace(
             result,
@@ -240,4 +274,5 @@ class _Job:
             names=names if self.g is None else result.names,
             parameter_names=names,
             notes=self.model._notes(),
+            context=tuple(dict.fromkeys(context)),
         )

@@ -15,9 +15,10 @@ import numpy as np
 from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.checks import as_count, as_finite
+from rvjax._core.messages import Findings, messages
 from rvjax._core.monitor import Monitor
 from rvjax._core.pytree import float_dtype
-from rvjax._core.status import Status, messages
+from rvjax._core.status import Status
 from rvjax._stages import check_eager, check_finite
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._support import as_grid
@@ -173,9 +174,7 @@ def log_evidence(
     variance = climbs[:, 0].var(ddof=1) / len(climbs) + weights[:, 0].var(ddof=1) / weights[:, 0].mean() ** 2 / count
     # The coarse rule's error far exceeds the fine one's; half their gap is a cautious allowance.
     error = math.sqrt(variance + (fine - coarse) ** 2 / 4)
-    uneven = weights[:, 0].sum() ** 2 < 0.05 * count * (weights[:, 0] ** 2).sum()
-    return Evidence(
-        float(fine),
-        error,
-        model._notes() + messages(int(scores.status) | Status.UNEVEN_WEIGHTS * bool(uneven)),
-    )
+    effective = weights[:, 0].sum() ** 2 / (weights[:, 0] ** 2).sum()
+    status = int(scores.status) | Status.UNEVEN_WEIGHTS * bool(effective < 0.05 * count)
+    found = Findings({**scores.figures, "effective_weights": effective}, ("evidence", *model._traits()))
+    return Evidence(float(fine), error, model._notes() + messages(status, found))

@@ -151,6 +151,15 @@ def recommend(
     costs_too_much = (wanted < _MIN_DRAWS) & (options > options[0])
     best = np.argmin(lengths * draw_costs if seconds is None else np.where(costs_too_much, np.inf, worst / lengths))
     length = int(lengths[best])
+    last = dataclasses.replace(
+        results[-1],
+        status=results[-1].status | setting.status,
+        details={**results[-1].details, **(setting.figures or {})},
+        names=model.parameter_names if g is None else results[-1].names,
+        parameter_names=model.parameter_names,
+        notes=model._notes(),
+        context=(*results[-1].context, "recommend", *model._traits(), *usual.method._traits()),
+    )
     return Recommendation(
         num_simulations=int(options[best]),
         num_draws=length,
@@ -160,6 +169,6 @@ def recommend(
         rho_squared_limit=1 / (1 + excess),
         noise=noise,
         pilot=dict(zip(counts, reductions, strict=True)),
-        names=model.parameter_names if g is None else results[-1].names,
-        warnings=model._notes() + dataclasses.replace(results[-1], status=results[-1].status | setting.status).warnings,
+        names=last.names,
+        warnings=last.warnings,
     )

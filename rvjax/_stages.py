@@ -8,10 +8,11 @@ import numpy as np
 
 from rvjax._core import devices as placement
 from rvjax._core.archive import FilePath
+from rvjax._core.messages import Findings, warn
 from rvjax._core.monitor import Monitor
 from rvjax._core.pytree import is_staging, is_traced
 from rvjax._core.random import as_key, split
-from rvjax._core.status import Status, warn
+from rvjax._core.status import Status
 from rvjax._identity import open_checkpoint
 from rvjax.models._base import Model, check_model
 from rvjax.models._support import as_grid
@@ -98,7 +99,8 @@ def score(
     scores = run_scoring(run_key, model, grid, layout, setting, chosen, Monitor(progress))
     if not is_traced(scores):
         check_finite(scores.final, grid)
-        warn(int(scores.status) | Status.SIMULATION_BIAS * bool(setting.remaining_bias > 0.01))
+        status = int(scores.status) | Status.SIMULATION_BIAS * bool(setting.remaining_bias > 0.01)
+        warn(status, Findings(scores.figures, (*model._traits(), *layout.method._traits())))
     return jnp.asarray(scores.final.reshape(shape))
 
 

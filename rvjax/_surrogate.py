@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from rvjax._core import random
+from rvjax._core.messages import Findings, warn
 from rvjax._core.monitor import Monitor
 from rvjax._core.pytree import float_dtype
-from rvjax._core.status import warn
 from rvjax._stages import check_eager
 from rvjax.models._base import Model
 from rvjax.models._support import as_grid
@@ -48,7 +48,7 @@ def surrogate(
     grid, size = as_grid(model, near)[0], len(model.parameter_names)
     target = model if include_prior else model._replace(prior=Flat())
     layout, setting = tune_scoring(tune_key, target, grid, plan_scoring(target, score_method, num_simulations, 1))
-    warn(int(setting.status))
+    warn(int(setting.status), Findings(setting.figures or {}, (*model._traits(), *layout.method._traits())))
 
     @jax.jit
     def gradient(theta: jax.Array, words: jax.Array) -> jax.Array:

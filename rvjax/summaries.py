@@ -14,12 +14,19 @@ import numpy as np
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.checks import as_finite
+from rvjax._core.status import Status
 from rvjax._result import inputs
 from rvjax._result.estimate import Estimate
+from rvjax._result.fallback import to_plain
 from rvjax._result.marginals import Marginals
 from rvjax._result.reduce import reduce_variance
 
 __all__ = ["cdf", "covariance", "density", "probability", "quantiles", "sd"]
+
+# What a result found about its own g and control says nothing about a summary.
+_OF_G = (Status.HEAVY_TAILS | Status.OVERFITTED | Status.INVALID_CONTROL | Status.TARGET_MISSED).value
+_DETAILS_OF_G = {"halving_move", "target_mcse", "degree", "long_run", "penalty", "nugget", "length_scale"}
+_DETAILS_OF_G |= {"exponents", "centre", "whitening", "damping_centre", "damping_spread"}
 
 
 def _draws(result: Estimate) -> np.ndarray:
@@ -28,8 +35,13 @@ def _draws(result: Estimate) -> np.ndarray:
     return result._grid(result.draws).astype(float)
 
 
-def _reduce(result: Estimate, values: Any, control: Control, names: Sequence[str] | None = None) -> Estimate:
-    """The expectation of other values, shaped (chains, draws, ...), at the same draws."""
+def _reduce(
+    result: Estimate, values: Any, control: Control, names: Sequence[str] | None = None, bounded: bool = False
+) -> Estimate:
+    """The expectation of other values, shaped (chains, draws, ...), at the same draws.
+
+    Values known to be `bounded` have a finite variance, however rare their large ones are.
+    """
     details = result.details
     new = reduce_variance(
         result._grid(result.draws),
@@ -39,13 +51,24 @@ def _reduce(result: Estimate, values: Any, control: Control, names: Sequence[str
         weights=None if result.weights is None else result._grid(result.weights)[..., 0],
         bounds=(details["low"], details["high"]) if "low" in details else None,
     )
+    new = to_plain(new, _doubts(result))
+    inherited = int(result.status) & ~_OF_G
+    if inherited & Status.UNCONVERGED and "parameter_rhat" in details:
+        inherited ^= Status.UNCONVERGED.value  # the new result checks the parameters itself
     return dataclasses.replace(
         new,
-        status=new.status | result.status,
+        status=np.int32(int(new.status) & ~(Status.HEAVY_TAILS.value * bounded) | inherited),
+        details={**{name: x for name, x in details.items() if name not in _DETAILS_OF_G}, **new.details},
         names=new.names if names is None else tuple(names),
         parameter_names=result.parameter_names,
         notes=result.notes,
+        context=result.context,
     )
+
+
+def _doubts(result: Estimate) -> int:
+    """The trouble that put the scores in doubt. Results saved in format 1 have only the status to go by."""
+    return int(result.details.get("fell_back", int(result.status) & Status.SCORE_MISMATCH))
 
 
 def _centred(result: Estimate, control: Control) -> np.ndarray:
@@ -96,7 +119,7 @@ def probability(result: Estimate, event: Callable[[Any], Any], *, control: Contr
     if any(leaf.dtype != bool for leaf in jax.tree.leaves(hits)):
         raise ValueError("event must return booleans, such as theta[0] > theta[1].")
     hits = jax.tree.map(lambda leaf: leaf if result.has_chains else leaf[None], hits)
-    return _allow_for_rarity(_reduce(result, hits, control), hits)
+    return _allow_for_rarity(_reduce(result, hits, control, bounded=True), hits)
 
 
 def _as_points(result: Estimate, points: Any) -> np.ndarray:
@@ -111,7 +134,9 @@ def _versus_plain(
     result: Estimate, values: np.ndarray, plain: np.ndarray, control: Control, names: list[str]
 ) -> Estimate:
     """Reduces `values`, and reports the gain over the usual estimator, which averages `plain`."""
-    better, usual = (_reduce(result, array, control, names) for array in (values, plain))
+    better, usual = (_reduce(result, array, control, names, bounded=True) for array in (values, plain))
+    if doubts := _doubts(better):  # `values` hold scores of their own
+        return dataclasses.replace(to_plain(usual, doubts), details=better.details)
     ratio = np.asarray(usual.sd) ** 2 / np.maximum(np.asarray(better.sd) ** 2, 1e-30)
     return dataclasses.replace(
         usual,

@@ -85,7 +85,7 @@ def test_rhat_agrees_with_arviz():
     import arviz
 
     series = np.random.default_rng(0).normal(size=(4, 200)) + [[0], [0], [0], [1]]
-    ours = diagnostics.split_rhat((series - series.mean())[..., None])[0]
+    ours = diagnostics.rhat((series - series.mean())[..., None])[0]
     np.testing.assert_allclose(ours, arviz.rhat(series, method="split"), rtol=1e-4)
 
 

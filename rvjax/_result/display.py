@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from rvjax._core.messages import printable
+
 _HEADER = ("", "mean", "sd", "mcse", "plain mcse", "variance reduction", "R-hat")
 _MAX_ROWS = 60
 
@@ -27,7 +29,7 @@ def _ratio(value: float) -> str:
 def _rows(names: Sequence[str], table: Mapping[str, np.ndarray]) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [
         (
-            "".join(char if char.isprintable() else repr(char)[1:-1] for char in name),
+            printable(name),
             _mean(table["mean"][i], table["mcse"][i]),
             f"{table['sd'][i]:.4g}",
             f"{table['mcse'][i]:.2g}",
@@ -48,7 +50,9 @@ def _footer(details: Mapping[str, Any]) -> str:
         parts.append(f"K = {int(details['num_simulations'])}")
     if "num_sweeps" in details:
         parts.append(f"{int(details['num_sweeps'])} sweeps of burn-in")
-    if "degree" in details:
+    if details.get("fell_back", 0):
+        parts.append("plain means")
+    elif "degree" in details:
         parts.append("degree " + ", ".join(map(str, np.unique(details["degree"]))))
     return "; ".join(parts)
 

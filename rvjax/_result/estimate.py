@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from rvjax._core.messages import Findings, explain
 from rvjax._core.pytree import Array, is_traced
-from rvjax._core.status import messages
 from rvjax._result import display, export
 
 
@@ -25,14 +25,15 @@ class Estimate:
         plain_mean: The average of `g` with no control variates.
         plain_mcse: Its standard error.
         variance_reduction: The paper's R: the variance of `g` over that of the controlled values.
-        rhat: The split R-hat of `g`.
+        rhat: The R-hat of `g`: split, and for more than eight chains nested.
         draws: The draws, shaped as they were given.
         scores: Their scores.
         weights: Their weights, or None.
         values: `g` at each draw.
         controlled: `g` plus its control variate at each draw. Their average is `mean`.
         phi: The trial function's coefficients, with a leading axis of terms.
-        details: Choices made along the way, such as "degree", "num_simulations" and "num_sweeps".
+        details: Choices made along the way, such as "degree", "num_simulations" and "num_sweeps",
+            and the figures that the checks measured.
         status: Trouble as bits, 0 when there is none. It works under `jit`; `warnings` explains it.
         names: A label for each flattened output of `g`.
         parameter_names: A label for each flattened parameter.
@@ -67,7 +68,16 @@ class Estimate:
         """What is wrong and what to change. Empty when all is well."""
         if is_traced(self.status):
             raise TypeError("warnings are not known under jit or vmap. Use status there, or return the result.")
-        return self.notes + messages(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
+        texts: dict[int, str] = {}
+        # Of a batch of results, the first with each trouble speaks for all.
+        for index, status in np.ndenumerate(np.asarray(self.status)):
+            if new := int(status) & ~sum(texts):
+                one = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], self)
+                texts |= explain(new, one._findings())
+        return self.notes + tuple(texts.values())
+
+    def _findings(self) -> Findings:
+        return Findings({**self.details, **self._columns()}, self.context, self.names, self.parameter_names)
 
     def _columns(self) -> dict[str, np.ndarray]:
         """The summary table, with one row for each of `names`."""

@@ -81,15 +81,16 @@ def reduce_variance(
     flat = jax.device_put(flat, may_alias=False)
     flat += flat[:1] * (g is None)
     fitted = _fit(control, _is_boxed(bounds), *flat, weights, bounds)
+    options = (weights is not None, control._may_decline)
     if is_traced(fitted):
-        fields, status = _assess(flat[0], fitted, weights is not None)
+        fields, details, status = _assess(flat[0], fitted, *options)
     else:
         flat, fitted = jax.device_get((flat, fitted))
         with np.errstate(all="ignore"):  # trouble shows in the status
-            fields, status = assess(flat[0], fitted, weights is not None)
+            fields, details, status = assess(flat[0], fitted, *options)
 
     fields |= {"controlled": fields["controlled"].reshape(*leading, -1), "values": flat[2].reshape(*leading, -1)}
-    details = {"num_chains": np.int32(len(flat[0])), "num_draws": np.int32(flat[0].shape[1]), **fitted.fit.details}
+    details |= {"num_chains": np.int32(len(flat[0])), "num_draws": np.int32(flat[0].shape[1])}
     result = Estimate(
         **{name: outputs.unflatten(columns) for name, columns in fields.items()},
         draws=parameters.unflatten(flat[0].reshape(*leading, -1)),
@@ -100,6 +101,7 @@ def reduce_variance(
         names=outputs.labels("theta" if g is None else "g"),
         parameter_names=parameters.labels("theta"),
         has_chains=len(leading) == 2,
+        context=("x64",) * (float_dtype() == np.float64),
     )
     return jax.device_put(result)
 
@@ -116,7 +118,7 @@ def _is_boxed(bounds: tuple[Array, ...] | None) -> bool:
     return bounds is not None and (is_traced(bounds) or bool(np.isfinite(bounds).all(0).any()))
 
 
-_assess = jax.jit(assess, static_argnums=2)
+_assess = jax.jit(assess, static_argnums=(2, 3))
 
 
 @functools.partial(QuickJit, static_argnums=(0, 1))

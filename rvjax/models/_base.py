@@ -110,6 +110,10 @@ class Model(Pytree):
     def _budget(self) -> Budget:
         raise NotImplementedError
 
+    def _traits(self) -> tuple[str, ...]:
+        """Words for `rvjax._core.advice`: what the user of this model is able to change."""
+        return ("model",)
+
     def _notes(self) -> tuple[str, ...]:
         """Warnings that follow from the data alone."""
         return ()

@@ -82,6 +82,9 @@ class GibbsRandomField(GibbsModel):
     def _is_exact(self) -> bool:
         return self._simulate is not None
 
+    def _traits(self) -> tuple[str, ...]:
+        return ("model", "own_simulator")
+
     def _num_origins(self) -> int:
         return len(jax.tree.leaves(self._origins)[0])
 

@@ -16,7 +16,7 @@ from rvjax._core import random
 from rvjax._core.compilation import QuickJit
 from rvjax._core.devices import map_on_cores
 from rvjax._core.pytree import Array, full_precision, is_staging, is_traced, namespace
-from rvjax._core.status import Status, flag_if
+from rvjax._core.status import MAX_COLLAPSED_SHARE, Status, flag_if
 from rvjax.models._gibbs import GibbsModel
 
 _SNAPSHOTS = 24
@@ -28,6 +28,15 @@ class Length(NamedTuple):
     num_sweeps: Array
     memory: Array  # sweeps for the start's influence to fall tenfold; 0 for an exact simulator
     status: Array
+    collapsed_share: Array = 0.0  # of the pilot's simulations
+    split_share: Array = 0.0  # of its thetas, at which starts never meet
+
+    def figures(self, stage: str, is_short: Array) -> dict[str, Array]:
+        """For the warnings about the "sampler" or the "score" stage."""
+        is_short = is_short | (self.status & Status.SIMULATION_BIAS.value > 0)
+        own = {"sweeps": self.num_sweeps, "memory": self.memory, "is_short": is_short}
+        shares = {"collapsed_share": self.collapsed_share, "split_share": self.split_share}
+        return {f"{stage}_{name}": value for name, value in (own | shares).items()}
 
     def remaining_bias(self) -> Array:
         """The start's remaining influence, in standard deviations of the statistics."""
@@ -67,13 +76,13 @@ def choose_length(key: Array, model: GibbsModel, thetas: Array, num_sweeps: int 
     else:
         pilots = map_on_cores(lambda look: _pilot(*look), looks)
     xp = namespace(pilots)
-    memories, statuses = (xp.stack(column) for column in zip(*pilots, strict=True))
+    memories, statuses, collapsed, split = (xp.stack(column) for column in zip(*pilots, strict=True))
     status = functools.reduce(xp.bitwise_or, statuses)
     # No length mends a degenerate model, so it gets its warning soon.
     longest = xp.where(status & Status.DEGENERATE.value, _DEGENERATE_SWEEPS, model._max_sweeps())
     chosen = xp.clip(xp.ceil(decades * memories.max()), _MIN_SWEEPS, longest)
     sweeps = xp.int32(chosen if num_sweeps is None else num_sweeps)
-    return Length(sweeps, memories.max(), status)
+    return Length(sweeps, memories.max(), status, collapsed.max(), split.max())
 
 
 def _spread_out(thetas: Array, count: int) -> Array:
@@ -125,8 +134,8 @@ def _transient(usual_means: jax.Array, stage: jax.Array, spread: jax.Array, repl
 
 @QuickJit
 @full_precision
-def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The sweeps for the start's influence to fall tenfold, and a status."""
+def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Array, ...]:
+    """The fields of a `Length` after the first."""
     replicas = 8 if model._is_costly() else int(np.clip(model._block_size() // 8, 8, 64))
     origins = np.zeros(replicas, np.int32)
     origins[: replicas // 4] = np.resize(np.arange(1, model._num_origins()), replicas // 4)
@@ -167,6 +176,8 @@ def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Ar
         jnp.zeros((num_stages, _SNAPSHOTS, *thetas.shape), thetas.dtype),
     )
     last = jax.lax.while_loop(lambda stage: ~stage.settled & (stage.number < num_stages), run_stage, first)
-    degenerate = (last.split_share > 1.5 / len(thetas)) | (last.collapsed_share > 0.1)
+    split_share = jnp.where(last.split_share > 1.5 / len(thetas), last.split_share, 0)
+    degenerate = (split_share > 0) | (last.collapsed_share > MAX_COLLAPSED_SHARE)
     slow = (last.memory > model._max_sweeps() / 2) & ~degenerate
-    return last.memory, flag_if(degenerate, Status.DEGENERATE) | flag_if(slow, Status.SIMULATION_BIAS)
+    status = flag_if(degenerate, Status.DEGENERATE) | flag_if(slow, Status.SIMULATION_BIAS)
+    return last.memory, status, last.collapsed_share, split_share

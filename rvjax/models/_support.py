@@ -39,14 +39,22 @@ def _log_densities(model: Model, points: jax.Array) -> jax.Array:
     return jax.lax.map(model._exact_log_likelihood, points, batch_size=64) + _log_priors(model, points)
 
 
-def has_undeclared_bound(model: Model, draws: np.ndarray) -> bool:
-    """Whether a user's own density drops to zero just beyond the draws, inside its declared bounds."""
+def find_undeclared_edge(model: Model, draws: np.ndarray) -> np.ndarray:
+    """Where a user's own density drops to zero just beyond the draws, inside its declared bounds.
+
+    It has an entry for each parameter, which is infinite except for the one that seems to be cut off.
+    """
+    points, edge = draws.reshape(-1, draws.shape[-1]), np.full(draws.shape[-1], np.inf, float_dtype())
     if not model.prior._is_foreign() and not isinstance(model, Tractable):
-        return False
-    points = draws.reshape(-1, draws.shape[-1])
+        return edge
     beyond = points + 0.2 * (points - points.mean(0))
     densities = (_log_densities if isinstance(model, Tractable) else _log_priors)(model, beyond)
-    return bool((_inside_bounds(model, beyond) & ~np.isfinite(densities)).any())
+    outside = beyond[_inside_bounds(model, beyond) & ~np.isfinite(densities)]
+    if len(outside):
+        distances = np.abs(outside - points.mean(0)) / np.maximum(points.std(0), 1e-30)
+        column = distances.mean(0).argmax()
+        edge[column] = outside[distances[:, column].argmin(), column]
+    return edge
 
 
 def as_grid(model: Model, draws: Any) -> tuple[Array, tuple[int, ...]]:

@@ -51,5 +51,8 @@ class Tractable(Model):
     def _is_tractable(self) -> bool:
         return True
 
+    def _traits(self) -> tuple[str, ...]:
+        return ("model", "own_density")
+
     def _budget(self) -> Budget:
         return Budget(num_chains=16, num_draws=1000, num_simulations=1, thin=1 + len(self.parameter_names) // 4)

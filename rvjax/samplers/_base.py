@@ -36,6 +36,7 @@ class Tuning(NamedTuple):
 
     size: Array = np.int32(0)
     status: Array = np.int32(0)
+    figures: dict[str, Array] | None = None  # for the warnings; no compiled program takes them
 
 
 class Sampler:
@@ -66,6 +67,10 @@ class Sampler:
     def _by_products(self, model: Any, state: Any) -> dict[str, jax.Array]:
         """What to keep beside each draw: "scores", and "collapsed" for particle weights."""
         return {}
+
+    def _traits(self) -> tuple[str, ...]:
+        """Words for `rvjax._core.advice`."""
+        return ()
 
     def _num_simulations(self) -> int:
         """Behind each score among the by-products."""

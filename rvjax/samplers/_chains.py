@@ -5,8 +5,9 @@ import dataclasses
 import jax
 import numpy as np
 
+from rvjax._core.messages import Findings, messages
 from rvjax._core.pytree import Array
-from rvjax._core.status import Status, messages
+from rvjax._core.status import MAX_COLLAPSE_RATE, MAX_DENSITY_ROUNDING, Status
 
 
 @jax.tree_util.register_dataclass
@@ -20,6 +21,8 @@ class Chains:
         acceptance_rate: For each chain.
         status: Trouble as bits; see `warnings`.
         parameter_names: The model's.
+        details: The figures that the checks measured.
+        context: Facts about the call, which decide what the warnings advise.
     """
 
     draws: Array
@@ -27,18 +30,23 @@ class Chains:
     acceptance_rate: Array
     status: Array
     parameter_names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    details: dict[str, Array] = dataclasses.field(default_factory=dict)
+    context: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Trouble met while sampling. Convergence is judged by `reduce_variance`."""
-        return messages(int(self.status))
+        return messages(int(self.status), Findings({**self.details, "num_draws": self.draws.shape[1]}, self.context))
 
 
 def from_records(kept: dict[str, np.ndarray], status: int, parameter_names: tuple[str, ...]) -> Chains:
     """From what the sampling loop keeps, each shaped (draws, chains, ...)."""
-    if "collapsed" in kept and kept["collapsed"].mean() > 0.2:
-        status |= Status.COLLAPSED_PARTICLES
-    if "log_density" in kept and np.median(np.spacing(np.abs(kept["log_density"]))) > 0.1:
-        status |= Status.LOW_PRECISION
-    scores = kept["scores"].swapaxes(0, 1) if "scores" in kept else None
-    return Chains(kept["draws"].swapaxes(0, 1), scores, kept["rate"].mean(0), np.int32(status), parameter_names)
+    details = {}
+    if "collapsed" in kept:
+        details["collapse_rate"] = kept["collapsed"].mean()
+        status |= Status.COLLAPSED_PARTICLES * bool(details["collapse_rate"] > MAX_COLLAPSE_RATE)
+    if "log_density" in kept:
+        details["density_rounding"] = np.median(np.spacing(np.abs(kept["log_density"])))
+        status |= Status.LOW_PRECISION * bool(details["density_rounding"] > MAX_DENSITY_ROUNDING)
+    draws, scores = (kept[name].swapaxes(0, 1) if name in kept else None for name in ("draws", "scores"))
+    return Chains(draws, scores, kept["rate"].mean(0), np.int32(status), parameter_names, details)

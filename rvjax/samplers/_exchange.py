@@ -56,7 +56,11 @@ class Exchange(Sampler):
         decades = 2.0 if model._is_costly() else 3.5
         length = choose_length(key, model, likely.reshape(-1, likely.shape[-1]), self.num_sweeps, decades)
         short = self.num_sweeps is not None and length.remaining_bias() > 0.03
-        return self, Tuning(length.num_sweeps, np.int32(length.status | Status.SIMULATION_BIAS * bool(short)))
+        status = np.int32(length.status | Status.SIMULATION_BIAS * bool(short))
+        return self, Tuning(length.num_sweeps, status, length.figures("sampler", short))
+
+    def _traits(self) -> tuple[str, ...]:
+        return () if self.num_sweeps is None else ("sampler_length",)
 
     def _init(self, key: jax.Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> ExchangeState:
         return ExchangeState(positions)

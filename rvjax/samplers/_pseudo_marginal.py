@@ -72,7 +72,8 @@ class PseudoMarginal(Sampler):
         if self.pathwise is None and exits.mean((0, 2)).max() > MAX_EXIT_SHARE:
             pathwise = False
         collapsed = np.median(shares.sum(-1).min(1)) < 1.5 or variance > 8 * tolerance * count
-        return PseudoMarginal(count, correlated, pathwise), Tuning(0, Status.COLLAPSED_PARTICLES * bool(collapsed))
+        tuning = Tuning(0, Status.COLLAPSED_PARTICLES * bool(collapsed), {"weight_variance": variance})
+        return PseudoMarginal(count, correlated, pathwise), tuning
 
     def _evaluate(self, model: LatentModel, positions: jax.Array, keys: jax.Array) -> ParticleState:
         return ParticleState(positions, keys, jax.vmap(model._weigh)(positions, self._particles(keys)))

@@ -1,5 +1,6 @@
 """Runs a sampler: start, warm-up, then draws."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -45,7 +46,8 @@ class Run:
     def _tune(self, likely: np.ndarray) -> None:
         """From draws (steps, chains, parameters), the last of which are the chains' positions."""
         sampler, tuning = self.plan.sampler._tune(self._next_key(), self.model, likely)
-        self.tuning = Tuning(*map(np.int32, tuning))
+        self.tuning = Tuning(np.int32(tuning.size), np.int32(tuning.status))
+        self.figures = tuning.figures or {}
         if sampler != getattr(self, "sampler", None):
             self.sampler = sampler
             self.state = initial_state(sampler, self._next_key(), self.model, likely[-1], self.tuning)
@@ -105,4 +107,6 @@ class Run:
         """The next draws of every chain."""
         kept = self._walk("sampling", num_draws, self.plan.thin, adapt=False, by_products=by_products)
         status = int(self.tuning.status) | Status.INTERRUPTED * self.monitor.was_interrupted
-        return jax.device_put(from_records(kept, status, self.model.parameter_names))
+        chains = from_records(kept, status, self.model.parameter_names)
+        context = ("sampled", *self.model._traits(), *self.plan.sampler._traits())
+        return jax.device_put(dataclasses.replace(chains, details=self.figures | chains.details, context=context))

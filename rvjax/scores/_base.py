@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 
 from rvjax._core.pytree import Array
-from rvjax._core.status import Status
+from rvjax._core.status import MAX_COLLAPSE_RATE, Status
 
 
 class Setting(NamedTuple):
@@ -15,6 +15,7 @@ class Setting(NamedTuple):
     status: Array = 0
     remaining_bias: Array = 0.0  # in standard deviations of one simulation
     smooth: Array = False  # whether latent proposals stay inside the state space
+    figures: dict[str, Array] | None = None  # for the warnings; no compiled program takes them
 
 
 class Replicas(NamedTuple):
@@ -29,13 +30,18 @@ class ScoreMethod:
     """An immutable recipe. Every replica it returns is unbiased by itself."""
 
     _simulates = True
-    _trouble = (Status.COLLAPSED_PARTICLES, 0.2)  # what to report, above what share of troubled replicas
+    # What to report, above what share of troubled replicas, and that share's name among the figures.
+    _trouble = (Status.COLLAPSED_PARTICLES, MAX_COLLAPSE_RATE, "collapse_rate")
 
     def _check(self, model: Any) -> None:
         raise NotImplementedError
 
     def _tune(self, key: jax.Array, model: Any, thetas: Array, num_simulations: int) -> tuple["ScoreMethod", Setting]:
         return self, Setting()
+
+    def _traits(self) -> tuple[str, ...]:
+        """Words for `rvjax._core.advice`."""
+        return ()
 
     def _block_size(self, model: Any) -> int:
         return model._block_size()

@@ -52,16 +52,20 @@ class Fisher(ScoreMethod):
 
     def _tune(self, key: Array, model: LatentModel, thetas: Array, num_simulations: int) -> tuple[ScoreMethod, Setting]:
         chosen = thetas[np.linspace(0, len(thetas) - 1, 16).round().astype(int)]
-        errors, smooth, collapsed = _pilot(key, model, chosen, min(num_simulations, model._block_size() // 2))
+        errors, smooth, heaviest = _pilot(key, model, chosen, min(num_simulations, model._block_size() // 2))
         xp = namespace(errors)
         errors = xp.asarray(errors)
         rounds = xp.int32(self.num_rounds or xp.minimum(1 + (errors > _TOLERANCE).sum(), _MAX_ROUNDS))
-        short = errors[xp.minimum(rounds, _MAX_ROUNDS) - 1] > 10 * _TOLERANCE
-        status = flag_if(collapsed, Status.COLLAPSED_PARTICLES) | flag_if(short, Status.SIMULATION_BIAS)
-        setting = Setting(rounds, status, smooth=smooth)
+        left = errors[xp.minimum(rounds, _MAX_ROUNDS) - 1]
+        status = flag_if(heaviest > 0.6, Status.COLLAPSED_PARTICLES)
+        status |= flag_if(left > 10 * _TOLERANCE, Status.SIMULATION_BIAS)
+        setting = Setting(rounds, status, smooth=smooth, figures={"resampling_error": left, "heaviest_share": heaviest})
         if self.pathwise is not None or (model._has_pathwise() and is_traced(smooth)):
             return self, setting
         return dataclasses.replace(self, pathwise=model._has_pathwise() and bool(smooth)), setting
+
+    def _traits(self) -> tuple[str, ...]:
+        return () if self.num_rounds is None else ("score_length",)
 
     def _replicas(
         self, key: jax.Array, model: LatentModel, thetas: jax.Array, count: int, setting: Setting
@@ -101,7 +105,7 @@ def _draw_from_target(key: jax.Array, model: LatentModel, theta: jax.Array, roun
 @QuickJit
 @full_precision
 def _pilot(key: jax.Array, model: LatentModel, thetas: jax.Array, count: Array) -> tuple[jax.Array, ...]:
-    """The worst group's error after each number of rounds; whether paths stay inside; whether weights collapse."""
+    """The worst group's error after each number of rounds; whether paths stay inside; the largest weight."""
     size = 32 if model._is_filter() else 256
     keys = random.split(key, len(thetas), model._num_groups(), size)
     weights = jax.lax.map(lambda pair: model._weigh(*pair), (thetas, keys))
@@ -114,5 +118,4 @@ def _pilot(key: jax.Array, model: LatentModel, thetas: jax.Array, count: Array) 
         influence,
         length=_MAX_ROUNDS,
     )
-    collapsed = jnp.median(shares.max((1, 2))) > 0.6
-    return errors, weights.exits.mean((0, 2)).max() <= MAX_EXIT_SHARE, collapsed
+    return errors, weights.exits.mean((0, 2)).max() <= MAX_EXIT_SHARE, jnp.median(shares.max((1, 2)))

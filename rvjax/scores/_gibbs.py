@@ -20,7 +20,7 @@ from rvjax.scores._base import Replicas, ScoreMethod, Setting
 class _Simulated(ScoreMethod):
     num_sweeps: int | None = None
 
-    _trouble = (Status.NOT_COALESCED, 1e-3)
+    _trouble = (Status.NOT_COALESCED, 1e-3, "uncoalesced_share")
     _burn_in_factor = 1.0
 
     def __post_init__(self) -> None:
@@ -37,7 +37,11 @@ class _Simulated(ScoreMethod):
         decades = float(np.clip(2 * np.log10(len(thetas) * num_simulations) - 4, 3 if model._is_costly() else 5, 6))
         length = choose_length(key, model, thetas, self.num_sweeps, self._burn_in_factor * decades)
         judged = self.num_sweeps is not None and not is_traced(length)
-        return self, Setting(length.num_sweeps, length.status, np.float32(length.remaining_bias() if judged else 0))
+        bias = np.float32(length.remaining_bias() if judged else 0)
+        return self, Setting(length.num_sweeps, length.status, bias, figures=length.figures("score", bias > 0))
+
+    def _traits(self) -> tuple[str, ...]:
+        return () if self.num_sweeps is None else ("score_length",)
 
     def _replicas(self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
         free_key, given_key = random.split(key, 2)

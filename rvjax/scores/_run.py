@@ -32,6 +32,7 @@ class Scores(NamedTuple):
     final: Array  # (chains, draws, parameters)
     early: Array | None
     status: Array
+    figures: dict[str, Array]  # for the warnings
 
 
 class Layout(NamedTuple):
@@ -146,7 +147,7 @@ def run_scoring(
     chains, length, size = draws.shape
     # Earlier draws of every chain come first, so that an interrupted run leaves whole chains.
     thetas = xp.asarray(draws).swapaxes(0, 1).reshape(-1, size)
-    shared = jax.device_put((key, model, setting))
+    shared = jax.device_put((key, model, setting._replace(figures=None)))
 
     def blocks_for(count: int) -> int:
         return -(-count // layout.height) * layout.pieces
@@ -188,7 +189,9 @@ def run_scoring(
         _, sums, done = monitor.loop("scores", add_on_host, None, blocks_for(len(thetas)), chunk, useful, max_joined)
         length = min(length, done // layout.pieces * layout.height // chains)
     kept = {name: rows[: length * chains].reshape(length, chains, -1).swapaxes(0, 1) for name, rows in sums.items()}
-    flag, limit = layout.method._trouble
-    status = setting.status | flag_if(kept["trouble"].mean() > limit, flag) if "trouble" in kept else setting.status
+    (flag, limit, figure), status, figures = layout.method._trouble, setting.status, dict(setting.figures or {})
+    if "trouble" in kept:
+        figures[figure] = kept["trouble"].mean()
+        status = status | flag_if(figures[figure] > limit, flag)
     final, early = (kept[name].astype(draws.dtype) if name in kept else None for name in ("final", "early"))
-    return Scores(final, early, status)
+    return Scores(final, early, status, figures)

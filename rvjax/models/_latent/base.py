@@ -58,6 +58,9 @@ class LatentModel(Model):
         """Resampling makes the weight jump with theta, so keys cannot be kept across a move."""
         return False
 
+    def _traits(self) -> tuple[str, ...]:
+        return ("model", "latent", *["filter"] * self._is_filter())
+
     def _needs_forward_mode(self) -> bool:
         """Reverse mode would carry NaN back from the dead particles inside a filter."""
         return False

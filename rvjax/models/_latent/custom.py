@@ -71,6 +71,9 @@ class LatentVariable(LatentModel):
     def _group_size(self) -> int:
         return sum(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(self._data))
 
+    def _traits(self) -> tuple[str, ...]:
+        return (*super()._traits(), "own_proposal")
+
     def _has_pathwise(self) -> bool:
         return self._reparameterised
 

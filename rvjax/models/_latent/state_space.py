@@ -181,6 +181,9 @@ class StateSpace(_Filtered):
     def _log_next(self, following: Any, state: Any, theta: jax.Array) -> Array:
         return self._functions[3](following, state, theta)
 
+    def _traits(self) -> tuple[str, ...]:
+        return (*super()._traits(), "own_transition")
+
 
 class HiddenMarkov(_Filtered):
     """A state-space model whose states are 0, 1, 2 and so on. Other arguments are `StateSpace`'s.

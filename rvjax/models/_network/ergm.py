@@ -152,6 +152,9 @@ class ERGM(GibbsModel):
     def _simulates_one_by_one(self) -> bool:
         return self._is_sparse and runs_natively(self._statistics)
 
+    def _traits(self) -> tuple[str, ...]:
+        return ("model", "network")
+
     def _max_sweeps(self) -> int:
         return 512
 

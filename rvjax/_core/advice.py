@@ -1,0 +1,134 @@
+"""What to change for each kind of trouble, by what the caller is able to change.
+
+A result's `context` holds these words about its call:
+
+| word | the call |
+|---|---|
+| sampled | ran one of rvjax's samplers |
+| model | had an rvjax model, which gave the scores |
+| network, latent, filter | had a model of this kind |
+| own_simulator, own_density, own_proposal, own_transition | supplied this function |
+| sampler_length, score_length | set the length of these simulations, in place of the default |
+| numpyro, blackjax, smc | came through an adapter |
+| evidence, recommend | was `log_evidence` or `recommend` |
+| x64 | ran in double precision |
+"""
+
+from collections.abc import Collection
+
+from rvjax._core.status import Status
+
+_LONGER_RUN = (
+    ("sampled", "Raise num_draws, thin or num_warmup."),
+    ("recommend", "Raise num_draws."),
+    ("numpyro", "Raise num_samples or num_warmup in MCMC."),
+    ("smc", "Use more particles, and more MCMC steps after each resampling."),
+    ("blackjax", "Run the chains for longer, or raise burn_in."),
+    ("", "Run the chains for longer, or drop more of their early draws."),
+)
+_SAMPLER_IN_DOUBT = "The sampler may not have reached the whole posterior: run it for longer, with smaller steps."
+
+# The first entry whose words are all in the context applies.
+_ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
+    Status.NON_FINITE: (("", "Call outside jit, which names the entry at fault."),),
+    Status.STUCK: (
+        ("sampled", "Raise num_warmup, or pass another init."),
+        ("", "Run the sampler again with smaller steps, a longer warm-up or another start."),
+    ),
+    Status.UNCONVERGED: _LONGER_RUN,
+    Status.FEW_DRAWS: _LONGER_RUN,
+    Status.SCORE_MISMATCH: (
+        ("sampled sampler_length", "Raise the sampler's num_sweeps, or leave it unset."),
+        (
+            "sampled own_transition",
+            "Check that each log-density belongs to its draw function, and that theta moves no state except "
+            "through a density. If so, raise num_particles and num_draws.",
+        ),
+        (
+            "sampled own_proposal",
+            "Check that draw returns its own log-density, and that the support of the latents does not depend "
+            "on theta. If so, raise num_draws.",
+        ),
+        ("sampled own_simulator", "Check that the simulator and the statistics are of one model, or raise num_draws."),
+        (
+            "sampled own_density",
+            "Check that the density has no jump and that its bounds are declared, or raise num_draws.",
+        ),
+        ("sampled", "The chains may not have reached the whole posterior: raise num_draws and num_warmup."),
+        ("recommend", "The chains may not have reached the whole posterior: raise num_draws."),
+        ("model", "Check that the draws come from this model's posterior, with the same prior and parameter order."),
+        ("numpyro", f"{_SAMPLER_IN_DOUBT} Or the model's density has a jump, which a constraint should replace."),
+        (
+            "blackjax own_density",
+            "Check that logdensity_fn is the density that was sampled, and raise burn_in. If the posterior is "
+            "cut off at a bound, pass bounds=.",
+        ),
+        ("blackjax", f"{_SAMPLER_IN_DOUBT} If the posterior is cut off at a bound, pass bounds=."),
+        (
+            "",
+            "Check the sign (a score is the gradient of the log posterior, not of a potential), that draws and "
+            "scores are in the same space and order, and that the chains converged. If the posterior is cut off "
+            "at a bound, pass bounds=.",
+        ),
+    ),
+    Status.OVERFITTED: (("", "Leave control unset, or give this one more draws."),),
+    Status.INVALID_CONTROL: (("", "Leave control unset: the default damps its trial functions in heavy tails."),),
+    Status.HEAVY_TAILS: (
+        ("", "Report its quantiles (rvjax.summaries.quantiles), or the mean of a tamer function such as its log."),
+    ),
+    Status.LOW_PRECISION: (
+        ("x64", "Centre or rescale the parameters."),
+        ("", "Centre the parameters, or call jax.config.update('jax_enable_x64', True) before sampling."),
+    ),
+    Status.UNEVEN_WEIGHTS: (
+        ("evidence", "Raise num_points, or pass draws= from a longer run."),
+        ("smc", "Use more particles, or smaller tempering steps."),
+        ("", "Use more draws, or a proposal closer to the posterior."),
+    ),
+    Status.SIMULATION_BIAS: (
+        ("score_length latent", "Raise the score method's num_rounds, or leave it unset."),
+        ("latent", "Raise num_simulations."),
+        ("sampler_length score_length", "Raise num_sweeps in the sampler and the score method, or leave it unset."),
+        ("sampler_length", "Raise the sampler's num_sweeps, or leave it unset."),
+        ("score_length", "Raise the score method's num_sweeps, or leave it unset."),
+        ("evidence", "A narrower prior may keep the model where it mixes faster."),
+        (
+            "sampled",
+            "Ask for longer ones than rvjax chooses, with sampler=rvjax.samplers.Exchange(num_sweeps=...) and "
+            "score_method=rvjax.scores.Averaged(num_sweeps=...).",
+        ),
+        ("", "Ask for longer ones than rvjax chooses, with score_method=rvjax.scores.Averaged(num_sweeps=...)."),
+    ),
+    Status.DEGENERATE: (
+        ("network", "Use gwesp or gwdegree in place of triangle or kstar terms, or a narrower prior."),
+        ("own_simulator", "Give sweep a move that crosses between the modes, or use a narrower prior."),
+        ("", "Use a narrower prior, which keeps the parameters from where that happens."),
+    ),
+    Status.UNDECLARED_BOUND: (
+        ("own_density", "Declare it with the model's bounds=, or with priors.Truncated(prior, low, high)."),
+        ("", "Declare it with priors.Truncated(prior, low, high)."),
+    ),
+    Status.COLLAPSED_PARTICLES: (
+        ("filter", "Raise the model's num_particles."),
+        (
+            "own_proposal",
+            "Give draw a proposal closer to the latents' posterior, and pass grouped=True if the data have "
+            "independent groups.",
+        ),
+        ("sampled", "Pass sampler=rvjax.samplers.PseudoMarginal(num_particles=...) with a few hundred."),
+        ("", "Raise num_simulations."),
+    ),
+    Status.TARGET_MISSED: (("", "Raise max_draws or target_mcse."),),
+    Status.NOT_COALESCED: (("", "The coupling is too strong for them: use simulator='gibbs'."),),
+    Status.DIVERGENT: (
+        ("numpyro", "Reparametrise the model (non-centred, if it is hierarchical), or raise target_accept_prob."),
+        ("", "Reparametrise the model (non-centred, if it is hierarchical), or take smaller steps."),
+    ),
+    Status.UNADJUSTED: (("", "Use a sampler with an accept step, or check that smaller steps give the same answer."),),
+    Status.DISCRETISATION: (("", "Pass a larger num_latent, or write the SDE in smoother coordinates."),),
+    Status.INTERRUPTED: (("", "Run it again; with checkpoint= it goes on from where it stopped."),),
+}
+
+
+def advise(flag: Status, context: Collection[str]) -> str:
+    return next(text for words, text in _ADVICE[flag] if set(words.split()) <= set(context))

@@ -1,0 +1,83 @@
+"""The checks on draws, scores and values of g. Each gives a status, and the figures that its warning quotes."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rvjax._controls.base import Problem
+from rvjax._core import status as limits
+from rvjax._core.pytree import Array, float_dtype, namespace
+from rvjax._core.status import Status, flag_if
+from rvjax._core.tails import Tails
+from rvjax._result import diagnostics
+from rvjax._result.series import Summary, ratio, root, where_faster
+
+_SHIFT_ODDS = 2000  # against a chance shift past the limit, in any output; skewed means use up much of that
+_DRAWS_PER_DEGREE_OF_FREEDOM = 5  # effective draws, for Geyer's estimate of a mean's variance
+_MIN_WIDENING = 1.1  # a tail matters only if a few batches hold the variance, which rules out most bounded values
+
+Summarise = Callable[[Array], Summary]
+
+
+class Verdict(NamedTuple):
+    status: Array
+    figures: dict[str, Array]
+
+
+@where_faster
+def _inspect(draws: Array) -> tuple[Array, ...]:
+    """`move_shares`, and how many rounding units each parameter's draws span."""
+    xp, eps = namespace(draws), float(np.finfo(float_dtype()).eps)
+    span = xp.abs(draws[:, :: max(1, draws.shape[1] // 4096)] - draws[:1, :1]).max((0, 1))
+    return *diagnostics.move_shares(draws), ratio(span, eps * xp.abs(draws[0, 0]), np.inf)
+
+
+def check_draws(draws: Array, summary: Summary, weights: Array) -> Verdict:
+    """`summary` is that of the draws, on any scale."""
+    xp, (shares, stuck, units) = namespace(draws, summary), _inspect(draws)
+    effective, rows = summary.effective_draws(), len(weights)
+    effective_weights = rows / (weights**2).mean()
+    status = (
+        flag_if((summary.rhat > limits.MAX_RHAT).any(), Status.UNCONVERGED)
+        | flag_if((effective < limits.MIN_EFFECTIVE_DRAWS).any(), Status.FEW_DRAWS)
+        | flag_if((units < limits.MIN_ROUNDING_UNITS).any(), Status.LOW_PRECISION)
+        | flag_if(effective_weights < min(limits.MIN_EFFECTIVE_DRAWS, rows / 4), Status.UNEVEN_WEIGHTS)
+    )
+    figures = {
+        "move_share": shares,
+        "parameter_rhat": summary.rhat,
+        "effective_draws": effective,
+        "rounding_units": units,
+        "effective_weights": effective_weights,
+    }
+    return Verdict(xp.where(stuck.any(), np.int32(Status.STUCK.value), status), figures)
+
+
+def check_values(values: Array, plain: Summary) -> Verdict:
+    tails = Tails.of(values)
+    heavy = tails.lack_variance() & (plain.widening > _MIN_WIDENING)
+    status = flag_if((plain.rhat > limits.MAX_RHAT).any(), Status.UNCONVERGED) | flag_if(
+        heavy.any(), Status.HEAVY_TAILS
+    )
+    return Verdict(status, {"tail_shape": namespace(heavy).where(heavy, tails.shape, 0)})
+
+
+def check_scores(white: Problem, summarise: Summarise, plain: Summary, mean: Array, error: Array) -> Verdict:
+    """True scores have E u = 0 and E z u = -1, and move a mean by no more than its plain error allows."""
+    xp = namespace(white, plain, mean)
+    first, second = summarise(white.scores), summarise(white.draws * white.scores)
+    floor = 1e-6 / limits.MAX_SCORE_MISS**2  # for rounding
+    misses = root(xp.maximum(first.mean**2 / (first.error + floor), (second.mean + 1) ** 2 / (second.error + floor)))
+    failed = misses > limits.MAX_SCORE_MISS
+    # A whitened score mixes its parameter's with those of the later ones, so the last to fail is at fault.
+    last = failed & (xp.cumsum(failed[::-1])[::-1] == 1)
+
+    shifts = root(ratio((mean - plain.mean) ** 2, plain.error + error, 0))
+    normal = math.sqrt(2 * math.log(_SHIFT_ODDS * len(shifts)))
+    freedom = plain.effective_draws() / _DRAWS_PER_DEGREE_OF_FREEDOM
+    shifted = shifts > normal * (1 + ratio((normal**2 + 1) / 4, freedom, np.inf))  # as a Student t's quantile grows
+    status = flag_if(failed.any() | shifted.any(), Status.SCORE_MISMATCH)
+    status |= flag_if(~xp.isfinite(first.mean).all(), Status.NON_FINITE)
+    return Verdict(status, {"score_miss": xp.where(last, misses, 0), "control_shift": xp.where(shifted, shifts, 0)})
