@@ -1,14 +1,16 @@
-"""Prints the tables of docs/performance.md and docs/method-study.md, as Markdown."""
+"""Prints the tables of docs/performance.md, docs/method-study.md and docs/calibration.md, as Markdown."""
 
 import argparse
 
-from benchmarks import accuracy, methods, scaling, summaries, throughput
+from benchmarks import accuracy, calibration, methods, scaling, summaries, throughput
 
 SUITES = {**accuracy.SUITES, **throughput.SUITES, **scaling.SUITES, **methods.SUITES, **summaries.SUITES}
+EVERYTHING = [*SUITES, *calibration.SUITES]
+SUITES |= calibration.SUITES | calibration.PARTS
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; by default all")
-names = parser.parse_args().suites or list(SUITES)
+names = parser.parse_args().suites or EVERYTHING
 if unknown := set(names) - set(SUITES):
     parser.error(f"unknown suite {', '.join(unknown)}; choose from {', '.join(SUITES)}")
 

@@ -1,0 +1,161 @@
+"""Heavy tails, falling back to the plain mean, and R-hat for many short chains."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+from truth import assert_agrees, assert_mean, gaussian_draws, key, log_gamma_chains
+
+import rvjax
+from benchmarks.calibration import PROBLEMS, densities, study
+from rvjax import Polynomial, models, priors, reduce_variance, summaries
+from rvjax._controls.base import Problem
+from rvjax._controls.basis import monomial_basis
+from rvjax._core.status import Status
+from rvjax._core.tails import Tails
+
+
+@pytest.mark.parametrize(
+    ("names", "seeds"),
+    [
+        (["Student t(3), E abs(x)", "inverse gamma(3)", "inverse gamma(5)"], 250),
+        (["log-gamma, autocorrelated, noisy scores", "log-gamma, 128 chains of 40"], 200),
+        (["log-gamma, 100 parameters"], 10),
+    ],
+)
+def test_intervals_cover_and_would_not_at_another_scale(names, seeds):
+    runs = [study.measure(PROBLEMS[name]._replace(seeds=seeds)) for name in names]
+
+    def pooled(scale):
+        return study.Tally(*np.sum([study.count(*run, scale) for run in runs], axis=0))
+
+    assert all(study.count(*run).verdict(is_sound=True) != "misses" for run in runs)
+    assert pooled(1).verdict(is_sound=True) == "holds"
+    assert "holds" not in (pooled(1.5).verdict(is_sound=True), pooled(1 / 1.5).verdict(is_sound=True))
+
+
+@pytest.mark.parametrize("name", [name for name, problem in densities.PROBLEMS.items() if not problem.is_sound])
+def test_unsound_problems_warn(name):
+    assert study.tally(PROBLEMS[name]._replace(seeds=30)).verdict(is_sound=False) == "holds"
+
+
+@pytest.mark.parametrize("freedom", [1, 3])
+def test_damped_controls_have_mean_zero_where_polynomials_have_no_mean(x64, freedom):
+    # Even quantiles of the normal, mapped to the Student t, integrate far into both tails.
+    normals = np.linspace(-7, 7, 4001)
+    weights = special.softmax(-(normals**2) / 2)
+    x = np.sign(normals) * stats.t(freedom).isf(special.ndtr(-np.abs(normals)))
+
+    def problem(points):
+        return Problem(points[:, None], (-(freedom + 1) * points / (freedom + points**2))[:, None], None, None)
+
+    basis = monomial_basis(1, 6, None)
+    damping = basis.damping(problem(stats.t(freedom).rvs(4000, random_state=0)))
+    damped, undamped = (np.asarray(basis.design(problem(x), jnp.ones(1), d))[1:] for d in (damping, None))
+    assert np.abs(damped @ weights / (np.abs(damped) @ weights)).max() < 1e-4
+    assert np.abs(undamped[-1] @ weights / (np.abs(undamped[-1]) @ weights)) > 0.9
+
+
+@given(st.integers(0, 1000), st.floats(0.3, 1.5), st.sampled_from([1e-6, 1.0, 1e6]))
+def test_the_tail_shape_is_a_pareto_samples_at_any_scale(seed, shape, scale):
+    generator = np.random.default_rng(seed)
+    sizes = generator.random(5000) ** -shape
+    tails = Tails.of(scale * np.concatenate([sizes, -sizes * 0, -(generator.random(5000) ** -shape)])[:, None])
+    assert abs(tails.shape[0] / shape - 1) < 4.5 / tails.num_extremes**0.5
+
+
+def test_the_papers_estimator_is_not_damped_and_warns_in_heavy_tails():
+    target = densities.T3()
+    assert target.reduce(0, control=Polynomial(2, "least_squares")).warnings == ()
+    result = target.reduce(0, control=Polynomial(5, "least_squares"))
+    assert result.status & Status.INVALID_CONTROL and "theta[0] seems to have finite moments" in str(result.warnings)
+
+
+def test_quantiles_need_no_variance():
+    result = densities.student(1, np.positive, 0).reduce(0)
+    assert result.status == Status.HEAVY_TAILS and "g[0] has Pareto shape" in result.warnings[0]
+    assert_agrees(summaries.quantiles(result, [0.25, 0.9]), stats.cauchy.ppf([[0.25], [0.9]]))
+
+
+def assert_plain(result):
+    for ours, plain in ((result.mean, result.plain_mean), (result.mcse, result.plain_mcse)):
+        np.testing.assert_array_equal(ours, plain)
+    np.testing.assert_allclose(result.controlled, result.values, atol=1e-5)
+    assert (result.variance_reduction == 1).all() and not np.any(result.phi)
+    assert "plain means" in str(result) and "Plain means are reported" in " ".join(result.warnings)
+
+
+def test_scores_that_pass_the_identities_but_move_a_mean_too_far_are_dropped():
+    # The error is orthogonal to 1 and x, so only controls of a higher degree feel it.
+    x = np.random.default_rng(0).normal(size=(4, 1000, 1))
+    result = reduce_variance(x, -x + 0.15 * (x**2 - 1), x**3)
+    assert_plain(result)
+    assert not result.details["score_miss"].any() and "would move the mean of g[0]" in result.warnings[0]
+    assert abs(result.mean[0]) < 4.5 * result.mcse[0]
+
+
+def test_summaries_drop_the_scores_that_their_result_dropped():
+    draws, scores = log_gamma_chains(0, 4, 1000)
+    result, target = reduce_variance(draws, -scores), stats.loggamma(3)
+    assert_plain(result)
+    for summary, truth in [(summaries.sd(result), target.std()), (summaries.cdf(result, [1.0]), target.cdf(1))]:
+        assert_plain(summary)
+        assert (np.abs(summary.mean - truth) < 4.5 * summary.mcse).all()
+
+
+def test_falling_back_works_under_jit():
+    draws, scores, _ = gaussian_draws(0, 400, 2)
+    assert_plain(jax.jit(reduce_variance)(draws, scores + 1))
+
+
+def test_an_undeclared_bound_gives_the_plain_mean_and_is_located():
+    model = models.Exponential(4.0, prior=lambda theta: jnp.where(theta[0] < 1.5, 0, -jnp.inf))
+    result = rvjax.estimate(key(0), model)
+    assert_plain(result)
+    assert "it is zero at rate = 1.5" in " ".join(result.warnings)
+
+
+@given(st.integers(0, 1000), st.sampled_from([0.0, 3.0, 100.0]), st.sampled_from([2.5, 30.0]))
+def test_the_default_never_has_a_larger_mcse_than_the_plain_mean(seed, noise, freedom):
+    generator = np.random.default_rng(seed)
+    x = generator.standard_t(freedom, (2, 100, 2))
+    scores = -(freedom + 1) * x / (freedom + x**2) + noise * generator.standard_t(2.5, x.shape)
+    result = reduce_variance(x, scores, np.cos(5 * x))
+    assert (result.mcse <= result.plain_mcse).all() and not result.status & Status.OVERFITTED
+
+
+def short_chains(seed, chains, correlation=0.0):
+    return log_gamma_chains(seed, chains, 40, correlation, shape=1e4)
+
+
+@pytest.mark.parametrize("chains", [16, 128])
+@pytest.mark.parametrize("trouble", ["apart", "drifting"])
+def test_short_chains_that_have_not_converged_warn(chains, trouble):
+    import arviz
+
+    draws, scores = short_chains(0, chains)
+    apart = stats.norm.ppf((np.random.default_rng(0).permutation(chains) + 0.5) / chains)[:, None, None]
+    draws = draws + 0.006 * (apart if trouble == "apart" else np.repeat([1, -1], 20)[:, None])
+    assert 1.12 < arviz.rhat(draws[..., 0], method="split") < 1.22
+    result = reduce_variance(draws, scores)
+    assert result.status & Status.UNCONVERGED and f"R-hat is {result.rhat[0]:.3f} for theta[0]" in result.warnings[0]
+
+
+def test_many_short_chains_that_have_converged_do_not_warn():
+    import arviz
+
+    runs = [short_chains(seed, 128, correlation=0.8) for seed in range(40)]
+    assert arviz.rhat(runs[0][0][..., 0], method="split") > 1.12
+    results = [reduce_variance(*run) for run in runs]
+    assert sum(bool(result.warnings) for result in results) <= 2
+    assert_mean([result.plain_mean for result in results], special.digamma(1e4))
+
+
+def test_a_default_run_that_has_nearly_converged_is_doubled(monkeypatch):
+    model = models.Tractable(lambda theta: -theta @ theta / 2, [0.0], prior=priors.Flat())
+    monkeypatch.setattr("rvjax._core.status.MAX_RHAT", 0.9)
+    assert rvjax.estimate(key(0), model).draws.shape == (16, 2000, 1)
+    assert rvjax.estimate(key(0), model, num_draws=1000).draws.shape == (16, 1000, 1)
