@@ -5,7 +5,8 @@ PACKAGE = Path(__file__).parent.parent / "rvjax"
 ALLOWED = {
     "_core": set(),
     "priors": {"_core"},
-    "models": {"_core", "priors"},
+    "_networks": {"_core"},
+    "models": {"_core", "_networks", "priors"},
     "samplers": {"_core", "models"},
     "scores": {"_core", "models"},
     "_controls": {"_core"},

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rvjax.models._network.network import Network
+from rvjax._networks.network import Network
 
 __all__ = ["gamaneg", "ising", "sir"]
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from rvjax._networks.network import Network
 from rvjax.models._network import attributes
 from rvjax.models._network import statistics as stat
 from rvjax.models._network.formula import term
-from rvjax.models._network.network import Network
 from rvjax.models._network.structural_terms import Statistics, mode
 
 

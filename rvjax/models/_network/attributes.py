@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rvjax._core.checks import as_real
-from rvjax.models._network.network import Network, is_absent
+from rvjax._networks.network import Network, is_absent
 
 MAX_STATISTICS = 200
 

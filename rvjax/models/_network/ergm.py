@@ -10,14 +10,15 @@ import numpy as np
 
 from rvjax._core.checks import check_memory
 from rvjax._core.pytree import Remark
+from rvjax._networks import read
+from rvjax._networks.network import Network
 from rvjax.models._base import Budget
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._identifiability import prior_decides
-from rvjax.models._network import design, readers
+from rvjax.models._network import design
 from rvjax.models._network.bitgraph import pack_both
 from rvjax.models._network.dense import DenseGraphs
 from rvjax.models._network.formula import Formula
-from rvjax.models._network.network import Network
 from rvjax.models._network.sparse import SparseGraphs, runs_natively
 from rvjax.models._network.specification import apply_offsets, build_statistics, check_terms
 from rvjax.models._network.state import GraphSimulator, Space
@@ -57,7 +58,7 @@ class ERGM(GibbsModel):
     ) -> None:
         if simulator not in ("auto", "dense", "sparse"):
             raise ValueError(f"simulator must be 'auto', 'dense' or 'sparse', not {simulator!r}.")
-        network = readers.network(graph, nodes, directed=directed, bipartite=bipartite, missing=missing)
+        network = read.network(graph, nodes, directed=directed, bipartite=bipartite, missing=missing)
         network = dataclasses.replace(network, matrices={**network.matrices, **(matrices or {})})
         estimated, fixed = build_statistics(formula, network)
         fixed, self._offsets, free = apply_offsets(fixed, offset_coef, network)

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Concatenate, NamedTuple, ParamSpec
 
-from rvjax.models._network.network import Network
+from rvjax._networks.network import Network
 from rvjax.models._network.statistics import Statistic
 
 Arguments = ParamSpec("Arguments")

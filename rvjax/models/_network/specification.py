@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from rvjax._core.checks import as_real
+from rvjax._networks.network import Network
 from rvjax.models._identifiability import check_independent
 from rvjax.models._network import design
 from rvjax.models._network.attributes import MAX_STATISTICS
 from rvjax.models._network.formula import Formula
-from rvjax.models._network.network import Network
 from rvjax.models._network.parser import parse
 from rvjax.models._network.statistics import Custom, Reach, Statistic
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from rvjax._core.checks import as_count
 from rvjax._core.pytree import float_dtype
+from rvjax._networks.network import Network
 from rvjax.models._network import statistics as stat
 from rvjax.models._network.bitgraph import IN, OUT
 from rvjax.models._network.formula import Formula, Term, term
-from rvjax.models._network.network import Network
 
 Counts = int | Sequence[int]
 Statistics = Iterator[stat.Statistic]

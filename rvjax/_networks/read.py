@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rvjax._core.checks import as_real
-from rvjax.models._network.network import (
+from rvjax._networks.network import (
     Network,
     as_column,
     as_labels,
