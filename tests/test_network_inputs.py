@@ -77,7 +77,7 @@ def changed(change):
         (pd.DataFrame({"from": ["a"], "to": ["b"], "Weight": [3]}), {"nodes": NODES}, "weight 3"),
         (nx.MultiGraph([(0, 1), (0, 1), (1, 2)]), {}, "0 and 1 is repeated"),
         (igraph.Graph(3, [(0, 1), (1, 0)]), {}, "repeated"),
-        ([("a", "b"), ("b", "a")], {"nodes": NODES}, "repeated.*directed=True"),
+        ([("a", "b"), ("b", "a"), ("a", "c")], {"nodes": NODES}, "repeated.*directed=True"),
         (sparse.coo_array(([1, 1], ([0, 0], [1, 1])), (3, 3)), {}, "weight 2"),
         (np.triu(np.ones((3, 3)), 1), {"directed": False}, "not symmetric between 0 and 1"),
         (as_networkx(True), {"directed": False}, "contradicts"),

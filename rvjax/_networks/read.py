@@ -1,26 +1,23 @@
-"""Takes networks from NetworkX, igraph, NumPy, SciPy and pandas, without importing any of them."""
+"""The entry point: from any source to a `Network`."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
+from rvjax._networks import graphs, joins, matrices, sources
+from rvjax._networks.edge_tables import from_edge_table
+from rvjax._networks.grids import Grid, as_grid
+from rvjax._networks.labels import are_numbered, plain
+from rvjax._networks.layouts import as_matrix
+from rvjax._networks.missing import as_pairs, with_missing
+from rvjax._networks.modes import with_modes
+from rvjax._networks.network import Network
+from rvjax._networks.node_tables import NodeTable, read_nodes
+from rvjax._networks.options import Options
+from rvjax._networks.tables import Table
 
-from rvjax._core.checks import as_real
-from rvjax._networks.network import (
-    Network,
-    as_column,
-    as_labels,
-    check_size,
-    from_values,
-    is_absent,
-    with_modes,
-)
-
-_LABEL_COLUMNS = ("name", "id", "node", "label", "vertex.names")
-_END_COLUMNS = (("from", "to"), ("source", "target"), ("tail", "head"), ("sender", "receiver"))
-
-Edge = tuple[Any, Any, Mapping[str, Any]]
+Column = str | int
 
 
 def network(
@@ -29,196 +26,140 @@ def network(
     *,
     directed: bool | None = None,
     bipartite: bool | str | None = None,
+    first_mode: Any = None,
     missing: Iterable[tuple[Any, Any]] = (),
+    node_key: Column | Literal[False] | None = None,
+    edge_ends: tuple[Column, Column] | None = None,
+    edge_value: Column | Literal[False] | None = None,
+    binarize: bool = False,
 ) -> Network:
     """Reads a network, keeping its isolates, labels and node attributes.
 
+    Tables are joined by label wherever both sides have labels, and by row only where one side has none.
+    3, 3.0, "3" and " 3" are one label, unless that would merge two nodes. Where two readings differ,
+    an error or a warning names both, and the option that settles it.
+
     Args:
         graph: A NetworkX or igraph graph; a NumPy, SciPy sparse or pandas adjacency matrix, with NaN
-            for missing dyads; or an edge table (a DataFrame, a dict of columns, or a list of pairs).
+            for missing dyads; or an edge table (a DataFrame, a dict of columns, or any iterable of pairs).
         nodes: A node table (a DataFrame or a dict of columns) or a list of labels. An edge table needs
-            one, since it cannot show isolates. Labels come from a column called name, id, node or
-            label, else from an index that is not the default, else from the first column.
+            one, since it cannot show isolates. Nodes that are only here become isolates.
         directed: By default a graph says so itself, a matrix is directed if it is not symmetric, and
             an edge table is undirected.
-        bipartite: The node attribute that holds the mode. True takes "bipartite" or "type", or reads
-            a matrix as first mode by second mode.
+        bipartite: The node attribute that holds the mode. True takes "bipartite", "type" or "is_actor",
+            or else a matrix's rows and columns, or an edge table's two ends. False confirms one mode.
+        first_mode: The value of that attribute for the first mode, which the `b1` terms count.
         missing: Pairs of labels whose tie was not observed. An edge with `na=True` is one too.
+        node_key: The column of `nodes` that holds the labels, or False to join by row. By default it is
+            the column or index that holds the network's labels.
+        edge_ends: The two columns of an edge table that hold the ends, sender first. By default they are
+            known by their names, such as "from" and "to", or are the first two.
+        edge_value: The column or edge attribute that is 1 for a tie, 0 for none and blank if missing; by
+            default "weight". False makes every listed edge a tie.
+        binarize: Counts every positive weight, and every repeated edge, as one tie.
+
+    Example:
+        >>> ties = {"from": [1, 2], "to": [2, 3]}
+        >>> people = {"age": [40, 30, 20, 10], "student": ["4", "3", "2", "1"]}
+        >>> network(ties, people, node_key="student").adjacency.sum(1)
+        array([0, 1, 2, 1])
     """
     if isinstance(graph, tuple) and len(graph) == 2 and nodes is None and _is_table(graph[0]):
         graph, nodes = graph
-    if isinstance(graph, Network) or hasattr(graph, "is_directed"):
-        result = graph if isinstance(graph, Network) else _from_graph(graph)
-        if directed is not None and directed != result.directed:
-            raise ValueError(f"directed={directed} contradicts the graph. Convert the graph, or leave it out.")
-        result = _with_nodes(result, nodes, by_label=True)
-    elif _is_edge_table(graph, nodes, bipartite):
-        result = _from_edge_table(graph, nodes, bool(directed))
+    if directed is None and sources.is_directed_view(graph):
+        directed = True
+    options = Options(plain(directed), plain(bipartite), first_mode, node_key, edge_ends, edge_value, binarize)
+    if nodes is None and node_key is not None and node_key is not False:
+        raise ValueError("node_key names a column of the node table, so pass nodes= too.")
+    node_table = None if nodes is None else read_nodes(nodes, node_key)
+    is_graph = isinstance(graph, Network) or hasattr(graph, "is_directed")
+    source = graph if is_graph else _as_source(graph, node_table, options)
+    pairs = as_pairs(missing)
+    result = _read(source, node_table, pairs, options)
+    reading = result._reading
+    if isinstance(graph, Network) and graph._reading.without_guess is not None:
+        reading.without_guess = _read(graph._reading.without_guess, node_table, pairs, options)
+    elif node_table is not None and reading.guessed_key is not None:
+        with contextlib.suppress(ValueError):  # then there is only one reading
+            reading.without_guess = _read(source, node_table.without_key(reading.guessed_key), pairs, options)
+    return result
+
+
+def _as_source(graph: Any, nodes: NodeTable | None, options: Options) -> Table | Grid:
+    """A table of edges, or a matrix."""
+    table, lists_edges = sources.as_table(graph, nodes)
+    if hasattr(graph, "toarray"):
+        return as_grid(table, two_mode=False)
+    grid = None if lists_edges else as_matrix(table, nodes, options)
+    return sources.with_weights(table, options) if grid is None else grid
+
+
+def _read(source: Any, nodes: NodeTable | None, missing: list[Any], options: Options) -> Network:
+    edges = None
+    if isinstance(source, Table):
+        result, edges = from_edge_table(source, nodes, options)
+    elif isinstance(source, Grid):
+        result = _read_matrix(source, nodes, options)
     else:
-        result = _from_matrix(graph, nodes, directed, bipartite is True)
-    if bipartite and result.second_mode is None:
-        names = ("bipartite", "type") if bipartite is True else (bipartite,)
-        found = [name for name in names if name in result.attributes]
-        if not found:
-            raise ValueError(f"bipartite needs a node attribute {names}, but there are {list(result.attributes)}.")
-        result = with_modes(result, result.attributes[found[0]])
-    pairs = [(tail, head, {"na": True}) for tail, head in missing]
-    if not pairs:
-        return result
-    unseen = np.isnan(_fill(pairs, result.nodes, result.directed, allow_repeats=True))
-    unseen = (unseen if result.missing is None else unseen | result.missing) & result._possible()
-    return dataclasses.replace(result, adjacency=result.adjacency & ~unseen, missing=unseen)
+        result = _read_graph(source, nodes, options)
+    if options.bipartite:
+        result = with_modes(result, options, edges)
+    result._reading.is_one_mode |= options.bipartite is False
+    return with_missing(result, missing)
 
 
 def _is_table(value: Any) -> bool:
     return hasattr(value, "columns") or isinstance(value, Mapping)
 
 
-def _is_edge_table(graph: Any, nodes: Any, bipartite: Any) -> bool:
-    if isinstance(graph, Mapping):
-        return True
-    if hasattr(graph, "columns"):
-        if set(map(str, graph.columns)) == set(map(str, graph.index)):
-            return False
-        numeric = all(dtype.kind in "biuf" for dtype in graph.dtypes)
-        is_matrix = numeric and (graph.shape[0] == graph.shape[1] > 2 or (bipartite is True and nodes is None))
-        return _named_ends(graph.columns) is not None or not is_matrix
-    if nodes is None or hasattr(graph, "toarray"):
-        return False
-    return len(graph) == 0 or (np.shape(graph[0]) == (2,) and len(_read_nodes(nodes)[0]) > 2 and bipartite is not True)
-
-
-def _named_ends(columns: Iterable[Any]) -> tuple[Any, Any] | None:
-    lower = {str(name).lower(): name for name in columns}
-    return next(((lower[a], lower[b]) for a, b in _END_COLUMNS if a in lower and b in lower), None)
-
-
-def _fill(edges: Iterable[Edge], labels: tuple[Any, ...], directed: bool, allow_repeats: bool = False) -> np.ndarray:
-    """The matrix of edge weights, with NaN for missing dyads."""
-    position = {label: index for index, label in enumerate(labels)}
-    values, seen = np.zeros((len(labels), len(labels))), set()
-    for tail, head, attributes in edges:
-        for end in (tail, head):
-            if end not in position:
-                raise ValueError(f"An edge ends at {end!r}, which is not among the nodes. Add it, or fix its spelling.")
-        i, j = position[tail], position[head]
-        if i == j:
-            raise ValueError(f"Node {tail!r} has a self-loop, which an ERGM cannot have. Remove the loops.")
-        if (i, j) in seen and not allow_repeats:
-            raise ValueError(
-                f"The edge between {tail!r} and {head!r} is repeated. Keep one"
-                + ("." if directed else ", or pass directed=True if the two directions differ.")
-            )
-        lower = {str(name).lower(): value for name, value in attributes.items() if not is_absent(value)}
-        for pair in [(i, j)] if directed else [(i, j), (j, i)]:
-            seen.add(pair)
-            values[pair] = np.nan if lower.get("na", False) else lower.get("weight", 1)
-    return values
-
-
-def _from_graph(graph: Any) -> Network:
-    directed = graph.is_directed()
-    if hasattr(graph, "vcount"):
-        check_size(graph.vcount())
-        columns = {name: graph.vs[name] for name in graph.vs.attributes()}
-        labels = as_labels(columns.get("name", range(graph.vcount())))
-        edges: Iterable[Edge] = ((labels[e.source], labels[e.target], e.attributes()) for e in graph.es)
-        matrices = {name: graph[name] for name in graph.attributes()}
+def _read_graph(graph: Any, nodes: NodeTable | None, options: Options) -> Network:
+    if options.edge_ends is not None:
+        raise ValueError("edge_ends names columns of an edge table, but this is a graph. Leave it out.")
+    if not isinstance(graph, Network):
+        result = graphs.from_graph(graph, options)
+    elif options.edge_value is None:
+        result = dataclasses.replace(graph, _reading=graph._reading.copy())
     else:
-        labels = as_labels(list(graph.nodes))
-        names = dict.fromkeys(name for _, attributes in graph.nodes(data=True) for name in attributes)
-        columns = {name: [graph.nodes[label].get(name) for label in labels] for name in names}
-        edges, matrices = graph.edges(data=True), dict(graph.graph)
-    attributes = {str(name): as_column(values) for name, values in columns.items()}
-    return from_values(_fill(edges, labels, directed), labels, directed, attributes=attributes, matrices=matrices)
-
-
-def _read_nodes(nodes: Any) -> tuple[tuple[Any, ...], dict[str, np.ndarray], bool]:
-    """Labels, attributes, and whether the table says for certain what its labels are."""
-    if not _is_table(nodes):
-        return as_labels(list(nodes)), {}, True
-    columns = {str(name): as_column(nodes[name]) for name in nodes}
-    if len({len(column) for column in columns.values()}) > 1:
-        raise ValueError("The node table's columns differ in length. Give each one value per node.")
-    lower = {name.lower(): name for name in columns}
-    named = [lower[name] for name in _LABEL_COLUMNS if name in lower]
-    index = list(nodes.index) if hasattr(nodes, "columns") else list(range(len(next(iter(columns.values()), ()))))
-    if named:
-        return as_labels(columns[named[0]].tolist()), columns, True
-    return as_labels(index), columns, index != list(range(len(index)))
-
-
-def _from_edge_table(table: Any, nodes: Any, directed: bool) -> Network:
-    if nodes is None:
+        raise ValueError("A Network's ties are already read. Pass edge_value to rvjax.networks.network instead.")
+    if options.directed is not None and options.directed != result.directed:
         raise ValueError(
-            "An edge table cannot show isolated nodes, and they change the answer. Pass nodes= with every "
-            "node. (An adjacency matrix must have the same labels on its rows and columns.)"
+            f"directed={options.directed} contradicts the graph. Leave it out, or convert the graph with "
+            f"its {'to_directed' if options.directed else 'to_undirected'}()."
         )
-    if _is_table(table):
-        columns = {name: as_column(table[name]) for name in table}
-        if len(columns) < 2:
-            raise ValueError(f"An edge table needs a column for each end, but it has only {list(columns)}.")
-        ends = _named_ends(columns) or tuple(columns)[:2]
-        rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-        edges = [(row[ends[0]], row[ends[1]], row) for row in rows]
-    else:
-        edges = [(tail, head, {}) for tail, head in map(as_column, table)]
-    labels, attributes, certain = _read_nodes(nodes)
-    if not certain and attributes:
-        first = next(iter(attributes.values())).tolist()
-        if len(set(first)) == len(first) and {end for edge in edges for end in edge[:2]} <= set(first):
-            labels = as_labels(first)
-    return from_values(_fill(edges, labels, directed), labels, directed, attributes=attributes)
-
-
-def _from_matrix(matrix: Any, nodes: Any, directed: bool | None, two_mode: bool) -> Network:
-    if len(getattr(matrix, "shape", ())) == 2:
-        check_size(max(matrix.shape))
-    rows = columns = None
-    if hasattr(matrix, "columns"):
-        rows, columns = list(matrix.index), list(matrix.columns)
-        if set(map(str, rows)) == set(map(str, columns)):
-            matrix = matrix.rename(columns=str)[list(map(str, rows))]
-        elif rows == list(range(len(columns))) and not two_mode:
-            rows = columns
-        elif not two_mode:
-            raise ValueError("The adjacency matrix has different labels on its rows and columns. Make them match.")
-        matrix = matrix.to_numpy(float, na_value=np.nan)
-    values = as_real("The adjacency matrix", matrix.toarray() if hasattr(matrix, "toarray") else matrix).astype(float)
-    if values.ndim != 2 or (len(values) != values.shape[1] and not two_mode):
-        raise ValueError(
-            f"The adjacency matrix must be square, but its shape is {values.shape}. For a list of edges pass "
-            f"nodes=, and for a two-mode matrix bipartite=True."
-        )
-    if np.isnan(values).mean() > 0.5 and not (values == 0).any():
-        raise ValueError("The matrix has NaN but no zeros. NaN marks a missing dyad: write 0 where there is no tie.")
-    given_modes = nodes is not None and _is_table(nodes) and ("bipartite" in nodes or "type" in nodes)
-    if not two_mode or (given_modes and len(values) == values.shape[1] == len(_read_nodes(nodes)[0])):
-        labels = as_labels(range(len(values)) if rows is None else rows)
-        return _with_nodes(from_values(values, labels, directed), nodes, by_label=labels != tuple(range(len(labels))))
-    first, second = values.shape
-    labelled = rows is not None and columns is not None and not set(rows) & set(columns)
-    labels = as_labels([*rows, *columns] if rows and columns and labelled else range(first + second))
-    square = np.block([[np.zeros((first, first)), values], [values.T, np.zeros((second, second))]])
-    result = with_modes(from_values(square, labels, directed), np.arange(first + second) >= first)
-    return _with_nodes(result, nodes, by_label=labelled)
-
-
-def _with_nodes(result: Network, nodes: Any, by_label: bool) -> Network:
-    """Adds a node table: by label where both sides have labels, and otherwise row by row."""
     if nodes is None:
         return result
-    labels, attributes, certain = _read_nodes(nodes)
-    if len(labels) != len(result.nodes):
-        raise ValueError(f"The node table has {len(labels)} rows, but the network has {len(result.nodes)} nodes.")
-    if not certain and attributes and set(first := next(iter(attributes.values())).tolist()) == set(result.nodes):
-        labels, certain = tuple(first), True
-    if certain and (by_label or set(labels) == set(result.nodes)):
-        position = {label: index for index, label in enumerate(labels)}
-        if absent := [label for label in result.nodes if label not in position]:
-            raise ValueError(f"Node {absent[0]!r} is not in the node table. Add it, or fix its spelling.")
-        order = [position[label] for label in result.nodes]
-        attributes = {name: column[order] for name, column in attributes.items()}
-    elif certain:
-        result = dataclasses.replace(result, nodes=labels)
-    return dataclasses.replace(result, attributes={**result.attributes, **attributes})
+    return (joins.join_numbered if graphs.has_only_numbers(graph) else joins.join_labelled)(result, nodes)
+
+
+def _is_two_mode(grid: Grid, nodes: NodeTable | None, bipartite: bool | str | None) -> bool:
+    """Whether the rows are one mode and the columns the other, and not every node twice."""
+    if nodes is None or not bipartite:
+        return bipartite is True
+    sides_differ = grid.column_order() is None
+    if not grid.is_square or nodes.has_size(2 * len(grid.values)):
+        return bipartite is True or sides_differ
+    return sides_differ and bool(grid.rows and grid.columns) and not nodes.has_size(len(grid.values))
+
+
+def _read_matrix(grid: Grid, nodes: NodeTable | None, options: Options) -> Network:
+    is_two_mode = _is_two_mode(grid, nodes, options.bipartite)
+    result, is_labelled = (matrices.from_two_modes if is_two_mode else matrices.from_square)(grid, options)
+    if nodes is None:
+        return result
+    if is_labelled and not are_numbered(result.nodes):
+        joined = joins.join_labelled(result, nodes)
+    elif grid.is_frame and not is_two_mode:
+        joined = joins.join_numbered(result, nodes)
+    else:
+        joined = joins.join_unlabelled(result, nodes, is_key_named=options.node_key is not None)
+    if len(joined.nodes) > len(result.nodes):
+        joined._reading.remark(
+            f"Node {joined.nodes[len(result.nodes)]!r} is in the node table but not in the matrix, and was read as an "
+            f"isolate. Add its row and column, with NaN if its ties are unknown, or drop it from nodes=."
+        )
+    if is_two_mode and not is_labelled and (grid.rows or grid.columns) and options.node_key is not False:
+        joined._reading.remark(
+            "The matrix's rows and columns share labels, so the node table was joined by row. Add a prefix to one "
+            "mode's labels, or pass node_key=False."
+        )
+    return joined

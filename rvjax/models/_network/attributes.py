@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from rvjax._core.checks import as_real
-from rvjax._networks.network import Network, is_absent
+from rvjax._networks.covariates import align
+from rvjax._networks.labels import canonical, is_blank, trim
+from rvjax._networks.misreads import number_advice
+from rvjax._networks.network import Network, name_pair, possible_dyads
+from rvjax._networks.remarks import note_use
 
 MAX_STATISTICS = 200
 
@@ -21,22 +24,29 @@ def _unknown(kind: str, name: Any, known: Iterable[str]) -> str:
 
 def _column(network: Network, name: str, among: np.ndarray | None) -> list[Any]:
     """The attribute's values, with None for the nodes outside `among`."""
+    if isinstance(name, str) and name not in network.attributes:
+        name = next((known for known in network.attributes if trim(known) == trim(name)), name)
     if not isinstance(name, str) or name not in network.attributes:
         raise ValueError(_unknown("node attribute", name, network.attributes))
+    note_use(network, name)
     values = list(network.attributes[name])
     for index, (node, value) in enumerate(zip(network.nodes, values, strict=True)):
         if among is not None and not among[index]:
             values[index] = None
-        elif is_absent(value) or (isinstance(value, str) and not value.strip()):
+        elif is_blank(value):
             raise ValueError(f"attribute {name!r} is missing for node {node!r}. Fill it in, or drop the node.")
     return values
 
 
 def numeric(network: Network, name: str, among: np.ndarray | None = None) -> np.ndarray:
     values = [0 if value is None else value for value in _column(network, name, among)]
+    values = [canonical(value) if isinstance(value, str) else value for value in values]
     for node, value in zip(network.nodes, values, strict=True):
         if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
-            raise ValueError(f"attribute {name!r} must be a finite number, but it is {value!r} for node {node!r}.")
+            raise ValueError(
+                f"attribute {name!r} must be a finite number, but it is {value!r} for node {node!r}."
+                + number_advice(value)
+            )
     return np.array(values, float)
 
 
@@ -78,29 +88,11 @@ def dyad_values(network: Network, source: Any) -> np.ndarray:
         if source not in network.matrices:
             raise ValueError(_unknown("matrix", source, network.matrices) + " Pass matrices={name: matrix} to ERGM.")
         source = network.matrices[source]
-    nodes = np.fromiter(network.nodes, object)
-    second = network.second_mode
-    two_mode = second is not None and np.shape(source) == ((~second).sum(), second.sum())
-    rows, columns = (~second, second) if second is not None and two_mode else (np.ones(len(nodes), bool),) * 2
-    if hasattr(source, "columns"):
-        wanted, source = (
-            [list(map(str, nodes[side])) for side in (rows, columns)],
-            source.rename(index=str, columns=str),
-        )
-        if set(wanted[0]) <= set(source.index) and set(wanted[1]) <= set(source.columns):
-            source = source.loc[wanted[0], wanted[1]]
-        elif any(list(axis) != list(map(str, range(len(axis)))) for axis in source.axes):
-            raise ValueError(
-                "the matrix's labels are not the nodes'. Relabel it, or pass an array in the nodes' order."
-            )
-    values = as_real("the matrix", source.toarray() if hasattr(source, "toarray") else source)
-    if values.shape != (rows.sum(), columns.sum()):
-        raise ValueError(f"the matrix has shape {values.shape}, but the network has {len(nodes)} nodes.")
-    matrix = np.zeros(network.adjacency.shape)
-    matrix[np.ix_(rows, columns)] = values
-    matrix = np.where(network._possible(), matrix + matrix.T if two_mode else matrix, 0)
+    matrix = np.where(possible_dyads(network), align(network, source), 0)
     if not np.isfinite(matrix).all():
-        raise ValueError(f"the matrix is missing or infinite between {network._pair(~np.isfinite(matrix))}.")
+        raise ValueError(f"the matrix is missing or infinite between {name_pair(network, ~np.isfinite(matrix))}.")
     if not network.directed and (unequal := ~np.isclose(matrix, matrix.T, rtol=1e-6, atol=0)).any():
-        raise ValueError(f"the network is undirected, but the matrix is not symmetric for {network._pair(unequal)}.")
+        raise ValueError(
+            f"the network is undirected, but the matrix is not symmetric for {name_pair(network, unequal)}."
+        )
     return matrix if network.directed else (matrix + matrix.T) / 2

@@ -1,6 +1,6 @@
 """The exponential random graph model."""
 
-import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -11,7 +11,8 @@ import numpy as np
 from rvjax._core.checks import check_memory
 from rvjax._core.pytree import Remark
 from rvjax._networks import read
-from rvjax._networks.network import Network
+from rvjax._networks.network import Network, describe
+from rvjax._networks.remarks import build_on, remarks
 from rvjax.models._base import Budget
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._identifiability import prior_decides
@@ -31,7 +32,7 @@ class ERGM(GibbsModel):
 
     Args:
         graph: Anything that `rvjax.networks.network` reads; it also explains `nodes`, `directed`,
-            `bipartite` and `missing`.
+            `bipartite`, `first_mode`, `missing`, `node_key`, `edge_ends`, `edge_value` and `binarize`.
         formula: Text as in R, such as "edges + gwesp(0.5, fixed=TRUE)", or a sum of `rvjax.terms`.
         prior: Normal(0, 5) by default.
         matrices: Dyadic covariates by name, for `edgecov`.
@@ -51,16 +52,33 @@ class ERGM(GibbsModel):
         nodes: Any = None,
         directed: bool | None = None,
         bipartite: bool | str | None = None,
+        first_mode: Any = None,
         missing: Any = (),
+        node_key: read.Column | Literal[False] | None = None,
+        edge_ends: tuple[read.Column, read.Column] | None = None,
+        edge_value: read.Column | Literal[False] | None = None,
+        binarize: bool = False,
         matrices: Mapping[str, Any] | None = None,
         offset_coef: Any = (),
         simulator: Literal["auto", "dense", "sparse"] = "auto",
     ) -> None:
         if simulator not in ("auto", "dense", "sparse"):
             raise ValueError(f"simulator must be 'auto', 'dense' or 'sparse', not {simulator!r}.")
-        network = read.network(graph, nodes, directed=directed, bipartite=bipartite, missing=missing)
-        network = dataclasses.replace(network, matrices={**network.matrices, **(matrices or {})})
-        estimated, fixed = build_statistics(formula, network)
+        network = read.network(
+            graph,
+            nodes,
+            directed=directed,
+            bipartite=bipartite,
+            first_mode=first_mode,
+            missing=missing,
+            node_key=node_key,
+            edge_ends=edge_ends,
+            edge_value=edge_value,
+            binarize=binarize,
+        )
+        network, (estimated, fixed) = build_on(network, matrices or {}, functools.partial(build_statistics, formula))
+        input_remarks = remarks(network)
+        self._description = Remark((describe(network),))
         fixed, self._offsets, free = apply_offsets(fixed, offset_coef, network)
         self._statistics = statistics = estimated + fixed
         self._reach = max(statistic.reach for statistic in statistics)
@@ -79,7 +97,7 @@ class ERGM(GibbsModel):
             )
         self._design, self._ties, self._gaps = design.compress(changes, network.adjacency[tuple(dyads)])
         check_terms(statistics, count, self._design, network, free)
-        self._remarks = Remark(prior_decides(self._design[:, :count], self._ties, self._gaps, names))
+        self._remarks = Remark(prior_decides(self._design[:, :count], self._ties, self._gaps, names) + input_remarks)
 
         self._is_sparse = simulator == "sparse" or (simulator == "auto" and _sparse_is_cheaper(network, self._reach))
         typical = changes.mean(0)
@@ -171,6 +189,10 @@ class ERGM(GibbsModel):
 
     def _notes(self) -> tuple[str, ...]:
         return self._remarks.value
+
+    def __repr__(self) -> str:
+        notes = (f"  warning: {note}" for note in self._notes())
+        return "\n".join([super().__repr__(), f"  network: {self._description.value[0]}", *notes])
 
 
 def _dense_cost(size: int, sides: int, reach: Reach) -> float:

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Concatenate, NamedTuple, ParamSpec
 
-from rvjax._networks.network import Network
+from rvjax._networks.network import Network, describe
 from rvjax.models._network.statistics import Statistic
 
 Arguments = ParamSpec("Arguments")
@@ -54,7 +54,9 @@ def term(kind: str = "any") -> Callable[[Builder[Arguments]], Callable[Arguments
             def build(network: Network) -> list[Statistic]:
                 actual = "directed" if network.directed else "undirected"
                 if kind not in ("any", actual, "bipartite" if network.second_mode is not None else ""):
-                    raise ValueError(f"Term {name} is for {kind} networks, but this one is {actual}: {network!r}.")
+                    raise ValueError(
+                        f"Term {name} is for {kind} networks, but this one is {actual}: {describe(network)}."
+                    )
                 try:
                     built = list(builder(network, *args, **kwargs))
                 except (TypeError, ValueError) as error:

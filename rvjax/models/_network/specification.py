@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rvjax._core.checks import as_real
-from rvjax._networks.network import Network
+from rvjax._networks.network import Network, name_pair, possible_dyads
 from rvjax.models._identifiability import check_independent
 from rvjax.models._network import design
 from rvjax.models._network.attributes import MAX_STATISTICS
@@ -40,7 +40,7 @@ def apply_offsets(
     coefficients = np.ravel(as_real("offset_coef", offset_coef)).astype(float)
     if len(coefficients) != len(statistics) or np.isnan(coefficients).any():
         raise ValueError(f"offset_coef needs a number for each offset statistic, {[s.label for s in statistics]}.")
-    free = network._possible()
+    free = possible_dyads(network)
     for statistic, coefficient in zip(statistics, coefficients, strict=True):
         if np.isinf(coefficient):
             dyads = design.list_dyads(free, directed=True)
@@ -51,7 +51,9 @@ def apply_offsets(
                 )
             free[tuple(dyads[:, values != 0])] = False
             if (broken := network.adjacency & ~free).any():
-                raise ValueError(f"The offset on {statistic.label} forbids the tie between {network._pair(broken)}.")
+                raise ValueError(
+                    f"The offset on {statistic.label} forbids the tie between {name_pair(network, broken)}."
+                )
     finite = np.isfinite(coefficients)
     return tuple(s for s, keep in zip(statistics, finite, strict=True) if keep), coefficients[finite], free
 

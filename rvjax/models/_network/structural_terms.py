@@ -9,6 +9,8 @@ import numpy as np
 from rvjax._core.checks import as_count
 from rvjax._core.pytree import float_dtype
 from rvjax._networks.network import Network
+from rvjax._networks.reading import Order
+from rvjax._networks.remarks import note_use
 from rvjax.models._network import statistics as stat
 from rvjax.models._network.bitgraph import IN, OUT
 from rvjax.models._network.formula import Formula, Term, term
@@ -58,6 +60,7 @@ def _partner_prefix(name: str, network: Network, type: str) -> str:
 
 def mode(network: Network, number: int) -> np.ndarray:
     """Which nodes are in mode 1, or in mode 2."""
+    note_use(network, Order.OF_MODES)
     return np.equal(np.asarray(network.second_mode), number == 2)
 
 
