@@ -136,13 +136,14 @@ def test_pickles_and_newer_formats_are_refused(tmp_path):
         rvjax.load(tmp_path / "new.npz")
 
 
-def test_files_of_format_1_still_open_and_resume(tmp_path):
+@pytest.mark.parametrize(("version", "context"), [(1, ()), (2, ("blackjax", "own_density"))])
+def test_files_of_every_format_still_open_and_resume(version, context, tmp_path):
     """Never regenerate these files: users hold ones like them."""
-    result, chains = rvjax.load(DATA / "estimate_v1.npz"), rvjax.load(DATA / "chains_v1.npz")
+    result, chains = rvjax.load(DATA / f"estimate_v{version}.npz"), rvjax.load(DATA / f"chains_v{version}.npz")
     assert_agrees(result, 0.5)
     assert result.names == ("rate",) and result.draws.shape == chains.draws.shape == (4, 250, 1)
-    assert "rate" in str(result) and result.details["num_simulations"] == 128
-    stored = rvjax.load(path := shutil.copy(DATA / "checkpoint_v1.npz", tmp_path)).draws
+    assert "rate" in str(result) and result.details["num_simulations"] == 128 and result.context == context
+    stored = rvjax.load(path := shutil.copy(DATA / f"checkpoint_v{version}.npz", tmp_path)).draws
     resumed = rvjax.estimate(key(0), MODEL, checkpoint=path, **RUN)
     assert_agrees(resumed, 0.5)
     np.testing.assert_array_equal(resumed.draws[:, : stored.shape[1]], stored)

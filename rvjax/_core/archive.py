@@ -1,17 +1,39 @@
 """The container for everything rvjax stores: a NumPy .npz with a JSON header, and no pickle."""
 
+import contextlib
 import json
+import math
 import os
+import stat
 import uuid
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-VERSION = 1
+from rvjax._core.checkpoint_layout import check_checkpoint
+
+VERSION = 2
 FilePath = str | os.PathLike[str]
+
+# rvjax does not compress. These leave room for a file that its owner compressed, but not for a bomb.
+_MAX_EXPANSION, _SPARE_BYTES = 20, 2**20
+# What zipfile, json and NumPy raise on bad bytes. RuntimeError covers too deep a nesting and unknown zip features.
+_FAULTS = (
+    zipfile.BadZipFile,
+    zlib.error,
+    OSError,
+    EOFError,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    OverflowError,
+    RuntimeError,
+)
 
 
 def write(path: FilePath, kind: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -19,10 +41,11 @@ def write(path: FilePath, kind: str, header: dict[str, Any], arrays: dict[str, n
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
-    text = json.dumps({"format": "rvjax", "version": VERSION, "kind": kind, **header})
+    listed = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
+    text = json.dumps({"format": "rvjax", "version": VERSION, "kind": kind, **header, "arrays": listed})
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
-        with scratch.open("wb") as file:
+        with _create_like(scratch, target) as file:
             np.savez(file, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -31,28 +54,92 @@ def write(path: FilePath, kind: str, header: dict[str, Any], arrays: dict[str, n
         scratch.unlink(missing_ok=True)
 
 
-def read(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
-            header = json.loads(arrays.pop("header").tobytes())
-            is_ours, version = header["format"] == "rvjax" and "kind" in header, int(header["version"])
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            OSError,
-            EOFError,
-            ValueError,
-            KeyError,
-            TypeError,
-            AttributeError,
-        ):
-            is_ours = False
-    if not is_ours:
+@contextlib.contextmanager
+def _create_like(scratch: Path, target: Path) -> Iterator[BinaryIO]:
+    """A new file with the mode and group of `target`, if that exists, before it holds any data."""
+    old = target.stat() if target.exists() else None
+    with open(scratch, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666)) as file:
+        if old:
+            with contextlib.suppress(OSError, AttributeError):  # not a member of that group, or on Windows
+                os.chown(scratch, -1, old.st_gid)
+            with contextlib.suppress(OSError):  # some mounted drives have no modes
+                scratch.chmod(stat.S_IMODE(old.st_mode))
+        yield file
+
+
+@contextlib.contextmanager
+def reporting_damage(path: FilePath) -> Iterator[None]:
+    """Turns whatever goes wrong in making sense of a file into one ValueError."""
+    try:
+        yield
+    except MemoryError:
+        raise ValueError(f"{path} does not fit in memory. Free some, or load it on a larger machine.") from None
+    except _FAULTS as error:
+        cause = str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}"
         raise ValueError(
-            f"{path} is truncated, damaged or not an rvjax file. It was left as it is: restore it, or use another path."
-        )
-    if version > VERSION:
-        raise ValueError(f"{path} has format version {version}, but this rvjax reads up to {VERSION}. Upgrade rvjax.")
-    return header, arrays
+            f"{path} is truncated, damaged or not an rvjax file ({cause[:200]}). It was left as it is: restore it, "
+            f"or use another path."
+        ) from None
+
+
+def read(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays. No size that the file declares is believed before it is checked."""
+    with open(path, "rb") as file, reporting_damage(path), _open_zip(file) as archive:
+        header = json.loads(_read_array(archive, "header").tobytes())
+        version = header["version"]
+        if header["format"] != "rvjax" or type(header["kind"]) is not str or type(version) is not int or version < 1:
+            raise ValueError("its header is not rvjax's")
+        if version <= VERSION:
+            arrays = _read_arrays(archive, dict(header["arrays"].items()) if version > 1 else None)
+            if header["kind"] == "checkpoint":
+                check_checkpoint(header, arrays)
+            return header, arrays
+    raise ValueError(f"{path} has format version {version}, but this rvjax reads up to {VERSION}. Upgrade rvjax.")
+
+
+def _open_zip(file: BinaryIO) -> zipfile.ZipFile:
+    size = os.fstat(file.fileno()).st_size
+    if not size:
+        raise ValueError("it is empty")
+    archive = zipfile.ZipFile(file)
+    entries = archive.infolist()
+    # zipfile puts no limit on what one read of its other methods unpacks.
+    if any(entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for entry in entries):
+        raise ValueError("it is compressed by a method other than deflate")
+    if sum(entry.compress_size for entry in entries) > size or len(set(archive.namelist())) < len(entries):
+        raise ValueError("its parts overlap or run past its end")
+    if any(entry.compress_type == zipfile.ZIP_STORED and entry.file_size != entry.compress_size for entry in entries):
+        raise ValueError("a part declares two sizes")
+    if (unpacked := sum(entry.file_size for entry in entries)) > _MAX_EXPANSION * size + _SPARE_BYTES:
+        raise ValueError(f"its {size:,} bytes would unpack to {unpacked:,}; store it without compression")
+    return archive
+
+
+def _read_arrays(archive: zipfile.ZipFile, listed: dict[str, Any] | None) -> dict[str, np.ndarray]:
+    """`listed` holds the dtype and shape of each array. Version 1 has no such list."""
+    names = [name.removesuffix(".npy") for name in archive.namelist() if name != "header.npy"]
+    if listed is not None and listed != {name: _describe(archive, name) for name in names}:
+        raise ValueError("its arrays are not those that its header lists")
+    return {name: _read_array(archive, name) for name in names}
+
+
+def _describe(archive: zipfile.ZipFile, name: str) -> list[Any]:
+    """The dtype and shape that an array declares, which must account for exactly the bytes it has."""
+    entry = archive.getinfo(f"{name}.npy")
+    with archive.open(entry) as stream:
+        # Later versions of .npy may declare gigabytes of header.
+        if np.lib.format.read_magic(stream) != (1, 0):
+            raise ValueError(f"{name} is not a plain array")
+        try:
+            shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+        except Exception:  # it is parsed as Python source, which can fail in many ways
+            raise ValueError(f"{name} is unreadable") from None
+        if not dtype.itemsize or math.prod(shape) * dtype.itemsize != entry.file_size - stream.tell():
+            raise ValueError(f"{name} does not have the size that it declares")
+    return [dtype.str, list(shape)]
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    _describe(archive, name)
+    with archive.open(f"{name}.npy") as stream:  # reading to the end verifies the checksum
+        return np.lib.format.read_array(stream, allow_pickle=False)
