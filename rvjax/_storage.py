@@ -1,52 +1,20 @@
 """Saving and loading results."""
 
-import collections
 import dataclasses
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import numpy as np
 
-from rvjax._core import archive
+from rvjax._core import archive, serial
 from rvjax._core.checkpoint import read_loops
+from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax._result.estimate import Estimate
 from rvjax.samplers._chains import Chains, from_records
 
 _KINDS = {"estimate": Estimate, "chains": Chains}
-
-
-def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """A pytree as JSON, with its arrays moved to `arrays`."""
-    if node is None or isinstance(node, str | bool):
-        return node
-    if isinstance(node, jax.Array | np.ndarray | np.generic):
-        arrays[name := f"array{len(arrays)}"] = np.asarray(node)
-        return {"array": name}
-    if isinstance(node, dict) and all(isinstance(key, str | int) for key in node):
-        return {"dict": [[key, _encode(value, arrays)] for key, value in node.items()]}
-    if isinstance(node, list | tuple):
-        items = [_encode(item, arrays) for item in node]
-        if hasattr(node, "_fields"):
-            return {"namedtuple": items, "name": type(node).__name__, "fields": node._fields}
-        return {"list" if isinstance(node, list) else "tuple": items}
-    raise TypeError(
-        f"Cannot save a {type(node).__name__} without pickle. Have g return arrays, dicts, lists or tuples."
-    )
-
-
-def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
-    if not isinstance(node, dict):
-        return node
-    if "array" in node:
-        return arrays[node["array"]]
-    if "dict" in node:
-        return {key: _decode(value, arrays) for key, value in node["dict"]}
-    kind = next(kind for kind in ("list", "tuple", "namedtuple") if kind in node)
-    items = [_decode(item, arrays) for item in node[kind]]
-    if kind == "namedtuple":
-        return collections.namedtuple(node["name"], node["fields"])(*items)
-    return items if kind == "list" else tuple(items)
+_SUMMARIES = ("mean", "mcse", "sd", "plain_mean", "plain_mcse", "variance_reduction", "rhat")
 
 
 def save(path: archive.FilePath, result: Estimate | Chains) -> None:
@@ -55,7 +23,11 @@ def save(path: archive.FilePath, result: Estimate | Chains) -> None:
     if kind is None:
         raise TypeError(f"save(path, result) takes an Estimate or Chains, not a {type(result).__name__}.")
     arrays: dict[str, np.ndarray] = {}
-    fields = {field.name: _encode(getattr(result, field.name), arrays) for field in dataclasses.fields(result)}
+    fields = {field.name: serial.encode(getattr(result, field.name), arrays) for field in dataclasses.fields(result)}
+    try:
+        _check(result)
+    except ValueError as error:
+        raise ValueError(f"This result could not be loaded again: {error}. Save it as rvjax returned it.") from None
     archive.write(path, kind, {"fields": fields}, arrays)
 
 
@@ -65,13 +37,78 @@ def load(path: archive.FilePath) -> Any:
     Arrays come back in NumPy, at the precision they were saved in.
     """
     header, arrays = archive.read(path)
-    try:
-        if header["kind"] != "checkpoint":
-            return _KINDS[header["kind"]](**{name: _decode(node, arrays) for name, node in header["fields"].items()})
-        loops = [loop for loop in read_loops(header, arrays) if loop.stage == "sampling"]
-    except (KeyError, TypeError, StopIteration) as error:
-        raise ValueError(f"{path} is damaged: a part is missing or unknown ({error!r}). Restore it.") from None
-    if not loops:
+    with archive.reporting_damage(path):
+        result = (_draws_so_far if header["kind"] == "checkpoint" else _saved_result)(header, arrays)
+    if result is None:
         raise ValueError(f"{path} is a checkpoint with no draws yet. Run the same call again to resume it.")
+    return result
+
+
+def _draws_so_far(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Chains | None:
+    loops = [loop for loop in read_loops(header, arrays) if loop.stage == "sampling"]
+    if not loops:
+        return None
     kept = {name: np.concatenate([loop.buffers[name][: loop.done] for loop in loops]) for name in loops[0].buffers}
     return from_records(kept, Status.INTERRUPTED * (loops[-1].done < loops[-1].total), tuple(header["parameter_names"]))
+
+
+def _saved_result(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Estimate | Chains:
+    fields = {
+        name: serial.decode(node, arrays, infer_order=header["version"] == 1 and name != "details")
+        for name, node in header["fields"].items()
+    }
+    if arrays:
+        raise ValueError("it holds arrays that its header does not use")
+    result = _KINDS[header["kind"]](**fields)
+    _check(result)
+    return result
+
+
+def _check(result: Estimate | Chains) -> None:
+    """Whether the attributes fit each other. A result made under `vmap` has extra axes on them all."""
+    for name in ("names", "parameter_names", "notes", "context"):
+        labels = getattr(result, name, ())
+        if not isinstance(labels, tuple | list | np.ndarray) or not all(isinstance(label, str) for label in labels):
+            raise ValueError(f"{name} is not a sequence of strings")
+    if not _is_array(result.status, "iu") or not result.status.size:
+        raise ValueError("status is not an integer")
+    if isinstance(result, Estimate):
+        _check_estimate(result)
+    elif not (
+        _size(result, "draws")
+        and _is_array(result.draws)
+        and result.draws.shape[-1:] == (len(result.parameter_names),)
+        and (result.scores is None or (_is_array(result.scores) and result.scores.shape == result.draws.shape))
+        and _is_array(result.acceptance_rate)
+        and result.acceptance_rate.shape == result.draws.shape[:-2]
+    ):
+        raise ValueError("draws, scores, acceptance_rate and parameter_names do not fit each other")
+
+
+def _check_estimate(result: Estimate) -> None:
+    runs, outputs, parameters = result.status.size, len(result.names), len(result.parameter_names)
+    if not isinstance(result.has_chains, bool):
+        raise ValueError("has_chains is not a boolean")
+    counts = [result.details.get(name) for name in ("num_chains", "num_draws")] if type(result.details) is dict else []
+    if not counts or not all(_is_array(count, "iu") and count.shape == result.status.shape for count in counts):
+        raise ValueError("details lacks the numbers of chains and draws")
+    if not outputs or not parameters or any(_size(result, name) != runs * outputs for name in _SUMMARIES):
+        raise ValueError("the table does not have a row for each of its names")
+    _size(result, "phi")  # its shape depends on the control
+    # These may have been thinned together, or set to None, to make a smaller file.
+    widths = {"draws": parameters, "scores": parameters, "values": outputs, "controlled": outputs, "weights": 1}
+    rows = {divmod(_size(result, name), width) for name, width in widths.items() if getattr(result, name) is not None}
+    if len(rows) > 1 or any(left or not whole for whole, left in rows):
+        raise ValueError("draws, scores, weights and values do not have one entry for each draw")
+
+
+def _is_array(value: Any, kinds: str = "biuf") -> TypeGuard[Array]:
+    return isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind in kinds
+
+
+def _size(result: Estimate | Chains, name: str) -> int:
+    """How many numbers an attribute holds."""
+    leaves = jax.tree.leaves(getattr(result, name))
+    if not all(map(_is_array, leaves)):
+        raise ValueError(f"{name} holds something other than arrays of numbers")
+    return sum(leaf.size for leaf in leaves)
