@@ -4,44 +4,97 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.extras import require
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
+from rvjax.adapters._flags import with_run_flags
 from rvjax.adapters._gradients import at_each_draw
+from rvjax.adapters._numpyro_draws import last_position, unconstrained_draws
+from rvjax.adapters._numpyro_space import Space, model_space, postprocess_space
+
+_MAX_LOST = 1e-3  # the share of draws that rounding may erase, however wide the error bar
 
 
 def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: Control = Polynomial()) -> Estimate:
     """Reduced-variance means of the sites of a finished NumPyro `MCMC` run, deterministic ones included.
 
     The control variates live in NumPyro's unconstrained space, as do the result's `draws` and `scores`.
+    The result warns of divergences, and of constrained values that rounding has erased.
 
     Args:
         mcmc: After its `run`.
-        g: A function of one dict of constrained sites. By default the sites themselves.
+        g: A function of one draw from `mcmc.get_samples()`, usually a dict of constrained sites. By default
+            the sites themselves.
         control: As in `reduce_variance`.
     """
     infer = require("numpyro.infer", "numpyro")
     if not isinstance(mcmc, infer.MCMC) or mcmc.last_state is None:
         raise ValueError("from_numpyro takes a numpyro.infer.MCMC object after its run().")
-    samples = mcmc.get_samples(group_by_chain=True)
-    leading = jax.tree.leaves(samples)[0].shape[:2]
-    model = getattr(mcmc.sampler, "model", None) or getattr(mcmc.sampler, "_model", None)
-    if model is None:
-        potential, draws = mcmc.sampler._potential_fn, samples
+    if getattr(mcmc.sampler, "_randomize_split", False):
+        raise ValueError(
+            f"{type(mcmc.sampler).__name__} shuffled its chains at every step, which hides their autocorrelation "
+            f"from the error bar. Run it with randomize_split=False."
+        )
+    samples, extra = mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)
+    potential, space = _target(mcmc)
+    draws, lost = unconstrained_draws(mcmc, space)
+
+    if extra.get("z_grad") is not None:
+        scores = jax.tree.map(np.negative, extra["z_grad"])
     else:
-        # NumPyro keeps the arguments of the run only in these attributes.
-        args, kwargs = mcmc._args, mcmc._kwargs
-        info = infer.util.initialize_model(jax.random.key(0), model, model_args=args, model_kwargs=kwargs)
-        potential, latent = info.potential_fn, {name: samples[name] for name in info.param_info.z}
-        for name, site in info.model_trace.items():
-            if site["type"] == "sample" and name in samples and name not in latent:
-                raise ValueError(
-                    f"Site {name!r} is discrete and was sampled, so it has no score. Enumerate it instead."
-                )
-        draws = at_each_draw(lambda sites: infer.util.unconstrain_fn(model, args, kwargs, sites), latent, leading)
-    scores = at_each_draw(jax.grad(lambda point: -potential(point)), draws, leading)
-    values = samples if g is None else at_each_draw(g, samples, leading)
-    return reduce_variance(draws, scores, values, control=control, has_chains=True)
+        gradient = jax.jacfwd if getattr(mcmc.sampler, "_forward_mode_differentiation", False) else jax.grad
+        scores = at_each_draw(gradient(lambda point: -potential(point)), draws, lost.shape)
+    scores = jax.tree.map(lambda leaf: _finite_where(lost, np.asarray(leaf)), scores)
+    values = samples if g is None else at_each_draw(g, samples, lost.shape)
+    result = reduce_variance(draws, scores, values, control=control, has_chains=True)
+
+    # Gibbs kernels record theirs under a path, such as "hmc_state.diverging".
+    flags = [np.asarray(flag) for name, flag in extra.items() if name.rpartition(".")[2] == "diverging"]
+    # Misplacing a share of the draws moves a mean by about that share of an sd.
+    table, share = result._columns(), lost.mean()
+    coarse = bool(share > _MAX_LOST or (share * table["sd"] > table["mcse"]).any())
+    return with_run_flags(result, ("numpyro",), np.sum(flags) if flags else None, low_precision=coarse)
+
+
+def _finite_where(lost: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """A draw that was rounded onto a bound may have no score."""
+    return np.where(lost.reshape(lost.shape + (1,) * (scores.ndim - 2)) & ~np.isfinite(scores), 0, scores)
+
+
+def _target(mcmc: Any) -> tuple[Callable[[Any], Any], Space | None]:
+    """The potential energy, and the map to the sites' supports if it is known."""
+    infer, sampler = require("numpyro.infer", "numpyro"), mcmc.sampler
+    model = getattr(sampler, "model", None) or getattr(sampler, "_model", None)
+    if model is None:
+        if getattr(sampler, "_potential_fn", None) is None:
+            raise ValueError(
+                f"{type(sampler).__name__} shows neither a model nor a potential_fn. Compute the gradients of the log "
+                f"posterior at its draws, and call rvjax.reduce_variance(draws, scores)."
+            )
+        return sampler._potential_fn, postprocess_space(mcmc.postprocess_fn)
+
+    # NumPyro keeps the arguments of the run only in these attributes.
+    args, kwargs = mcmc._args, mcmc._kwargs
+    start = getattr(getattr(sampler, "inner_kernel", sampler), "_init_strategy", infer.init_to_uniform)
+    handlers = require("numpyro.handlers", "numpyro")
+    started = handlers.substitute(handlers.seed(model, 0), substitute_fn=start)
+    _check_sites(handlers.trace(started).get_trace(*args, **kwargs), last_position(mcmc))
+    info = infer.util.initialize_model(
+        jax.random.key(0), model, init_strategy=start, model_args=args, model_kwargs=kwargs, validate_grad=False
+    )
+    return info.potential_fn, model_space(model, args, kwargs)
+
+
+def _check_sites(sites: dict[str, Any], sampled: dict[str, Any]) -> None:
+    for name, site in sites.items():
+        if site["type"] == "sample" and name in sampled and site["fn"].support.is_discrete:
+            raise ValueError(f"Site {name!r} is discrete and was sampled, so it has no score. Enumerate it instead.")
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(
+                f"Plate {name!r} subsamples the data, as for HMCECS, so the draws follow only an approximation of "
+                f"the posterior, whose scores are unknown. Run NUTS without subsample_size."
+            )
