@@ -16,6 +16,7 @@ from rvjax._core.tails import Tails
 
 DAMPED_FROM = 3  # the degree; lower ones are valid in any tails, and keep a normal posterior's answer exact
 _KNEE = 2.0  # in spreads: where w turns from linear to logarithmic
+_UNSEEN_SHARE = 0.35  # of the mean beyond the draws; it gave 95% intervals for inverse-gamma variances
 
 
 class Damping(NamedTuple):
@@ -52,3 +53,15 @@ def too_heavy_for(degree: int, problem: Problem) -> jax.Array | None:
         return None
     tails = Tails.of(jax.lax.stop_gradient(problem.draws))
     return jnp.where(tails.are_polynomial() & (2 * (degree - 2) * tails.shape > 1), tails.shape, 0)
+
+
+def tamed(problem: Problem) -> Problem:
+    """Whitened, with polynomial tails drawn in, for trial functions that reach only a few sds."""
+    white = problem.whitened()[0]
+    return Damping.of(white).apply(white)
+
+
+def tail_allowance(problem: Problem) -> jax.Array:
+    """The variance to add for a trial function that follows g as far as the draws reach, but no further."""
+    tails = Tails.of(jax.lax.stop_gradient(problem.values))
+    return jnp.where(tails.are_polynomial(), _UNSEEN_SHARE * tails.unseen_mean(len(problem.values)), 0) ** 2

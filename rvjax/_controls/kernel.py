@@ -13,7 +13,7 @@ import numpy as np
 from rvjax._controls import regression, shrinkage
 from rvjax._controls.base import Control, Fit, Problem
 from rvjax._controls.basis import check_basis, monomial_basis
-from rvjax._controls.damping import too_heavy_for
+from rvjax._controls.damping import tail_allowance, tamed, too_heavy_for
 from rvjax._controls.folds import Folds
 from rvjax._core.checks import as_count, check_memory, check_optional_count
 
@@ -48,7 +48,7 @@ class Kernel(Control):
         num_centres: Takes the Nystrom form, whose cost is linear in the draws, with this many
             centres. By default 200 of them beyond 512 draws. As many as the draws gives the full form.
         cross_fit: Split estimation: each block is controlled by a fit to the others.
-        whiten: Whether to decorrelate the parameters first.
+        whiten: Whether to decorrelate the parameters first, and draw in their heavy tails.
 
     References: Oates, Girolami and Chopin (2017), Control functionals for Monte Carlo integration;
     South, Karvonen, Nemeth, Girolami and Oates (2022), Semi-exact control functionals from Sard's method.
@@ -95,7 +95,7 @@ class Kernel(Control):
 
     def _fit(self, problem: Problem) -> Fit:
         rows, dtype = len(problem.draws), problem.draws.dtype
-        problem = problem.whitened()[0] if self.whiten else problem
+        problem = tamed(problem) if self.whiten else problem
         spread = jnp.sqrt(problem.draws.var(0).sum())
         scales = (
             _LENGTH_SCALES.astype(dtype) * spread
@@ -113,8 +113,8 @@ class Kernel(Control):
         # The rivals are the other length scales, at half their distance, or else the refits.
         rivals = ((gaps / 2) ** 2).sum(0) / (len(scales) - 1) if len(scales) > 1 else fit.jackknife
         details = {**fit.details, "length_scale": scales[best]}
-        invalid = too_heavy_for(self.degree, problem)  # the kernel's own trial functions vanish in the tails
-        return fit._replace(controlled=fit.held_out + shift, details=details, disagreement=rivals, invalid=invalid)
+        allowance, invalid = rivals + tail_allowance(problem), too_heavy_for(self.degree, problem)
+        return fit._replace(controlled=fit.held_out + shift, details=details, disagreement=allowance, invalid=invalid)
 
     def _polynomial(self, part: Problem) -> jax.Array:
         size = part.draws.shape[1]

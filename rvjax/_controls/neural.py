@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._controls.base import Control, Fit, Problem
+from rvjax._controls.damping import tail_allowance, tamed
 from rvjax._controls.regression import solve_jittered
 from rvjax._core import random
 from rvjax._core.checks import as_count, check_memory
@@ -106,7 +107,7 @@ class Neural(Control):
         return jax.lax.scan(step, (start, optimiser.init(start)), jnp.arange(self.num_steps))[0][0][0]
 
     def _fit(self, problem: Problem) -> Fit:
-        problem, count = problem.whitened()[0], len(problem.draws)
+        problem, count = tamed(problem), len(problem.draws)
         block = -(-count // _FOLDS)
 
         def without(fold: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -125,4 +126,4 @@ class Neural(Control):
         held_out = held_out.reshape(-1, held_out.shape[-1])[:count]
         phi, jackknife = -solutions[:, 1:].reshape(-1, held_out.shape[1]), (_FOLDS - 1) * solutions[:, 0].var(0)
         # The networks share most of their draws, so their errors add to the held-out noise and do not show in it.
-        return Fit(held_out, held_out, phi, {}, jackknife, disagreement=jackknife)
+        return Fit(held_out, held_out, phi, {}, jackknife, disagreement=jackknife + tail_allowance(problem))

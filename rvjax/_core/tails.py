@@ -14,6 +14,7 @@ class Tails(NamedTuple):
     median: Array
     spread: Array  # the median distance from the median, scaled to be a normal's sd
     shape: Array  # Hill's estimate of the Pareto shape k: moments of order 1 / k and above are infinite
+    threshold: Array  # the distance from the median beyond which it is measured
     num_rows: int
     num_extremes: int  # the rows behind `shape`
 
@@ -26,11 +27,17 @@ class Tails(NamedTuple):
         threshold = distances[:, -extremes - 1 : -extremes]
         # Where nearly all values are the same there is no tail to measure.
         ratios = xp.where(threshold > 0, distances[:, -extremes:] / xp.where(threshold > 0, threshold, 1), 1)
-        return cls(median, distances[:, count // 2] / 0.6745, xp.log(ratios).mean(1), count, extremes)
+        return cls(median, distances[:, count // 2] / 0.6745, xp.log(ratios).mean(1), threshold[:, 0], count, extremes)
 
     def are_polynomial(self) -> Array:
         """Whether they look heavier than exponential tails, for which Hill's estimate is about this limit."""
         return (self.shape > 1.9 / math.log(self.num_rows)) & (self.spread > 0)
+
+    def unseen_mean(self, num_draws: int) -> Array:
+        """What a Pareto tail adds to the mean by going on past the largest of so many draws."""
+        shape = namespace(self.shape).minimum(self.shape, 0.7)  # beyond that the mean itself is in doubt
+        largest = self.threshold * (self.num_extremes * num_draws / self.num_rows) ** shape
+        return largest * shape / (1 - shape) / num_draws
 
     def lack_variance(self) -> Array:
         """Whether the shape is 0.5 or more, and two standard errors above that of a tail which is still safe."""
