@@ -77,6 +77,8 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
         ("", "Report its quantiles (rvjax.summaries.quantiles), or the mean of a tamer function such as its log."),
     ),
     Status.LOW_PRECISION: (
+        ("numpyro x64", "Reparametrise the model, so that no value lies so close to a bound or so far from zero."),
+        ("numpyro", "Sample again after numpyro.enable_x64(), or reparametrise the model."),
         ("x64", "Centre or rescale the parameters."),
         ("", "Centre the parameters, or call jax.config.update('jax_enable_x64', True) before sampling."),
     ),

@@ -97,6 +97,8 @@ def _heavy_tails(found: Findings) -> Clauses:
 
 
 def _low_precision(found: Findings) -> Clauses:
+    if (share := found.number("rounded_share")) > 0:
+        yield f"in {share:.1%} of them rounding has erased a constrained value, which biases the sampler itself"
     name, units = found.worst("rounding_units", found.parameter_names, -1)
     if units < limits.MIN_ROUNDING_UNITS:
         yield f"the draws of {name} span {units:.0f} rounding units, under {limits.MIN_ROUNDING_UNITS}"

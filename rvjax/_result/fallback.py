@@ -1,31 +1,40 @@
 """Gives up a result's control variates when a check outside `reduce_variance` puts its scores in doubt."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
 
+from rvjax._core.pytree import Array, namespace
 from rvjax._core.status import Status
 from rvjax._result.estimate import Estimate
 
 _OF_THE_CONTROLS = (Status.OVERFITTED | Status.INVALID_CONTROL).value
 
 
-def to_plain(result: Estimate, trouble: int) -> Estimate:
-    """With the plain means and their errors, and the bits of `trouble` as the reason. Unchanged if there are none."""
-    if not trouble:
+def to_plain(result: Estimate, trouble: Array) -> Estimate:
+    """With the plain means and their errors if `trouble`, a status that may be traced, has any bit set."""
+    xp = namespace(result, trouble)
+    if xp is np and not trouble:
         return result
-    details = {**result.details, "fell_back": np.int32(int(result.details["fell_back"]) | trouble)}
-    if "degree" in details:
-        details["degree"] = np.zeros_like(details["degree"])
+    trouble, degree = xp.asarray(trouble, np.int32), result.details.get("degree")
+
+    def choose(plain: Any, controlled: Any) -> Any:
+        return jax.tree.map(lambda a, b: xp.where(trouble > 0, a, b), plain, controlled)
+
+    def constant(value: int, controlled: Any) -> Any:
+        return choose(jax.tree.map(lambda leaf: xp.full_like(leaf, value), controlled), controlled)
+
+    details = {**result.details, "fell_back": result.details["fell_back"] | trouble}
     plain = dataclasses.replace(
         result,
-        mean=result.plain_mean,
-        mcse=result.plain_mcse,
-        variance_reduction=jax.tree.map(np.ones_like, result.variance_reduction),
-        controlled=result.values,
-        phi=jax.tree.map(np.zeros_like, result.phi),
-        details=details,
-        status=np.int32(int(result.status) & ~_OF_THE_CONTROLS | trouble),
+        mean=choose(result.plain_mean, result.mean),
+        mcse=choose(result.plain_mcse, result.mcse),
+        variance_reduction=constant(1, result.variance_reduction),
+        controlled=choose(result.values, result.controlled),
+        phi=constant(0, result.phi),
+        details=details if degree is None else details | {"degree": constant(0, degree)},
+        status=choose(result.status & ~_OF_THE_CONTROLS, result.status) | trouble,
     )
     return jax.device_put(plain)

@@ -8,6 +8,7 @@ import numpy as np
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status, flag_if
 from rvjax._result.estimate import Estimate
+from rvjax._result.fallback import to_plain
 
 
 def with_run_flags(
@@ -16,12 +17,21 @@ def with_run_flags(
     num_divergent: Array | None,
     *,
     unadjusted: bool = False,
-    low_precision: bool = False,
+    rounded_share: float | None = None,
 ) -> Estimate:
-    """`num_divergent` is None for a run that does not record divergences. It may be traced."""
-    details = result.details
-    status = result.status | flag_if(unadjusted, Status.UNADJUSTED) | flag_if(low_precision, Status.LOW_PRECISION)
+    """`num_divergent` is None for a run that does not record divergences. It may be traced.
+
+    `rounded_share` is the share of draws that rounding erased, or 0 if those are too few to matter.
+    """
+    details, doubts = result.details, flag_if(bool(rounded_share), Status.LOW_PRECISION)
+    if rounded_share is not None:
+        details = {**details, "rounded_share": np.float32(rounded_share)}
     if num_divergent is not None:
-        status = status | flag_if(num_divergent > 0, Status.DIVERGENT)
+        doubts = doubts | flag_if(num_divergent > 0, Status.DIVERGENT)
         details = {**details, "num_divergent": num_divergent.astype(np.int32)}
-    return dataclasses.replace(result, status=status, details=jax.device_put(details), context=result.context + context)
+    status = result.status | flag_if(unadjusted, Status.UNADJUSTED)
+    flagged = dataclasses.replace(
+        result, status=status, details=jax.device_put(details), context=result.context + context
+    )
+    # Such draws miss a part of the posterior, and control variates would shrink the error bar around that bias.
+    return to_plain(flagged, doubts)

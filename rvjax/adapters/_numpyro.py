@@ -57,7 +57,7 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
     # Misplacing a share of the draws moves a mean by about that share of an sd.
     table, share = result._columns(), lost.mean()
     coarse = bool(share > _MAX_LOST or (share * table["sd"] > table["mcse"]).any())
-    return with_run_flags(result, ("numpyro",), np.sum(flags) if flags else None, low_precision=coarse)
+    return with_run_flags(result, ("numpyro",), np.sum(flags) if flags else None, rounded_share=share * coarse)
 
 
 def _finite_where(lost: np.ndarray, scores: np.ndarray) -> np.ndarray:
