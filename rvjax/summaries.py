@@ -57,7 +57,7 @@ def _reduce(
         inherited ^= Status.UNCONVERGED.value  # the new result checks the parameters itself
     return dataclasses.replace(
         new,
-        status=np.int32(int(new.status) & ~(Status.HEAVY_TAILS.value * bounded) | inherited),
+        status=new.status & ~(Status.HEAVY_TAILS.value * bounded) | inherited,
         details={**{name: x for name, x in details.items() if name not in _DETAILS_OF_G}, **new.details},
         names=new.names if names is None else tuple(names),
         parameter_names=result.parameter_names,

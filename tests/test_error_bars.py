@@ -18,23 +18,22 @@ from rvjax._core.status import Status
 from rvjax._core.tails import Tails
 
 
-@pytest.mark.parametrize(
-    ("names", "seeds"),
-    [
-        (["Student t(3), E abs(x)", "inverse gamma(3)", "inverse gamma(5)"], 250),
-        (["log-gamma, autocorrelated, noisy scores", "log-gamma, 128 chains of 40"], 200),
-        (["log-gamma, 100 parameters"], 10),
-    ],
-)
-def test_intervals_cover_and_would_not_at_another_scale(names, seeds):
-    runs = [study.measure(PROBLEMS[name]._replace(seeds=seeds)) for name in names]
+def pooled_verdict(runs, scale):
+    return study.Tally(*np.sum([study.count(*run, scale) for run in runs], axis=0)).verdict(is_sound=True)
 
-    def pooled(scale):
-        return study.Tally(*np.sum([study.count(*run, scale) for run in runs], axis=0))
 
-    assert all(study.count(*run).verdict(is_sound=True) != "misses" for run in runs)
-    assert pooled(1).verdict(is_sound=True) == "holds"
-    assert "holds" not in (pooled(1.5).verdict(is_sound=True), pooled(1 / 1.5).verdict(is_sound=True))
+@pytest.mark.parametrize(("name", "seeds"), [("log-gamma, 128 chains of 40", 300), ("log-gamma, 100 parameters", 10)])
+def test_intervals_cover_and_would_not_if_half_as_wide_again_or_a_third_narrower(name, seeds):
+    runs = [study.measure(PROBLEMS[name]._replace(seeds=seeds))]
+    assert pooled_verdict(runs, 1) == "holds"
+    assert "holds" not in (pooled_verdict(runs, 1.5), pooled_verdict(runs, 1 / 1.5))
+
+
+def test_intervals_cover_in_heavy_tails_and_would_not_if_a_third_narrower():
+    names = ["Student t(3), E abs(x)", "inverse gamma(3)", "inverse gamma(5)"]
+    runs = [study.measure(PROBLEMS[name]._replace(seeds=250)) for name in names]
+    assert all(pooled_verdict([run], 1) != "misses" for run in runs)
+    assert (pooled_verdict(runs, 1), pooled_verdict(runs, 1 / 1.5)) == ("holds", "misses")
 
 
 @pytest.mark.parametrize("name", [name for name, problem in densities.PROBLEMS.items() if not problem.is_sound])

@@ -17,6 +17,7 @@ from rvjax._core.tails import Tails
 DAMPED_FROM = 3  # the degree; lower ones are valid in any tails, and keep a normal posterior's answer exact
 _KNEE = 2.0  # in spreads: where w turns from linear to logarithmic
 _UNSEEN_SHARE = 0.35  # of the mean beyond the draws; it gave 95% intervals for inverse-gamma variances
+_MAX_UNSEEN_ERRORS = 5
 
 
 class Damping(NamedTuple):
@@ -61,7 +62,9 @@ def tamed(problem: Problem) -> Problem:
     return Damping.of(white).apply(white)
 
 
-def tail_allowance(problem: Problem) -> jax.Array:
-    """The variance to add for a trial function that follows g as far as the draws reach, but no further."""
-    tails = Tails.of(jax.lax.stop_gradient(problem.values))
-    return jnp.where(tails.are_polynomial(), _UNSEEN_SHARE * tails.unseen_mean(len(problem.values)), 0) ** 2
+def tail_allowance(problem: Problem, held_out: jax.Array) -> jax.Array:
+    """The variance to add for a fit that follows g as far as the draws reach, but no further."""
+    tails, rows = Tails.of(jax.lax.stop_gradient(problem.values)), len(held_out)
+    unseen = jnp.where(tails.are_polynomial(), _UNSEEN_SHARE * tails.unseen_mean(rows), 0)
+    # A fit that leaves next to nothing is exact, in the tail too.
+    return jnp.minimum(unseen**2, _MAX_UNSEEN_ERRORS**2 * held_out.var(0) / rows)

@@ -20,6 +20,7 @@ from rvjax._core.checks import as_count, check_memory, check_optional_count
 MAX_CENTRES = 4000
 _EXACT_UP_TO, _DEFAULT_CENTRES, _FOLDS = 512, 200, 8
 _LENGTH_SCALES = np.array([0.7, 1.4, 2.8])  # times the root of the dimension
+_RIVAL_SHARE = 0.8  # of the gap to the other length scales' estimates; less covers too seldom in heavy tails
 
 
 def stein_kernel(left: Problem, right: Problem, length_scale: jax.Array, order: int) -> jax.Array:
@@ -110,10 +111,10 @@ class Kernel(Control):
         # In-sample residuals can vanish altogether, so the spread always comes from held-out ones.
         shift = 0 if self.cross_fit else problem.mean(fit.controlled) - problem.mean(fit.held_out)
         gaps = jax.vmap(problem.mean)(fits.held_out)[:, 0] - problem.mean(fit.held_out)
-        # The rivals are the other length scales, at half their distance, or else the refits.
-        rivals = ((gaps / 2) ** 2).sum(0) / (len(scales) - 1) if len(scales) > 1 else fit.jackknife
+        # The rivals are the other length scales, or else the refits.
+        rivals = ((_RIVAL_SHARE * gaps) ** 2).sum(0) / (len(scales) - 1) if len(scales) > 1 else fit.jackknife
         details = {**fit.details, "length_scale": scales[best]}
-        allowance, invalid = rivals + tail_allowance(problem), too_heavy_for(self.degree, problem)
+        allowance, invalid = rivals + tail_allowance(problem, fit.held_out), too_heavy_for(self.degree, problem)
         return fit._replace(controlled=fit.held_out + shift, details=details, disagreement=allowance, invalid=invalid)
 
     def _polynomial(self, part: Problem) -> jax.Array:

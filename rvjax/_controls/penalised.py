@@ -9,7 +9,7 @@ import numpy as np
 from rvjax._controls import regression, shrinkage
 from rvjax._controls.base import Control, Fit, Problem
 from rvjax._controls.basis import check_basis, monomial_basis
-from rvjax._controls.damping import DAMPED_FROM
+from rvjax._controls.damping import DAMPED_FROM, tail_allowance
 from rvjax._controls.folds import Folds
 from rvjax._core.checks import as_count, check_memory, check_optional_count
 
@@ -56,10 +56,11 @@ class _Penalised(Control):
             return regression.choose(candidates, regression.held_out_loss(moments, candidates))
 
         (best, coefficients), disagreement = solve(moments), None
+        _, held_out, jackknife = regression.apply(design, split, folds, coefficients)
         if self.degree >= DAMPED_FROM:
             _, lower = solve(moments.leading(int((basis.degrees < self.degree).sum())))
             disagreement = regression.gap_allowance(self.degree, coefficients[-1, 0] - lower[-1, 0])
-        _, held_out, jackknife = regression.apply(design, split, folds, coefficients)
+            disagreement += tail_allowance(problem, held_out)
         details = {
             "penalty": jnp.asarray(penalties, centre.dtype)[best],
             "exponents": jnp.asarray(basis.exponents()),
