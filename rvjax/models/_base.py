@@ -95,6 +95,10 @@ class Model(Pytree):
         assert value is not None
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
+    def _has_valid_score(self) -> bool:
+        """If not, `_notes` says why, and estimates are plain means."""
+        return True
+
     def _is_costly(self) -> bool:
         """Whether runs are so small that their error bars leave room for shorter simulations."""
         return False

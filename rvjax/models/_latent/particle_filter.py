@@ -58,6 +58,21 @@ def run_filter(
     return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), start, rest)
 
 
+def draw_lineage(key: jax.Array, log_weights: jax.Array) -> jax.Array:
+    """The index at each time of one last particle's ancestors, in the run that `key` made."""
+    keys = random.split(key, len(log_weights) + 1)
+    last = random.categorical(random.uniform(keys[-1], 0, (), log_weights.dtype), log_weights[-1])
+    ancestors = jax.vmap(_resample)(keys[1:-1], log_weights[:-1])
+    _, earlier = jax.lax.scan(lambda index, parents: (parents[index],) * 2, last, ancestors, reverse=True)
+    return jnp.append(earlier, last)
+
+
+def average_lineages(totals: jax.Array, log_weights: jax.Array) -> jax.Array:
+    """The weighted mean of what the last generation carries. Both are shaped (times, particles)."""
+    shares = jax.nn.softmax(log_weights[-1])
+    return shares @ jnp.where(shares > 0, totals[-1], 0)
+
+
 def summarise(log_weights: jax.Array) -> Weights:
     """One run as one particle, from its log weights (times, particles)."""
     total = (jax.nn.logsumexp(log_weights, axis=1) - float(np.log(log_weights.shape[1]))).sum()

@@ -12,15 +12,23 @@ from rvjax._core.checks import as_count, as_real
 from rvjax._core.pytree import Array, float_dtype
 from rvjax.models._base import as_guess, default_names
 from rvjax.models._latent.base import LatentModel, Weights
-from rvjax.models._latent.particle_filter import Generation, default_particles, run_filter, summarise
+from rvjax.models._latent.particle_filter import Generation, average_lineages, default_particles, run_filter, summarise
+from rvjax.models._latent.route_choice import choose_route
+from rvjax.models._latent.routes import Route, merge
 
 _BACKWARD_PATHS = 16
+_NO_SCORE = (
+    "This state-space model has no valid score, so only the plain mean can be used: its states can be neither held "
+    "fixed while theta moves nor differentiated. For variance reduction, keep only the random quantities in the "
+    "state, and apply theta to them in the transition and the emission."
+)
 
 
 class _Filtered(LatentModel):
-    """A bootstrap filter gives the likelihood, and paths sampled backwards through it give the score."""
+    """A bootstrap filter gives the likelihood, and paths through it give the score."""
 
-    static: ClassVar[tuple[str, ...]] = ("_emission", "_num_particles")
+    static: ClassVar[tuple[str, ...]] = ("_emission", "_num_particles", "_route")
+    _route = Route()
 
     def _setup(self, observations: Any, emission: Callable[..., Array], num_particles: int | None, init: Any) -> None:
         values = as_real("observations", observations)
@@ -114,8 +122,50 @@ class _Filtered(LatentModel):
         _, earlier = jax.lax.scan(back, last, jax.tree.map(lambda leaf: leaf[:-1], (history, uniforms)), reverse=True)
         return jax.tree.map(lambda head, end: jnp.concatenate([head, end[None]]), earlier, last)
 
+    def _log_term(self, time: Array, state: Any, before: Any, theta: jax.Array) -> jax.Array:
+        """One time's part of the log joint density. `before` is None at the first time."""
+        seen = self._log_seen(time, state, theta)
+        if self._route.pathwise:
+            return seen
+        move = self._log_first(state, theta) if before is None else self._log_next(state, before, theta)
+        return seen + jnp.asarray(move, theta.dtype)
+
+    def _over_lineages(self, theta: jax.Array, key: jax.Array) -> jax.Array:
+        """The run of `_filter` again. A particle also carries the sum of its lineage's terms."""
+        route = self._route
+
+        def first(key: jax.Array) -> tuple[Any, jax.Array]:
+            drawn = self._draw_first(key, theta)
+            state = merge(route.first_moving, drawn, drawn)
+            return (state, self._log_term(0, state, None, theta)), self._log_seen(0, state, theta)
+
+        def move(key: jax.Array, particle: tuple[Any, jax.Array], time: jax.Array) -> tuple[Any, jax.Array]:
+            before, total = particle
+            drawn = self._draw_next(key, before, theta)
+            state = merge(route.next_moving, drawn, drawn)
+            return (state, total + self._log_term(time, state, before, theta)), self._log_seen(time, state, theta)
+
+        times = jnp.arange(1, len(self._seen))
+        (_, totals), log_weights = run_filter(random.fold_in(key, 0), self._num_particles, first, move, times)
+        return average_lineages(totals, log_weights)
+
+    def _needs_forward_mode(self) -> bool:
+        return not self._route.backward
+
+    def _has_valid_score(self) -> bool:
+        return self._route.is_valid
+
     def _log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
+        if not self._route.is_valid:
+            return jnp.zeros(keys.shape[:2], theta.dtype)
+        if not self._route.backward:
+            return jax.vmap(jax.vmap(lambda key: self._over_lineages(theta, key)))(keys)
+
         def of_path(path: Any) -> jax.Array:
+            if moving := self._route.first_moving:
+                drawn = self._draw_first(keys[0, 0], theta)  # the moving entries are the same for every key
+                start = merge(moving, drawn, jax.tree.map(lambda leaf: leaf[0], path))
+                path = jax.tree.map(lambda leaf, head: leaf.at[0].set(head), path, start)
             start, before, after = (
                 jax.tree.map(lambda leaf, at=at: leaf[at], path) for at in (0, np.s_[:-1], np.s_[1:])
             )
@@ -132,8 +182,8 @@ class _Filtered(LatentModel):
 class StateSpace(_Filtered):
     """A Markov chain of hidden states, each seen through one observation.
 
-    All functions are written in JAX, for one state, which may be any pytree. The transition needs a
-    density whose support does not depend on theta.
+    All functions are written in JAX, for one state, which may be any pytree. Entries may be lagged
+    or deterministic: the log-densities are then those of the random entries alone.
 
     Args:
         observations: One row per time. A row of NaN is a gap.
@@ -168,6 +218,10 @@ class StateSpace(_Filtered):
         self._setup(observations, log_emission, num_particles, init)
         super().__init__(default_names(len(as_guess(init)), parameter_names), prior)
         self._check_functions()
+        self._route = choose_route(self)
+
+    def _notes(self) -> tuple[str, ...]:
+        return () if self._route.is_valid else (_NO_SCORE,)
 
     def _draw_first(self, key: jax.Array, theta: jax.Array) -> Any:
         return self._functions[0](random.jax_key(key), theta)

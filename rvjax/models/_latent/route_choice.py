@@ -1,0 +1,182 @@
+"""Chooses a state-space model's route to the score, by trying its functions near `init`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.errors import TracerArrayConversionError, UnexpectedTracerError
+
+from rvjax._core import random
+from rvjax._core.compilation import QuickJit
+from rvjax._core.pytree import float_dtype, full_precision, is_traced
+from rvjax.models._latent.particle_filter import run_filter
+from rvjax.models._latent.routes import Mask, Route, flatten, merge, shape_like
+from rvjax.models._latent.state_support import Sample, read_support
+from rvjax.priors import Flat
+
+if TYPE_CHECKING:
+    from rvjax.models._latent.state_space import StateSpace
+
+_KEY = np.zeros(2, np.uint32)
+_SCATTER = (0.1, 0.3)  # of theta about init, in its own scale: a zero coefficient there could hide an entry
+_STEP = (0.02, 0.04)  # short enough for smooth functions to look quadratic, long enough to cross jumps
+_STATES = (128, 512)  # tried at each theta: one for each time, within these limits
+_KEYS, _KEYS_PER_ENTRY = 64, 4  # draws from each state: enough to show their rank
+_MOVES = 2**15  # searched for a jump at each theta, which finds events of chance 0.01 about ten times
+_CURVATURE = 0.1  # the share of a change that the trapezoid rule may miss
+_LEAST_JUMP = 0.01  # in log-density, or in sds of an entry; anything less may be rounding
+_ROUNDING = 100  # units in the last place that a path may have gathered
+
+
+def choose_route(model: "StateSpace") -> Route:
+    """The least noisy route that the model's functions are seen to allow."""
+    if is_traced(model.prior):
+        model = model._replace(prior=Flat())
+    # The model may be built under jit, but the route is static.
+    with jax.core.eval_context(), np.errstate(all="ignore"):
+        try:
+            return _choose(model, *_trial_points(model))
+        except (TracerArrayConversionError, UnexpectedTracerError):  # its functions hold traced values
+            return Route(backward=False)
+        except (NotImplementedError, ValueError):  # JAX cannot differentiate a sampler, such as a callback
+            return Route(backward=False, is_valid=False)
+
+
+def _choose(model: "StateSpace", thetas: np.ndarray, steps: np.ndarray) -> Route:
+    state = jax.eval_shape(model._draw_first, _KEY, thetas[0])
+    size = sum(leaf.size for leaf in jax.tree.leaves(state))
+
+    def supports(moving: np.ndarray) -> Any:
+        samples = _sample(model, thetas, steps, moving)
+        return [read_support(Sample(*(np.concatenate(np.asarray(part)) for part in sample))) for sample in samples]
+
+    first, later = supports(np.zeros(size, bool))
+    route = Route(backward=later.is_full, first_moving=_as_mask(first.shifts))
+    if later.shifts.any() or (first.shifts.any() and not later.is_full):
+        # Theta then reaches every deterministic entry through the previous state, and may move the others' support.
+        route = route._replace(next_moving=_as_mask(later.deterministic))
+        _, later = supports(first.shifts | later.deterministic)
+
+    def is_smooth(route: Route) -> bool:
+        return not (route.first_moving or route.next_moving) or _is_smooth(model._replace(_route=route), thetas, steps)
+
+    if first.is_fixed and later.is_fixed and is_smooth(route):
+        return route
+    pathwise = Route(backward=False, first_moving=(True,) * size, next_moving=(True,) * size, pathwise=True)
+    return pathwise if is_smooth(pathwise) else Route(backward=False, is_valid=False)
+
+
+def _as_mask(flags: np.ndarray) -> Mask:
+    return tuple(flags.tolist()) if flags.any() else ()
+
+
+def _trial_points(model: "StateSpace") -> tuple[np.ndarray, np.ndarray]:
+    """Four values of theta inside the bounds, and a short step from each."""
+    low, high = (np.asarray(bound, float) for bound in model._bounds())
+    margin = np.minimum((high - low) / 2, 1)
+    inside = (low < model._init) & (model._init < high)
+    centre = np.where(inside, model._init, np.clip(model._init, low + margin, high - margin))
+    wide = np.min([np.maximum(np.abs(centre), 1), centre - low, high - centre], axis=0)
+    # The narrow points keep each sign, for a scale parameter whose prior declares no bound.
+    narrow = np.where(centre == 0, wide, np.minimum(wide, np.abs(centre)))
+    scales, generator = np.array([wide, -wide, narrow, -narrow]), np.random.default_rng(0)
+    thetas = centre + scales * generator.uniform(*_SCATTER, scales.shape)
+    steps = scales * generator.uniform(*_STEP, scales.shape) * generator.choice([-1, 1], scales.shape)
+    return thetas.astype(float_dtype()), steps.astype(float_dtype())
+
+
+def _nudge(state: Any, change: jax.Array) -> Any:
+    """Adds a flat vector to a state's floating-point entries."""
+
+    def add(leaf: Any, part: jax.Array) -> Any:
+        dtype = jnp.result_type(leaf)
+        return leaf + part.astype(dtype) if jnp.issubdtype(dtype, jnp.floating) else leaf
+
+    return jax.tree.map(add, state, shape_like(state, change))
+
+
+@QuickJit
+@full_precision
+def _sample(model: "StateSpace", thetas: jax.Array, steps: jax.Array, moving: jax.Array) -> tuple[Sample, Sample]:
+    """Of the first state and of the next. The `moving` entries of the previous state move along with theta."""
+    times, size, dtype = len(model._seen), len(moving), thetas.dtype
+    count = int(np.clip(times, *_STATES))
+
+    def at(key: jax.Array, theta: jax.Array, step: jax.Array) -> tuple[Sample, Sample]:
+        history = model._filter(theta, random.fold_in(key, 0)).states
+        chosen = (np.arange(count) * times // count, np.arange(count) % model._num_particles)
+        states = jax.tree.map(lambda leaf: leaf[chosen], history)
+        keys = random.split(random.fold_in(key, 1), count, max(_KEYS, _KEYS_PER_ENTRY * size))
+        push = jnp.where(moving, random.normal(key, 0, (size,), dtype), 0)
+
+        def probe(draw: Callable[..., Any], log_density: Callable[..., Any]) -> Sample:
+            def one(key: jax.Array, state: Any) -> tuple[Any, ...]:
+                def along(distance: jax.Array) -> tuple[jax.Array, Any]:
+                    before = _nudge(state, distance * _STEP[0] * push * flatten(state, dtype))
+                    drawn = draw(key, before, theta + distance * step)
+                    return flatten(drawn, dtype), drawn
+
+                flat, tangent, drawn = jax.jvp(along, (jnp.zeros((), dtype),), (jnp.ones((), dtype),), has_aux=True)
+                slope = jax.jacfwd(lambda change: jnp.asarray(log_density(_nudge(drawn, change), state, theta), dtype))
+                return drawn, flat, tangent, slope(jnp.zeros(size, dtype))
+
+            drawn, draws, tangents, gradients = jax.vmap(jax.vmap(one, (0, None)))(keys, states)
+            elsewhere = jax.vmap(lambda key, state: flatten(draw(key, state, theta + step), dtype))(keys[:, 0], states)
+            both = jax.tree.map(lambda leaf: jnp.concatenate([leaf, jnp.roll(leaf, -1, 0)], 1), drawn)
+            log_densities = jax.vmap(jax.vmap(log_density, (0, None, None)), (0, 0, None))(both, states, theta)
+            return Sample(draws, tangents, gradients, elsewhere, log_densities)
+
+        first = probe(lambda key, _, at: model._draw_first(key, at), lambda x, _, at: model._log_first(x, at))
+        return first, probe(model._draw_next, model._log_next)
+
+    return jax.vmap(at)(random.split(_KEY, len(thetas)), thetas, steps)
+
+
+def _is_smooth(model: "StateSpace", thetas: np.ndarray, steps: np.ndarray) -> bool:
+    """Whether all that the model's route differentiates changes over a short step as its derivatives say."""
+    values, slopes = (np.moveaxis(np.asarray(part), -2, 0) for part in _paired_paths(model, thetas, steps))
+    alive = np.isfinite(values).all(-1, keepdims=True)
+    # A whole filter dies when a step leaves the model's domain, which says nothing about paths.
+    tried = alive.any(-2, keepdims=True).all(0)
+    if not tried.any() or (tried & (alive[0] != alive[1])).any():
+        return False
+    values, slopes = (np.where(alive.all(0), part, 0) for part in (values, slopes))
+    units = values[0].std(-2, keepdims=True)
+    units[..., -1] = 1
+    allowed = np.abs(slopes[1] - slopes[0]) + _CURVATURE * np.abs(slopes).max(0) + _LEAST_JUMP * units
+    allowed += _ROUNDING * np.finfo(values.dtype).eps * np.abs(values[0])
+    return bool((np.abs(values[1] - values[0] - slopes.mean(0)) <= allowed).all())
+
+
+@QuickJit
+@full_precision
+def _paired_paths(model: "StateSpace", thetas: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each particle's entries and then its term of the log joint, at both ends of a step, and their derivatives.
+
+    Both are shaped (thetas, times, particles, 2, entries + 1). The two ends share keys and ancestors.
+    """
+    route, times = model._route, len(model._seen)
+
+    def paths(key: jax.Array, ends: jax.Array) -> jax.Array:
+        def settle(moving: Mask, drawn: Any, before: Any, time: Any) -> tuple[Any, jax.Array]:
+            start = jax.tree.map(lambda leaf: leaf[0], drawn)
+            states = jax.vmap(lambda state: merge(moving, state, start))(drawn)
+            terms = jax.vmap(model._log_term, (None, 0, 0, 0))(time, states, before, ends)
+            flat = jax.vmap(lambda state: flatten(state, ends.dtype))(states)
+            return (states, jnp.column_stack([flat, terms])), model._log_seen(time, start, ends[0])
+
+        def first(key: jax.Array) -> tuple[Any, jax.Array]:
+            return settle(route.first_moving, jax.vmap(model._draw_first, (None, 0))(key, ends), None, 0)
+
+        def move(key: jax.Array, particle: Any, time: jax.Array) -> tuple[Any, jax.Array]:
+            drawn = jax.vmap(model._draw_next, (None, 0, 0))(key, particle[0], ends)
+            return settle(route.next_moving, drawn, particle[0], time)
+
+        return run_filter(key, max(_MOVES // times, _KEYS), first, move, jnp.arange(1, times)).states[1]
+
+    def at(key: jax.Array, theta: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(lambda ends: paths(key, ends), (jnp.stack([theta, theta + step]),), (jnp.stack([step, step]),))
+
+    return jax.vmap(at)(random.split(_KEY, len(thetas)), thetas, steps)
