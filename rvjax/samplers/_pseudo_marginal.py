@@ -13,7 +13,8 @@ from rvjax._core.checks import check_optional_count
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax.models._latent.base import MAX_EXIT_SHARE, LatentModel, Weights, check_pathwise
-from rvjax.samplers._base import Info, Sampler, Tuning, accept, initial_state
+from rvjax.models._latent.sde import SDE
+from rvjax.samplers._base import Info, Kernel, Sampler, Tuning, accept, initial_state
 from rvjax.samplers._proposal import Proposal, propose
 
 
@@ -52,6 +53,14 @@ class PseudoMarginal(Sampler):
         if not isinstance(model, LatentModel):
             raise TypeError("PseudoMarginal needs a latent-variable model. Leave sampler unset for this model.")
         check_pathwise(model, self.pathwise)
+
+    def kernel(self, key: jax.Array, model: Any, *, covariance: Any = None) -> Kernel:
+        """As for any sampler. An SDE gets the grid that `score` will use."""
+        from rvjax.samplers._refinement import refine  # its pilot runs this sampler
+
+        if isinstance(model, SDE) and model._grid is not None:
+            refine(model)
+        return super().kernel(key, model, covariance=covariance)
 
     def _tune(self, key: Array, model: LatentModel, likely: Array) -> tuple[Sampler, Tuning]:
         correlated = not model._is_filter() if self.correlated is None else self.correlated
@@ -119,8 +128,10 @@ class PseudoMarginal(Sampler):
                 model.prior.log_prob
             )(theta)
 
-        scores = jax.vmap(score)(state.position, self._particles(state.keys), state.weights.log)
-        return {"scores": scores, "collapsed": jax.vmap(Weights.is_collapsed)(state.weights)}
+        kept = {"collapsed": jax.vmap(Weights.is_collapsed)(state.weights)}
+        if model._chain_gives_scores:
+            kept["scores"] = jax.vmap(score)(state.position, self._particles(state.keys), state.weights.log)
+        return kept
 
     def _num_simulations(self) -> int:
         return self.num_particles or 1

@@ -5,7 +5,7 @@ draws one group's latents and their importance weight. For a state-space model t
 and a whole run of the filter is one particle.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,9 @@ class Weights(NamedTuple):
 
 
 class LatentModel(Model):
+    static: ClassVar[tuple[str, ...]] = ("_chain_gives_scores",)
+    _chain_gives_scores = True  # False in a resumed run whose earlier draws have none
+
     def _num_groups(self) -> int:
         raise NotImplementedError
 

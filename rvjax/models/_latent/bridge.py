@@ -110,6 +110,10 @@ class Interval(NamedTuple):
         `end.value` is an offset too. `exact` says that every coordinate is seen without noise.
         The weight is NaN for a path that left the state space.
         """
+        return self.follow(key, random.normal(key, 0, (len(self.start), count), self.start.dtype), end, exact)
+
+    def follow(self, key: jax.Array, normals: jax.Array, end: Observation, exact: bool) -> tuple[jax.Array, jax.Array]:
+        """The bridge that these standard normals (dimension, count) drive. The key only draws an inexact end."""
 
         def advance(carry: tuple[Matrix, Array], this: tuple[Matrix, ...]) -> tuple[tuple[Matrix, Array], Matrix]:
             (point, log_weight), (slope, target, noise) = carry, this
@@ -122,8 +126,8 @@ class Interval(NamedTuple):
             point += shift + root @ innovation
             return (point, log_weight - small.log_determinant(precision)), point
 
-        dtype, size = self.start.dtype, len(self.start)
-        noise = jax.vmap(lift, in_axes=1)(random.normal(key, 0, (size, count), dtype))
+        dtype, (size, count) = self.start.dtype, normals.shape
+        noise = jax.vmap(lift, in_axes=1)(normals)
         first = (lift(jnp.zeros_like(self.start)), jnp.zeros((), dtype))
         (point, log_weight), points = jax.lax.scan(advance, first, (*self._look_ahead(end, count), noise))
         shift, root = self.moments(point)

@@ -10,16 +10,18 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_count, as_finite, check_memory
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import Array, Remark, float_dtype
 from rvjax.models._base import as_guess, default_names
 from rvjax.models._latent import sde_inputs
 from rvjax.models._latent import small_matrices as small
 from rvjax.models._latent.base import LatentModel, Weights
 from rvjax.models._latent.bridge import Interval, Observation
-from rvjax.models._latent.particle_filter import Generation, run_filter, summarise
+from rvjax.models._latent.particle_filter import Generation, average_lineages, draw_lineage, run_filter, summarise
+from rvjax.models._latent.sde_grid import USUAL_LATENT, Grid, Origin, bounded_grid
 from rvjax.models._latent.sde_paths import simulate_sde
 
 Coefficient = Callable[[jax.Array, jax.Array], Array]
+NUMBERS_PER_POINT = 1024  # in memory for each coordinate of each latent point: a block of bridges
 
 
 class SDE(LatentModel):
@@ -35,7 +37,8 @@ class SDE(LatentModel):
         observations: (times, d), with NaN for whatever was not observed.
         prior: The prior.
         init: Where to look for the posterior. Its length is the number of parameters.
-        num_latent: Points imputed between neighbouring times.
+        num_latent: Points imputed between neighbouring times. By default long gaps get more, and on first
+            use the grid is refined until the Euler error is under 0.05 posterior sds.
         noise: The sd of normal observation errors: a number, one per coordinate, or `noise(theta)`.
         initial_mean: The state at the first time. By default it is the first row, give or take its noise.
         initial_covariance: Makes that state normal around `initial_mean`, and not known.
@@ -43,7 +46,8 @@ class SDE(LatentModel):
         parameter_names: A name for each parameter.
     """
 
-    static = ("_drift", "_diffusion", "_noise_function", "_num_latent", "_num_particles", "_is_complete")
+    static = ("_drift", "_diffusion", "_noise_function", "_num_latent", "_num_particles", "_is_complete", "_grid")
+    _grid: Grid | None = None  # where None, every gap has `_num_latent` points
 
     def __init__(
         self,
@@ -54,7 +58,7 @@ class SDE(LatentModel):
         *,
         prior: Any,
         init: Any,
-        num_latent: int = 5,
+        num_latent: int | None = None,
         noise: Any = 0.0,
         initial_mean: Any = None,
         initial_covariance: Any = None,
@@ -64,13 +68,15 @@ class SDE(LatentModel):
         self._drift, self._diffusion, self._init = drift, diffusion, as_guess(init)
         super().__init__(default_names(len(self._init), parameter_names), prior)
         self._num_latent, self._num_particles = (
-            as_count("num_latent", num_latent, 0),
+            as_count("num_latent", USUAL_LATENT if num_latent is None else num_latent, 0),
             as_count("num_particles", num_particles, 2),
         )
         self._times = sde_inputs.as_times(times)
         values = sde_inputs.as_observations(observations, len(self._times))
-        check_memory("The latent paths", 1024 * values.size * (self._num_latent + 1), "Lower num_latent.")
+        check_memory("The latent paths", NUMBERS_PER_POINT * values.size * (self._num_latent + 1), "Lower num_latent.")
         self._steps = np.diff(self._times) / (self._num_latent + 1)
+        if num_latent is None:
+            self._adopt(bounded_grid(self._times), Origin.TIMES)
         self._values, self._seen = np.nan_to_num(values), ~np.isnan(values)
         self._increments = np.diff(self._values, axis=0)
         self._noise_function = noise if callable(noise) else None
@@ -108,6 +114,37 @@ class SDE(LatentModel):
         elif (self._seen[0] & (self._noise == 0) & ~np.isclose(self._mean, self._values[0])).any():
             raise ValueError(f"Row 0 is observed without noise but differs from initial_mean, {self._mean}.")
 
+    def _adopt(self, grid: Grid, origin: Origin) -> None:
+        """In place, so that later calls use this grid too. The leaves, which identify a checkpoint, stay the same."""
+        self._grid, self._grid_origin = grid, Remark((origin,))
+
+    def _origin(self) -> Origin:
+        return Origin(self._grid_origin.value[0])
+
+    def _gap_counts(self) -> np.ndarray:
+        """The Euler steps in each gap."""
+        return np.full(len(self._steps), self._num_latent + 1) if self._grid is None else np.array(self._grid)
+
+    def _gap_steps(self) -> Array:
+        """Their length."""
+        shrink = (self._num_latent + 1) / self._gap_counts()
+        return self._steps if (shrink == 1).all() else self._steps * shrink.astype(self._steps.dtype)
+
+    def _over_gaps(self, function: Callable[..., jax.Array], *rows: Array) -> jax.Array:
+        """`function(count, step, *row)` for every gap. Gaps with the same count of steps advance together."""
+        counts, rows = self._gap_counts(), (self._gap_steps(), *rows)
+        if (counts == counts[0]).all():
+            return jax.vmap(functools.partial(function, int(counts[0])))(*rows)
+        parts = [
+            jax.vmap(functools.partial(function, count))(*(row[np.flatnonzero(counts == count)] for row in rows))
+            for count in np.unique(counts).tolist()
+        ]
+        return jnp.concatenate(parts)[counts.argsort(kind="stable").argsort()]
+
+    def _probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+        # A checkpoint is matched before the grid is known.
+        return LatentModel._probe(self._replace(_grid=None), key, theta)
+
     def _fields(self, theta: jax.Array) -> tuple[Callable[[jax.Array], jax.Array], Callable[[jax.Array], jax.Array]]:
         return (
             lambda x: jnp.asarray(self._drift(x, theta), theta.dtype),
@@ -124,6 +161,7 @@ class SDE(LatentModel):
         Args:
             theta: The parameters.
             path: Observed and latent points in time order, shaped ((times - 1) * (num_latent + 1) + 1, d).
+                If `num_latent` was not given, it is 5 here.
         """
         theta, path = jnp.asarray(theta, float_dtype()), jnp.asarray(path, float_dtype())
         shape = (len(self._steps) * (self._num_latent + 1) + 1, self._values.shape[1])
@@ -136,7 +174,10 @@ class SDE(LatentModel):
         return jax.vmap(lambda step, *ends: interval(step).log_step(*ends))(steps, offsets[:-1], offsets[1:]).sum()
 
     def simulate(self, key: jax.Array, theta: Any, *, times: Any = None, initial_state: Any = None) -> np.ndarray:
-        """New states (times, d), without observation noise: `simulate_sde` with this model's settings."""
+        """New states (times, d), without observation noise: `simulate_sde` with this model's settings.
+
+        If `num_latent` was not given, it is 5 here.
+        """
         first = self._values[0] if self._mean is None else self._mean
         return simulate_sde(
             key,
@@ -163,7 +204,8 @@ class SDE(LatentModel):
         return len(self._steps) if self._is_complete else 1
 
     def _group_size(self) -> int:
-        return 4 * (self._num_latent + 1) * (1 if self._is_complete else self._num_particles * len(self._steps))
+        total = int(self._gap_counts().sum())
+        return 4 * (total // len(self._steps) if self._is_complete else self._num_particles * total)
 
     def _is_filter(self) -> bool:
         return not self._is_complete
@@ -174,6 +216,7 @@ class SDE(LatentModel):
     def _cross(
         self,
         theta: jax.Array,
+        count: int,
         key: jax.Array,
         start: jax.Array,
         step: Array,
@@ -181,20 +224,24 @@ class SDE(LatentModel):
         seen: Array,
         pathwise: bool,
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Across one interval: the state at its end, the log weight, and the term to differentiate."""
+        """Across one interval in `count` steps: the state at its end, the log weight, and the term to differentiate."""
         end, interval = self._observation(theta, offset, seen), Interval(*self._fields(theta), start, step)
-        offsets, log_weight = interval.bridge(key, end, self._num_latent, self._is_complete)
+        offsets, log_weight = interval.bridge(key, end, count - 1, self._is_complete)
         if pathwise:
             return start + offsets[-1], log_weight, log_weight
         offsets = jax.lax.stop_gradient(offsets)
         return start + offsets[-1], log_weight, interval.log_density(offsets) + end.log_noise(offsets[-1])
 
     def _cross_all(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
-        over_particles = jax.vmap(functools.partial(self._cross, theta, pathwise=pathwise), (0, None, None, None, None))
-        return jax.vmap(over_particles)(keys, self._values[:-1], self._steps, self._increments, self._seen[1:])[2]
+        def of_gap(count: int, step: Array, keys: jax.Array, start: Array, offset: Array, seen: Array) -> jax.Array:
+            return jax.vmap(lambda key: self._cross(theta, count, key, start, step, offset, seen, pathwise)[2])(keys)
+
+        return self._over_gaps(of_gap, keys, self._values[:-1], self._increments, self._seen[1:])
 
     def _filter(self, theta: jax.Array, key: jax.Array, pathwise: bool) -> Generation:
         """A particle carries its state, and the sum along its lineage of the terms to differentiate."""
+        counts, kinds = np.unique(self._gap_counts(), return_inverse=True)
+        crossings = [functools.partial(self._cross, theta, count, pathwise=pathwise) for count in counts.tolist()]
 
         def first(key: jax.Array) -> tuple[Any, jax.Array]:
             seen = self._observation(theta, self._values[0], self._seen[0])
@@ -212,11 +259,20 @@ class SDE(LatentModel):
         def move(
             key: jax.Array, particle: tuple[jax.Array, jax.Array], this: tuple[jax.Array, ...]
         ) -> tuple[Any, jax.Array]:
-            (start, total), (step, value, seen) = particle, this
-            state, log_weight, term = self._cross(theta, key, start, step, value - start, seen, pathwise)
+            (start, total), (kind, step, value, seen) = particle, this
+            state, log_weight, term = jax.lax.switch(kind, crossings, key, start, step, value - start, seen)
             return (state, total + term), log_weight
 
-        return run_filter(key, self._num_particles, first, move, (self._steps, self._values[1:], self._seen[1:]))
+        gaps = (kinds.astype(np.int32), self._gap_steps(), self._values[1:], self._seen[1:])
+        return run_filter(key, self._num_particles, first, move, gaps)
+
+    def _draw_ends(self, theta: jax.Array, key: jax.Array) -> tuple[Array, Array]:
+        """The state at the start of each gap, and its change over the gap: the data, or one lineage of a filter."""
+        if self._is_complete:
+            return self._values[:-1], self._increments
+        (states, _), log_weights = self._filter(theta, key, pathwise=True)
+        path = states[np.arange(len(states)), draw_lineage(key, log_weights)]
+        return path[:-1], jnp.diff(path, axis=0)
 
     def _weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
         if self._is_complete:
@@ -229,8 +285,7 @@ class SDE(LatentModel):
 
         def of_run(key: jax.Array) -> jax.Array:
             (_, totals), log_weights = self._filter(theta, key, pathwise)
-            shares = jax.nn.softmax(log_weights[-1])
-            return shares @ jnp.where(shares > 0, totals[-1], 0)
+            return average_lineages(totals, log_weights)
 
         return jax.vmap(jax.vmap(of_run))(keys)
 
