@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rvjax import _latent_hooks as latent
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core import devices as placement
@@ -114,6 +115,8 @@ def estimate(
         progress,
         open_checkpoint(checkpoint, checkpoint_interval, model, None if draws is not None else plan.init, **settings),
     )
+    model = latent.prepare(model, monitor.checkpoint, progress, samples=draws is None)
+    layout = plan_scoring(model, score_method, num_simulations, total)  # a finer grid makes smaller blocks
     job = _Job(score_key, model, g, control, layout, chosen_devices, monitor, draws is None or len(given_shape) == 3)
     with monitor.deferring_interrupts():
         if draws is not None:
@@ -267,7 +270,7 @@ class _Job:
         status |= Status.INTERRUPTED * self.monitor.was_interrupted
         context = (*result.context, *self.context, *self.model._traits(), *self.layout.method._traits())
         names = self.model.parameter_names
-        return dataclasses.replace(
+        result = dataclasses.replace(
             result,
             status=jax.device_put(np.int32(status)),
             details=jax.device_put(details),
@@ -276,3 +279,4 @@ class _Job:
             notes=self.model._notes(),
             context=tuple(dict.fromkeys(context)),
         )
+        return latent.review_estimate(self.model, result)

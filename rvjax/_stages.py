@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax import _latent_hooks as latent
 from rvjax._core import devices as placement
 from rvjax._core.archive import FilePath
 from rvjax._core.messages import Findings, warn
@@ -63,9 +64,9 @@ def sample(
     saved = open_checkpoint(
         checkpoint, checkpoint_interval, model, plan.init, key=as_key(key), call="sample", **plan.settings()
     )
-    monitor = Monitor(progress, saved)
+    monitor, model = Monitor(progress, saved), latent.prepare(model, saved, progress, samples=True)
     with monitor.deferring_interrupts():
-        return Run(as_key(key), model, plan, monitor).draw(plan.num_draws)
+        return latent.review_chains(model, Run(as_key(key), model, plan, monitor).draw(plan.num_draws))
 
 
 def score(
@@ -94,9 +95,11 @@ def score(
     """
     check_model(model)
     (grid, shape), (tune_key, run_key) = as_grid(model, draws), split(as_key(key), 2)
+    model = latent.prepare(model, None, progress, samples=False)
     layout, chosen = plan_scoring(model, score_method, num_simulations, grid[..., 0].size), placement.resolve(devices)
     layout, setting = tune_scoring(tune_key, model, grid, layout)
     scores = run_scoring(run_key, model, grid, layout, setting, chosen, Monitor(progress))
+    warn(latent.review_scores(model))
     if not is_traced(scores):
         check_finite(scores.final, grid)
         status = int(scores.status) | Status.SIMULATION_BIAS * bool(setting.remaining_bias > 0.01)

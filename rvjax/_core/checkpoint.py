@@ -1,7 +1,7 @@
 """The state of a run's loops, on disk.
 
 A run is a fixed function of its key, model and settings. So resuming repeats the cheap choices
-between loops, and takes each loop up where it stood.
+between loops, and takes each loop up where it stood. Choices that are costly to repeat are stored.
 """
 
 import time
@@ -12,6 +12,8 @@ import jax
 import numpy as np
 
 from rvjax._core import archive
+
+_FIX = "It was left as it is: use another path, or delete it to start afresh."
 
 
 class Loop(NamedTuple):
@@ -48,27 +50,31 @@ class Checkpoint:
     def __init__(self, path: archive.FilePath, identity: Identity, interval: float) -> None:
         self.path, self.identity, self.interval = path, identity, interval
         self.loops: list[Loop] = []
+        self.choices: dict[str, Any] = {}  # as JSON
         if Path(path).exists():
             header, arrays = archive.read(path)
             self._check(header, arrays)
-            self.loops = read_loops(header, arrays)
+            self.loops, self.choices = read_loops(header, arrays), header.get("choices", {})
             self.written = time.monotonic()
         else:
             self.write()  # a path that cannot be written fails now, not after the first hour
 
     def _check(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        ours, fix = self.identity, "It was left as it is: use another path, or delete it to start afresh."
+        ours = self.identity
         if header["kind"] != "checkpoint":
-            raise ValueError(f"{self.path} holds a saved result, not a checkpoint. {fix}")
+            raise ValueError(f"{self.path} holds a saved result, not a checkpoint. {_FIX}")
         changed = [name for name, value in ours.settings.items() if header["settings"].get(name) != value]
         same_model = tuple(header["parameter_names"]) == ours.parameter_names and header["data"] == ours.data
         probe = arrays["probe"][-len(ours.probe) :]  # a model with no functions to probe compares only its prior
         if not same_model or not np.allclose(probe, ours.probe, rtol=1e-5, atol=1e-6, equal_nan=True):
             raise ValueError(
-                f"{self.path} is a checkpoint of another model: its data, prior, functions or precision differ. {fix}"
+                f"{self.path} is a checkpoint of another model: its data, prior, functions or precision differ. {_FIX}"
             )
         if changed:
-            raise ValueError(f"{self.path} is a checkpoint of a run with another {' and '.join(changed)}. {fix}")
+            raise self.mismatch(changed)
+
+    def mismatch(self, settings: list[str]) -> ValueError:
+        return ValueError(f"{self.path} is a checkpoint of a run with another {' and '.join(settings)}. {_FIX}")
 
     def resume(self, index: int, stage: str, total: int) -> Loop | None:
         if index >= len(self.loops):
@@ -93,5 +99,5 @@ class Checkpoint:
             arrays |= {f"{index}/{name}": value for name, value in buffers.items()}
         if jax.process_index() == 0:
             header = {name: value for name, value in self.identity._asdict().items() if name != "probe"}
-            archive.write(self.path, "checkpoint", {**header, "loops": loops}, arrays)
+            archive.write(self.path, "checkpoint", {**header, "loops": loops, "choices": self.choices}, arrays)
         self.written = time.monotonic()

@@ -1,0 +1,102 @@
+"""What the entry points do for latent-variable models, before their stages and after. Others pass through."""
+
+import dataclasses
+import warnings
+from typing import TypeGuard
+
+import jax
+import numpy as np
+
+from rvjax._core.checkpoint import Checkpoint
+from rvjax._core.status import Status
+from rvjax._result.estimate import Estimate
+from rvjax.models._base import Model
+from rvjax.models._latent import euler_error
+from rvjax.models._latent.routes import Route
+from rvjax.models._latent.sde import SDE
+from rvjax.models._latent.sde_grid import USUAL_LATENT, Origin
+from rvjax.models._latent.state_space import StateSpace
+from rvjax.samplers._chains import Chains
+from rvjax.samplers._refinement import refine
+
+
+def _chooses_grid(model: Model) -> TypeGuard[SDE]:
+    return isinstance(model, SDE) and model._grid is not None
+
+
+def prepare(model: Model, checkpoint: Checkpoint | None, progress: bool | None, samples: bool) -> Model:
+    """The model to run. `samples` is False for a call that only scores given draws."""
+    if _chooses_grid(model):
+        _settle_grid(model, checkpoint, progress, samples)
+    elif checkpoint and "grid" in checkpoint.choices:
+        raise checkpoint.mismatch(["num_latent"])
+    elif checkpoint and isinstance(model, StateSpace) and model._route != Route():
+        return model._replace(_chain_gives_scores=_keeps_scores(checkpoint))
+    return model
+
+
+def _settle_grid(model: SDE, checkpoint: Checkpoint | None, progress: bool | None, samples: bool) -> None:
+    if checkpoint and checkpoint.loops:
+        # A run that recorded no grid had the usual points in every gap.
+        saved = tuple(checkpoint.choices.get("grid", [USUAL_LATENT + 1] * len(model._steps)))
+        if saved != model._grid or model._origin() == Origin.TIMES:
+            model._adopt(saved, Origin.CHECKPOINT)
+        return
+    # Draws from a resumed run are scored on its grid.
+    if samples or model._origin() != Origin.CHECKPOINT:
+        refine(model, progress)
+    if checkpoint:
+        checkpoint.choices["grid"] = model._grid
+
+
+def _keeps_scores(checkpoint: Checkpoint) -> bool:
+    """A run that recorded no route sampled its paths backwards, so only its draws are valid."""
+    if "keeps_scores" not in checkpoint.choices:
+        checkpoint.choices["keeps_scores"] = not checkpoint.loops
+        # Later batches of draws were sized by those scores.
+        kept = next((index + 1 for index, loop in enumerate(checkpoint.loops) if loop.stage == "sampling"), None)
+        checkpoint.loops = [loop for loop in checkpoint.loops[:kept] if loop.stage != "scores"]
+        for loop in checkpoint.loops:
+            loop.buffers.pop("scores", None)
+    return checkpoint.choices["keeps_scores"]
+
+
+def review_chains(model: Model, chains: Chains) -> Chains:
+    if not model._has_valid_score():
+        return dataclasses.replace(chains, scores=None)
+    if _chooses_grid(model):
+        draws = np.concatenate(np.asarray(chains.draws))
+        if euler_error.measure(model, draws, draws).is_too_large():
+            return dataclasses.replace(chains, status=chains.status | Status.DISCRETISATION.value)
+    return chains
+
+
+def review_scores(model: Model) -> int:
+    """The status of `score`. Its draws may be any points, so the Euler error is the pilot's."""
+    if not model._has_valid_score():
+        warnings.warn(" ".join(model._notes()), RuntimeWarning, stacklevel=3)
+    return Status.DISCRETISATION * (_chooses_grid(model) and model._origin() == Origin.CAPPED_PILOT)
+
+
+def review_estimate(model: Model, result: Estimate) -> Estimate:
+    if not model._has_valid_score():
+        return dataclasses.replace(
+            result,
+            mean=result.plain_mean,
+            mcse=result.plain_mcse,
+            controlled=result.values,
+            variance_reduction=jax.tree.map(lambda leaf: jax.device_put(np.ones_like(leaf)), result.sd),
+            phi=jax.tree.map(lambda leaf: jax.device_put(np.zeros_like(leaf)), result.phi),
+            status=result.status & ~(Status.SCORE_MISMATCH | Status.OVERFITTED).value,
+        )
+    if not _chooses_grid(model):
+        return result
+    error = euler_error.measure(model, *(np.concatenate(result._grid(tree)) for tree in (result.draws, result.values)))
+    details = {
+        "num_latent": np.int32(model._gap_counts().min() - 1),
+        "max_num_latent": np.int32(model._gap_counts().max() - 1),
+        "euler_error": error.value,
+        "euler_error_se": error.standard_error,
+    }
+    status = result.status | int(Status.DISCRETISATION * error.is_too_large())
+    return dataclasses.replace(result, details=result.details | jax.device_put(details), status=status)
