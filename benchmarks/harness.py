@@ -34,9 +34,9 @@ def peak_megabytes() -> float:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
 
 
-def isolated(function: Callable[..., Any], *arguments: Any, cores: int | None = None) -> Any:
-    """`function(*arguments)` in a new process, on the first `cores` cores (Linux only) or on all."""
-    pin = "" if cores is None else f"os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])"
+def isolated(function: Callable[..., Any], *arguments: Any, cores: int | None = None, skip: int = 0) -> Any:
+    """`function(*arguments)` in a new process, on all cores, or on `cores` of them after `skip` (Linux only)."""
+    pin = "" if cores is None else f"os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[{skip}:][:{cores}])"
     script = (
         f"import json, os\n{pin}\nfrom {function.__module__} import {function.__name__} as function\n"
         f"print(json.dumps(function(*{arguments!r}), default=lambda array: array.tolist()))"

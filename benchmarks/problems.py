@@ -30,5 +30,5 @@ def model(name: str, network: Any = None) -> Any:
     if name == "lattice":
         return rvjax.models.Ising(rvjax.datasets.ising())
     if name == "SIR":
-        return rvjax.models.SIR(*rvjax.datasets.sir(), population=1000)
+        return rvjax.models.SIR(*rvjax.datasets.sir(), population=1000, num_latent=5)
     return rvjax.models.ERGM(graph(name) if network is None else network, FORMULAS[name])

@@ -11,7 +11,7 @@ _EXAMPLES = {
     "gamaneg": lambda: models.ERGM(datasets.gamaneg(), "edges + kstar(2)"),
     "ising": lambda: models.Ising(datasets.ising()),
     "exponential": lambda: models.Exponential(1.0),
-    "sir": lambda: models.SIR(*datasets.sir(), population=1000),
+    "sir": lambda: models.SIR(*datasets.sir(), population=1000, num_latent=5),
 }
 
 

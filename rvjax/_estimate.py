@@ -257,7 +257,12 @@ class _Job:
 
         edge = find_undeclared_edge(self.model, self._joined(0))
         doubts = self.score_status & _BIASES_SCORES | Status.SIMULATION_BIAS * biased
-        result = to_plain(result, doubts | Status.UNDECLARED_BOUND * bool(np.isfinite(edge).any()))
+        doubts |= Status.UNDECLARED_BOUND * bool(np.isfinite(edge).any())
+        if not self.model._has_valid_score():  # then of course its scores fail their checks
+            details = {**result.details, "fell_back": result.details["fell_back"] & ~Status.SCORE_MISMATCH.value}
+            result = dataclasses.replace(result, status=result.status & ~Status.SCORE_MISMATCH.value, details=details)
+            doubts |= Status.NO_SCORE
+        result = to_plain(result, doubts)
 
         details = {**self.figures, **result.details, "undeclared_edge": edge}
         if not self.model._is_tractable() or self.layout.method._simulates:

@@ -1,8 +1,7 @@
 """What the entry points do for latent-variable models, before their stages and after. Others pass through."""
 
 import dataclasses
-import warnings
-from typing import TypeGuard
+from typing import TypeGuard, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +17,8 @@ from rvjax.models._latent.sde_grid import USUAL_LATENT, Origin
 from rvjax.models._latent.state_space import StateSpace
 from rvjax.samplers._chains import Chains
 from rvjax.samplers._refinement import refine
+
+Result = TypeVar("Result", Chains, Estimate)
 
 
 def _chooses_grid(model: Model) -> TypeGuard[SDE]:
@@ -64,34 +65,27 @@ def _keeps_scores(checkpoint: Checkpoint) -> bool:
 def review_chains(model: Model, chains: Chains) -> Chains:
     if not model._has_valid_score():
         return dataclasses.replace(chains, scores=None)
-    if _chooses_grid(model):
-        draws = np.concatenate(np.asarray(chains.draws))
-        if euler_error.measure(model, draws, draws).is_too_large():
-            return dataclasses.replace(chains, status=chains.status | Status.DISCRETISATION.value)
-    return chains
+    if not _chooses_grid(model):
+        return chains
+    draws = np.concatenate(np.asarray(chains.draws))
+    return _with_euler_error(model, chains, draws, draws)
 
 
 def review_scores(model: Model) -> int:
     """The status of `score`. Its draws may be any points, so the Euler error is the pilot's."""
-    if not model._has_valid_score():
-        warnings.warn(" ".join(model._notes()), RuntimeWarning, stacklevel=3)
-    return Status.DISCRETISATION * (_chooses_grid(model) and model._origin() == Origin.CAPPED_PILOT)
+    is_capped = _chooses_grid(model) and model._origin() == Origin.CAPPED_PILOT
+    return Status.DISCRETISATION * is_capped | Status.NO_SCORE * (not model._has_valid_score())
 
 
 def review_estimate(model: Model, result: Estimate) -> Estimate:
-    if not model._has_valid_score():
-        return dataclasses.replace(
-            result,
-            mean=result.plain_mean,
-            mcse=result.plain_mcse,
-            controlled=result.values,
-            variance_reduction=jax.tree.map(lambda leaf: jax.device_put(np.ones_like(leaf)), result.sd),
-            phi=jax.tree.map(lambda leaf: jax.device_put(np.zeros_like(leaf)), result.phi),
-            status=result.status & ~(Status.SCORE_MISMATCH | Status.OVERFITTED).value,
-        )
     if not _chooses_grid(model):
         return result
-    error = euler_error.measure(model, *(np.concatenate(result._grid(tree)) for tree in (result.draws, result.values)))
+    draws, values = (np.concatenate(result._grid(tree)) for tree in (result.draws, result.values))
+    return _with_euler_error(model, result, draws, values)
+
+
+def _with_euler_error(model: SDE, result: Result, draws: np.ndarray, values: np.ndarray) -> Result:
+    error = euler_error.measure(model, draws, values)
     details = {
         "num_latent": np.int32(model._gap_counts().min() - 1),
         "max_num_latent": np.int32(model._gap_counts().max() - 1),

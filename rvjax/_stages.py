@@ -99,11 +99,12 @@ def score(
     layout, chosen = plan_scoring(model, score_method, num_simulations, grid[..., 0].size), placement.resolve(devices)
     layout, setting = tune_scoring(tune_key, model, grid, layout)
     scores = run_scoring(run_key, model, grid, layout, setting, chosen, Monitor(progress))
-    warn(latent.review_scores(model))
+    context = (*model._traits(), *layout.method._traits())
+    warn(latent.review_scores(model), Findings({}, context))
     if not is_traced(scores):
         check_finite(scores.final, grid)
         status = int(scores.status) | Status.SIMULATION_BIAS * bool(setting.remaining_bias > 0.01)
-        warn(status, Findings(scores.figures, (*model._traits(), *layout.method._traits())))
+        warn(status, Findings(scores.figures, context))
     return jnp.asarray(scores.final.reshape(shape))
 
 

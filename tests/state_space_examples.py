@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import truth
 from jax.scipy.stats import norm
-from latent_examples import Example
 from scipy import stats
 
+from benchmarks.latent_examples import Example
 from rvjax import models, priors
 
 LENGTH, PRIOR_MEAN, PRIOR_SD = 20, np.array([0.5, -0.4]), 0.25

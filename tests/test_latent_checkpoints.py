@@ -2,7 +2,6 @@
 
 import shutil
 
-import latent_examples
 import numpy as np
 import pytest
 import truth
@@ -12,6 +11,7 @@ from test_long_runs import DATA, assert_same, interrupt_in
 from truth import SIGMAS, key
 
 import rvjax
+from benchmarks import latent_examples
 from rvjax._core.status import Status
 from rvjax.samplers import _refinement
 

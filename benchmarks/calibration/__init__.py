@@ -6,6 +6,7 @@ bar was chosen on these seeds. Of these problems, only Gamaneg had a part in cho
 
 import functools
 import os
+import queue
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -22,10 +23,20 @@ def run(name: str) -> Tally:
 
 
 def rows(names: list[str]) -> Iterator[Row]:
-    # Nothing is timed, so the problems may share the machine.
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        for name, counts in zip(names, pool.map(functools.partial(isolated, run), names), strict=True):
-            yield name, *Tally(*counts).cells(PROBLEMS[name].is_sound)
+    # Nothing is timed, so each core takes problems of its own.
+    free: queue.SimpleQueue[int] = queue.SimpleQueue()
+    for core in range(count := len(os.sched_getaffinity(0))):
+        free.put(core)
+
+    def row(name: str) -> Row:
+        core = free.get()
+        try:
+            return name, *Tally(*isolated(run, name, cores=1, skip=core)).cells(PROBLEMS[name].is_sound)
+        finally:
+            free.put(core)
+
+    with ThreadPoolExecutor(count) as pool:
+        yield from pool.map(row, names)
 
 
 SUITES = {"calibration": (HEADER, functools.partial(rows, list(PROBLEMS)))}

@@ -71,6 +71,9 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
             "at a bound, pass bounds=.",
         ),
     ),
+    Status.NO_SCORE: (
+        ("", "Keep only the random quantities in the state, and apply theta to them in the transition and emission."),
+    ),
     Status.OVERFITTED: (("", "Leave control unset, or give this one more draws."),),
     Status.INVALID_CONTROL: (("", "Leave control unset: the default damps its trial functions in heavy tails."),),
     Status.HEAVY_TAILS: (

@@ -168,10 +168,13 @@ def _divergent(found: Findings) -> Clauses:
 
 
 def _discretisation(found: Findings) -> Clauses:
-    errors = np.abs(found.figures.get("euler_error", ()))
-    name, error = Findings({"error": errors}).worst("error", found.parameter_names)
-    if error > 0:
-        yield f"with {found.number('num_latent'):.0f} latent points it is about {error:.2g} sd for {name}"
+    errors, noise = (np.abs(found.figures.get(name, ())) for name in ("euler_error", "euler_error_se"))
+    points = f"with {found.number('num_latent'):.0f} latent points in a usual gap"
+    if np.isnan(errors).any():
+        yield f"{points}, too many paths leave the state space to measure it"
+    if len(errors) == len(found.names) > 0:
+        worst = int((errors + 2 * noise).argmax())
+        yield f"{points}, it is {errors[worst]:.2g} +/- {noise[worst]:.1g} sd for {printable(found.names[worst])}"
 
 
 def _interrupted(found: Findings) -> Clauses:
@@ -193,6 +196,10 @@ _MESSAGES: dict[Status, tuple[str, Callable[[Findings], Clauses]]] = {
     Status.UNCONVERGED: (f"The chains have not converged{_UNRELIABLE}", _unconverged),
     Status.FEW_DRAWS: (f"There are too few effective draws{_UNRELIABLE}", _few_draws),
     Status.SCORE_MISMATCH: ("The scores do not belong to these draws", _score_mismatch),
+    Status.NO_SCORE: (
+        "This model has no valid score: its states can be neither held fixed while theta moves nor differentiated",
+        _no_figure,
+    ),
     Status.OVERFITTED: ("The control variates do worse than the plain mean on held-out draws", _overfitted),
     Status.INVALID_CONTROL: ("The tails are too heavy for this control, which may bias the mean", _invalid_control),
     Status.HEAVY_TAILS: (f"A quantity's variance may be infinite{_UNRELIABLE}", _heavy_tails),

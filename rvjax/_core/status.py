@@ -39,6 +39,7 @@ class Status(enum.IntFlag):
     DISCRETISATION = 1 << 18
     HEAVY_TAILS = 1 << 19
     INVALID_CONTROL = 1 << 20
+    NO_SCORE = 1 << 21
 
 
 def flag_if(condition: Any, flag: Status) -> Array:

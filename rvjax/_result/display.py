@@ -50,6 +50,10 @@ def _footer(details: Mapping[str, Any]) -> str:
         parts.append(f"K = {int(details['num_simulations'])}")
     if "num_sweeps" in details:
         parts.append(f"{int(details['num_sweeps'])} sweeps of burn-in")
+    if "euler_error" in details:
+        fewest, most = int(details["num_latent"]), int(details["max_num_latent"])
+        points = f"{fewest} to {most}" if most > fewest else str(fewest)
+        parts.append(f"{points} latent points, Euler error {np.abs(details['euler_error']).max():.2g} sd")
     if details.get("fell_back", 0):
         parts.append("plain means")
     elif "degree" in details:

@@ -96,7 +96,7 @@ class Model(Pytree):
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     def _has_valid_score(self) -> bool:
-        """If not, `_notes` says why, and estimates are plain means."""
+        """If not, estimates are plain means."""
         return True
 
     def _is_costly(self) -> bool:

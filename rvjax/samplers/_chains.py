@@ -36,7 +36,8 @@ class Chains:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Trouble met while sampling. Convergence is judged by `reduce_variance`."""
-        return messages(int(self.status), Findings({**self.details, "num_draws": self.draws.shape[1]}, self.context))
+        figures, names = {**self.details, "num_draws": self.draws.shape[1]}, self.parameter_names
+        return messages(int(self.status), Findings(figures, self.context, names, names))
 
 
 def from_records(kept: dict[str, np.ndarray], status: int, parameter_names: tuple[str, ...]) -> Chains:

@@ -17,11 +17,6 @@ from rvjax.models._latent.route_choice import choose_route
 from rvjax.models._latent.routes import Route, merge
 
 _BACKWARD_PATHS = 16
-_NO_SCORE = (
-    "This state-space model has no valid score, so only the plain mean can be used: its states can be neither held "
-    "fixed while theta moves nor differentiated. For variance reduction, keep only the random quantities in the "
-    "state, and apply theta to them in the transition and the emission."
-)
 
 
 class _Filtered(LatentModel):
@@ -219,9 +214,6 @@ class StateSpace(_Filtered):
         super().__init__(default_names(len(as_guess(init)), parameter_names), prior)
         self._check_functions()
         self._route = choose_route(self)
-
-    def _notes(self) -> tuple[str, ...]:
-        return () if self._route.is_valid else (_NO_SCORE,)
 
     def _draw_first(self, key: jax.Array, theta: jax.Array) -> Any:
         return self._functions[0](random.jax_key(key), theta)
