@@ -25,18 +25,8 @@ __all__ = ["cdf", "covariance", "density", "probability", "quantiles", "sd"]
 
 # What a result found about its own g and control says nothing about a summary.
 _OF_G = (Status.HEAVY_TAILS | Status.OVERFITTED | Status.INVALID_CONTROL | Status.TARGET_MISSED).value
-_DETAILS_OF_G = {
-    "halving_move",
-    "euler_error",
-    "euler_error_se",
-    "target_mcse",
-    "degree",
-    "long_run",
-    "penalty",
-    "nugget",
-    "length_scale",
-}
-_DETAILS_OF_G |= {"exponents", "centre", "whitening", "damping_centre", "damping_spread"}
+_DETAILS_OF_G = {"halving_move", "euler_error", "euler_error_se", "target_mcse", "degree", "long_run", "penalty"}
+_DETAILS_OF_G |= {"nugget", "length_scale", "exponents", "centre", "whitening", "damping_centre", "damping_spread"}
 
 
 def _draws(result: Estimate) -> np.ndarray:

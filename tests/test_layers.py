@@ -6,7 +6,7 @@ ALLOWED = {
     "_core": set(),
     "priors": {"_core"},
     "_networks": {"_core"},
-    "models": {"_core", "_networks", "priors"},
+    "models": {"datasets", "_core", "_networks", "priors"},
     "samplers": {"_core", "models"},
     "scores": {"_core", "models"},
     "_controls": {"_core"},

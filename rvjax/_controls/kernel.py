@@ -16,6 +16,7 @@ from rvjax._controls.basis import check_basis, monomial_basis
 from rvjax._controls.damping import tail_allowance, tamed, too_heavy_for
 from rvjax._controls.folds import Folds
 from rvjax._core.checks import as_count, check_memory, check_optional_count
+from rvjax._core.pytree import Array
 
 MAX_CENTRES = 4000
 _EXACT_UP_TO, _DEFAULT_CENTRES, _FOLDS = 512, 200, 8
@@ -112,7 +113,7 @@ class Kernel(Control):
         shift = 0 if self.cross_fit else problem.mean(fit.controlled) - problem.mean(fit.held_out)
         gaps = jax.vmap(problem.mean)(fits.held_out)[:, 0] - problem.mean(fit.held_out)
         # The rivals are the other length scales, or else the refits.
-        rivals = ((_RIVAL_SHARE * gaps) ** 2).sum(0) / (len(scales) - 1) if len(scales) > 1 else fit.jackknife
+        rivals: Array = ((_RIVAL_SHARE * gaps) ** 2).sum(0) / (len(scales) - 1) if len(scales) > 1 else fit.jackknife
         details = {**fit.details, "length_scale": scales[best]}
         allowance, invalid = rivals + tail_allowance(problem, fit.held_out), too_heavy_for(self.degree, problem)
         return fit._replace(controlled=fit.held_out + shift, details=details, disagreement=allowance, invalid=invalid)

@@ -1,6 +1,5 @@
 """The stochastic SIR epidemic."""
 
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax import datasets
 from rvjax._core.checks import as_finite
 from rvjax.models._latent import sde_inputs
 from rvjax.models._latent.sde import SDE
 from rvjax.models._latent.sde_grid import USUAL_LATENT
 from rvjax.priors import Gamma, Truncated
-
-_PAPER_DATA = "55619a2045f9809a72e8956d57410d816b76b78718df56d6b72cac451a4788e5"  # SHA-256 of `datasets.sir()`
 
 
 class SIR(SDE):
@@ -75,9 +73,9 @@ class SIR(SDE):
 
 def _is_papers_example(times: np.ndarray, values: np.ndarray, population: float, prior: Any) -> bool:
     """Its published answer is that of five latent points, so its grid is part of its definition."""
-    data = hashlib.sha256(np.column_stack([times, values]).astype("<f4").tobytes()).hexdigest()
+    data, papers = np.column_stack([times, values]), np.column_stack(datasets.sir())
     has_prior = isinstance(prior, Gamma) and np.all(prior.shape == 2) and np.all(prior.scale == 2)
-    return bool(data == _PAPER_DATA and population == 1000 and has_prior)
+    return bool(data.shape == papers.shape and np.allclose(data, papers) and population == 1000 and has_prior)
 
 
 def _drift(x: jax.Array, theta: jax.Array) -> jax.Array:
