@@ -99,5 +99,6 @@ class Checkpoint:
             arrays |= {f"{index}/{name}": value for name, value in buffers.items()}
         if jax.process_index() == 0:
             header = {name: value for name, value in self.identity._asdict().items() if name != "probe"}
-            archive.write(self.path, "checkpoint", {**header, "loops": loops, "choices": self.choices}, arrays)
+            header |= {"loops": loops} | ({"choices": self.choices} if self.choices else {})
+            archive.write(self.path, "checkpoint", header, arrays)
         self.written = time.monotonic()
