@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rvjax import _latent_hooks as latent
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core import devices as placement
@@ -107,6 +108,7 @@ def recommend(
         raise ValueError("Give either a positive time budget, seconds=, or target_mcse=.")
     outputs, chosen = count_outputs(g, model), placement.resolve(devices)
     target = None if target_mcse is None else as_target(target_mcse, outputs)
+    model = latent.prepare(model, None, progress, samples=False)
     plan = plan_sampling(model, num_chains=num_chains, num_draws=num_draws)
     length = plan.num_draws if num_draws else max(min(plan.num_draws, 100), plan.num_draws // 4)
     total = plan.num_chains * length

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from rvjax import _latent_hooks as latent
 from rvjax._core import random
 from rvjax._core.messages import Findings, warn
 from rvjax._core.monitor import Monitor
@@ -43,12 +44,16 @@ def surrogate(
     """
     check_eager("surrogate", key, model)
     start_key, scatter_key, tune_key = random.split(random.as_key(key), 3)
+    model = latent.prepare(model, None, None, samples=False)
     if near is None:
         near = default_sampler(model)._start(start_key, model, None).scatter(scatter_key, model, 256)
     grid, size = as_grid(model, near)[0], len(model.parameter_names)
     target = model if include_prior else model._replace(prior=Flat())
     layout, setting = tune_scoring(tune_key, target, grid, plan_scoring(target, score_method, num_simulations, 1))
-    warn(int(setting.status), Findings(setting.figures or {}, (*model._traits(), *layout.method._traits())))
+    warn(
+        int(setting.status) | latent.review_scores(model),
+        Findings(setting.figures or {}, (*model._traits(), *layout.method._traits())),
+    )
 
     @jax.jit
     def gradient(theta: jax.Array, words: jax.Array) -> jax.Array:

@@ -116,7 +116,7 @@ def _simulation_bias(found: Findings) -> Clauses:
     sweeps = found.number("num_sweeps")
     if move > 0:
         yield f"at half of their {sweeps:.0f} sweeps the mean of {name} moves by {move:.2g} sd"
-    for stage, whose in (("sampler", "the sampler's"), ("score", "the scores'")):
+    for stage, whose in (("sampler", "in the sampler they"), ("score", "for the scores they")):
         length, memory = found.number(f"{stage}_sweeps"), found.number(f"{stage}_memory")
         if found.number(f"{stage}_is_short") > 0:
             yield f"{whose} run {length:.0f} sweeps, and need {memory:.0f} for their start's influence to fall tenfold"

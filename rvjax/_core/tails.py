@@ -40,5 +40,6 @@ class Tails(NamedTuple):
         return largest * shape / (1 - shape) / num_draws
 
     def lack_variance(self) -> Array:
-        """Whether the shape is 0.5 or more, and two standard errors above that of a tail which is still safe."""
-        return (self.shape > 0.5) & (self.shape * (1 - 2 / self.num_extremes**0.5) > 0.42)
+        """Whether the shape is above 0.5, and clearly above that of a tail which is still safe."""
+        errors = math.sqrt(4 + math.log(len(self.shape)))  # two, and more where many columns could pass by chance
+        return (self.shape > 0.5) & (self.shape * (1 - errors / self.num_extremes**0.5) > 0.42)
