@@ -134,6 +134,9 @@ def estimate(
                 job.layout = layout._replace(num_simulations=run.sampler._num_simulations())
             job.inherit(chains)
             result, drawn = job.add(np.asarray(chains.draws), chains.scores), wanted
+            if saved := monitor.upcoming():
+                wanted = drawn + saved.total
+                continue
             if num_draws is None and drawn == plan.num_draws and _is_nearly_converged(result):
                 wanted = 2 * drawn if target is None else min(cap, 2 * drawn)
                 if wanted > drawn:
@@ -237,10 +240,10 @@ class _Job:
                 return result, False
             halved = self._reduce(2)
             self.figures["halving_move"] = move = bias.halving_move(result, halved)
-            if not move.any() and not (int(result.status) & Status.SCORE_MISMATCH and bias.scores_move(result, halved)):
-                return result, bias.exceeds_mcse(result, setting.remaining_bias)
-            if doublings == _MAX_DOUBLINGS or not self._can_lengthen(setting):
-                break
+            short = move.any() or (int(result.status) & Status.SCORE_MISMATCH and bias.scores_move(result, halved))
+            again = short and doublings < _MAX_DOUBLINGS and self._can_lengthen(setting)
+            if not (saved.stage == "scores" if (saved := self.monitor.upcoming()) else again):
+                return result, bool(short) or bias.exceeds_mcse(result, setting.remaining_bias)
             self.setting = setting._replace(length=2 * setting.length)
             self.batches = [self._simulate(self._joined(0))]
         return result, True

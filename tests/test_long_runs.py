@@ -157,3 +157,12 @@ def test_a_network_checkpoint_knows_its_terms(tmp_path):
     run(1.0), run(1.0)
     with pytest.raises(ValueError, match="another model"):
         run(2.0)
+
+
+def test_a_run_to_a_target_resumes_although_its_error_bar_has_changed_since(tmp_path):
+    """This file's second batch was sized by the mcse of version 0.1.0."""
+    stored = rvjax.load(path := shutil.copy(DATA / "checkpoint_v1_target.npz", tmp_path)).draws
+    result = rvjax.estimate(key(0), MODEL, num_chains=4, num_draws=250, target_mcse=4e-4, checkpoint=path)
+    assert_agrees(result, 0.5)
+    assert 250 < stored.shape[1] < result.draws.shape[1] and result.mcse <= 4e-4
+    np.testing.assert_array_equal(result.draws[:, : stored.shape[1]], stored)

@@ -55,6 +55,11 @@ class Monitor:
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
+    def upcoming(self) -> Loop | None:
+        """The saved loop that comes next. A resumed run follows it, since rules may have changed since it began."""
+        saved = self.checkpoint.loops[self._loops :] if self.checkpoint and not self.was_interrupted else []
+        return saved[0] if saved else None
+
     def loop(
         self,
         stage: str,
