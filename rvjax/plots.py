@@ -9,7 +9,7 @@ from rvjax import summaries
 from rvjax._core.extras import require
 from rvjax._recommend import Recommendation
 from rvjax._result.estimate import Estimate
-from rvjax.models._network.goodness_of_fit import GoodnessOfFit
+from rvjax.networks._goodness_of_fit import GoodnessOfFit
 
 __all__ = ["density", "goodness_of_fit", "running_mean", "trace", "variance_reduction"]
 

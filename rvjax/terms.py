@@ -1,6 +1,6 @@
 """ERGM terms as Python objects: `edges() + gwesp(0.5, fixed=True)`. Names and arguments are statnet's."""
 
-from rvjax.models._network.attribute_terms import (
+from rvjax._networks.terms.attribute_terms import (
     absdiff,
     b1cov,
     b1factor,
@@ -16,8 +16,8 @@ from rvjax.models._network.attribute_terms import (
     nodeocov,
     nodeofactor,
 )
-from rvjax.models._network.formula import offset
-from rvjax.models._network.structural_terms import (
+from rvjax._networks.terms.formula import offset
+from rvjax._networks.terms.structural_terms import (
     b1degree,
     b1star,
     b2degree,

@@ -9,7 +9,7 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rvjax.models._network.attributes import dyad_values, numeric
+from rvjax._networks.terms.attributes import dyad_values, numeric
 from rvjax.networks import network
 
 # Each gives a node's spellings, by its number.

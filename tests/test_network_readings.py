@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import rvjax
-from rvjax._networks.remarks import build_on, remarks
-from rvjax.models._network.attributes import dyad_values, numeric
-from rvjax.models._network.specification import build_statistics
+from rvjax._networks.reading.remarks import build_on, remarks
+from rvjax._networks.terms.attributes import dyad_values, numeric
+from rvjax._networks.terms.specification import build_statistics
 from rvjax.networks import network
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from rvjax._networks.remarks import remarks
+from rvjax._networks.reading.remarks import remarks
 from rvjax.networks import Network, network
 
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from rvjax import models, networks, terms
 from rvjax._core import native
-from rvjax.models._network import design
-from rvjax.models._network.formula import TERMS
-from rvjax.models._network.parser import parse
-from rvjax.models._network.sparse import SparseGraphs
+from rvjax._networks.terms import design
+from rvjax._networks.terms.formula import TERMS
+from rvjax._networks.terms.parser import parse
+from rvjax.models._ergm.sparse import SparseGraphs
 
 SHARED = "edges + triangle + twopath + isolates + esp(0:2) + gwesp(0.5, fixed=TRUE) + gwdsp(0.25, fixed=TRUE)"
 UNDIRECTED = f"{SHARED} + kstar(1:3) + degree(c(0, 2)) + gwdegree(0.7, fixed=TRUE)"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rvjax._networks.reading import Order, Reading
+from rvjax._networks.record import Order, Reading
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -1,6 +1,7 @@
 """Models. Each has a flat parameter vector, named by `parameter_names`."""
 
 from rvjax.models._custom_gibbs import GibbsRandomField
+from rvjax.models._ergm.ergm import ERGM
 from rvjax.models._exponential import Exponential
 from rvjax.models._latent.custom import LatentVariable
 from rvjax.models._latent.random_effects import RandomEffectsLogistic
@@ -11,7 +12,6 @@ from rvjax.models._latent.state_space import HiddenMarkov, StateSpace
 from rvjax.models._lattice.autologistic import Autologistic
 from rvjax.models._lattice.ising import Ising
 from rvjax.models._lattice.potts import Potts
-from rvjax.models._network.ergm import ERGM
 from rvjax.models._tractable import Tractable
 
 __all__ = [

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.checks import as_binary, as_real
+from rvjax._core.identifiability import check_independent, prior_decides
 from rvjax._core.pytree import Remark
 from rvjax.models._gibbs import Simulator
-from rvjax.models._identifiability import check_independent, prior_decides
 from rvjax.models._lattice.base import HeatBath, LatticeModel, around, with_empty_slot
 from rvjax.models._lattice.geometry import as_grid, build_geometry
 from rvjax.priors import Normal

@@ -1,0 +1,1 @@
+"""From other libraries' graphs, matrices and tables to a `Network`."""

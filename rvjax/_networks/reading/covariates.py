@@ -1,0 +1,86 @@
+"""Lines up a matrix of dyadic covariates with a network's nodes."""
+
+from typing import Any
+
+import numpy as np
+
+from rvjax._core.checks import as_real
+from rvjax._networks.network import Network
+from rvjax._networks.reading.grids import Grid, as_grid, has_r_names
+from rvjax._networks.reading.labels import Lookup, are_numbered
+from rvjax._networks.reading.misreads import check_parsing
+from rvjax._networks.reading.remarks import note_use
+from rvjax._networks.reading.tables import from_frame
+from rvjax._networks.record import Order
+
+
+def align(network: Network, source: Any) -> np.ndarray:
+    """A square matrix in the order of the nodes: by label if `source` has labels, and otherwise by row."""
+    if hasattr(source, "coords"):
+        source = source.to_pandas()
+    if hasattr(source, "columns"):
+        table = from_frame(source)
+        check_parsing(table, "the matrix")
+        grid = as_grid(table, two_mode=False).with_row_labels(is_symmetric=not network.directed)
+        if (matrix := _by_label(network, grid)) is not None:
+            return matrix
+        grid.check_numbers(~grid.diagonal, "the matrix")
+        source = grid.values
+    values = as_real("the matrix", source.toarray() if hasattr(source, "toarray") else source)
+    note_use(network, Order.OF_NODES)
+    for rows, columns in _layouts(network)[:2]:
+        if values.shape == (len(rows), len(columns)):
+            if len(rows) < len(network.nodes):
+                note_use(network, Order.OF_MODES)
+            return _placed(network, values, rows, columns)
+    raise ValueError(f"the matrix has shape {values.shape}, but the network has {len(network.nodes)} nodes.")
+
+
+def _layouts(network: Network) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The nodes that a matrix's rows and columns can stand for."""
+    everyone = np.arange(len(network.nodes))
+    if network.second_mode is None:
+        return [(everyone, everyone)]
+    first, second = everyone[~network.second_mode], everyone[network.second_mode]
+    return [(everyone, everyone), (first, second), (second, first)]
+
+
+def _placed(network: Network, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    matrix = np.zeros(network.adjacency.shape)
+    matrix[np.ix_(rows, columns)] = values
+    return matrix if len(rows) == len(matrix) else matrix + matrix.T
+
+
+def _by_label(network: Network, grid: Grid) -> np.ndarray | None:
+    """None if the matrix has only pandas' default numbers, and they are not the nodes' labels."""
+    row_labels, column_labels = (
+        list(range(size)) if labels is None else labels
+        for labels, size in zip((grid.rows, grid.columns), grid.values.shape, strict=True)
+    )
+    is_labelled = not (are_numbered(row_labels) and are_numbered(column_labels))
+    if (order := grid.column_order()) is not None and grid.rows is not None:
+        column_labels = [row_labels[position] for position in np.argsort(order)]
+    elif grid.is_square and grid.rows is None and order is None:
+        row_labels = column_labels
+    elif grid.is_square and (grid.columns is None or has_r_names(grid.columns)):
+        column_labels = row_labels
+    for labels in (row_labels, column_labels):
+        if len(set(labels)) < len(labels):
+            raise ValueError(f"the matrix lists {max(labels, key=labels.count)!r} twice. Keep one.")
+    row_lookup, column_lookup = Lookup(row_labels), Lookup(column_labels)
+    for rows, columns in _layouts(network):
+        found_rows = row_lookup.find_distinct([network.nodes[k] for k in rows])
+        found_columns = column_lookup.find_distinct([network.nodes[k] for k in columns])
+        if found_rows is not None and found_columns is not None:
+            needed = np.zeros(grid.values.shape, bool)
+            needed[np.ix_(found_rows, found_columns)] = rows[:, None] != columns
+            grid.check_numbers(needed, "the matrix")
+            return _placed(network, grid.values[np.ix_(found_rows, found_columns)], rows, columns)
+    if not is_labelled:
+        return None
+    absent = [node for node in network.nodes if row_lookup.find(node) is None and column_lookup.find(node) is None]
+    example = f": it has no {absent[0]!r}.{row_lookup.suggest(absent[0])}" if absent else " on both sides."
+    raise ValueError(
+        f"the matrix's labels are not the nodes'{example} Relabel it, or pass matrix.to_numpy() if it is in the "
+        f"nodes' order."
+    )

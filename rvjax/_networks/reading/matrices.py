@@ -1,0 +1,126 @@
+"""Reads adjacency matrices, square or first mode by second mode."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from rvjax._networks.network import Network, name_pair
+from rvjax._networks.reading.edges import as_ties
+from rvjax._networks.reading.grids import Grid, has_r_names
+from rvjax._networks.reading.labels import as_labels, check_size
+from rvjax._networks.reading.modes import ROWS_FIRST
+from rvjax._networks.reading.options import Options
+from rvjax._networks.record import Reading
+
+# This many ties all fall on one side of a directed network's diagonal once in 32 times.
+_TRIANGLE_TIES = 6
+
+
+def from_square(grid: Grid, options: Options) -> tuple[Network, bool]:
+    """The network, and whether the matrix has labels."""
+    if not grid.is_square:
+        raise ValueError(
+            f"The adjacency matrix must be square, but its shape is {grid.values.shape}. For a two-mode matrix pass "
+            f"bipartite=True, and for a list of edges give each its own row and pass nodes=. If a column holds the "
+            f"labels, pass index_col=0 to pandas.read_csv; if the file has no header, header=None."
+        )
+    count, grid = len(grid.values), grid.with_row_labels(is_symmetric=not options.directed)
+    order, labels = grid.column_order(), grid.rows
+    if order is None:
+        order = list(range(count))
+        if grid.columns is not None and has_r_names(grid.columns) and grid.rows is not None:
+            labels = grid.rows
+        elif grid.rows is None or grid.columns is None:
+            labels = grid.rows or grid.columns
+        else:
+            odd = next((label for label in grid.rows if label not in grid.columns), grid.rows[0])
+            as_labels(grid.rows)
+            raise ValueError(
+                f"The adjacency matrix has different labels on its rows and columns, such as row {odd!r}. "
+                f"Make them match, or pass bipartite=True if they are two modes."
+            )
+    grid.check_numbers(np.arange(count) != np.array(order)[:, None], "The adjacency matrix")
+    nodes = as_labels(range(count) if labels is None else labels)
+    return _from_values(grid.values[:, order], nodes, ~np.eye(count, dtype=bool), options), labels is not None
+
+
+def from_two_modes(grid: Grid, options: Options) -> tuple[Network, bool]:
+    """The network with the rows as its first mode, and whether the matrix has labels."""
+    grid.check_numbers(np.ones(grid.values.shape, bool), "The two-mode matrix")
+    values, (first, second) = grid.values, grid.values.shape
+    check_size(first + second)
+    rows, columns = grid.rows or list(range(first)), grid.columns or list(range(second))
+    is_labelled = not set(rows) & set(columns)
+    nodes = as_labels([*rows, *columns] if is_labelled else range(first + second))
+    second_mode = np.arange(first + second) >= first
+    square = np.block([[np.zeros((first, first)), values], [values.T, np.zeros((second, second))]])
+    if options.directed:
+        raise ValueError("A bipartite network must be undirected. Leave out directed=True.")
+    network = _from_values(square, nodes, second_mode[:, None] != second_mode, options)
+    reading = network._reading
+    reading.facts["modes"] = ROWS_FIRST
+    looks_one_mode = grid.is_square and not values.diagonal().any() and np.array_equal(values, values.T, True)
+    if looks_one_mode and values.any() and (not is_labelled or grid.column_order() is not None):
+        text = (
+            f"The matrix could be {first} nodes by {second} others, but it is symmetric. If its rows and columns are "
+            f'the same nodes, pass nodes= with their modes and bipartite="attribute"; if not, label them apart.'
+        )
+        if grid.rows is not None and grid.column_order() is not None:
+            raise ValueError(text)
+        reading.remark(text)
+    if grid.rows is None and grid.columns is not None and len(np.unique(values[:, 0])) == first > 2:
+        reading.remark(
+            f"The matrix's column {grid.columns[0]!r} was read as a node. If it holds the rows' labels, pass "
+            f"matrix.set_index({grid.columns[0]!r}); if not, label the rows."
+        )
+    if totals := [label for label in nodes if label in ("All", "Total", "total")]:
+        reading.remark(f"The matrix's {totals[0]!r} was read as a node. Drop it if it is a margin.")
+    return dataclasses.replace(network, second_mode=second_mode), is_labelled
+
+
+def _from_values(values: np.ndarray, nodes: tuple[Any, ...], possible: np.ndarray, options: Options) -> Network:
+    reading = Reading()
+    name = functools.partial(name_pair, Network(possible, nodes))
+    if (loops := np.nan_to_num(values.diagonal()) != 0).any():
+        raise ValueError(
+            f"Node {nodes[np.flatnonzero(loops)[0]]!r} has a self-loop, which an ERGM cannot have. Remove the loops: "
+            f"matrix * (1 - numpy.eye({len(nodes)}))."
+        )
+    values = as_ties(values, options, reading, lambda where: f"The edge between {name(where)}")
+    ties, missing = values == 1, np.isnan(values) & possible
+    _check_blanks(ties, missing, possible, reading)
+    upper = np.triu(possible)
+    if options.directed is not True and any((missing == half).all() for half in (upper, upper.T)):
+        if options.directed is None:
+            raise ValueError(
+                "One triangle of the matrix is blank. Pass directed=False if the other holds an undirected network, "
+                "or directed=True if those dyads are missing."
+            )
+        ties, missing = ties | ties.T, missing & missing.T
+    asymmetric = (ties != ties.T) | (missing != missing.T)
+    if options.directed is None and asymmetric.any():
+        is_triangle = ties.sum() >= _TRIANGLE_TIES and not ((ties & upper).any() and (ties & upper.T).any())
+        if is_triangle or not (asymmetric & ~missing & ~missing.T).any():
+            why = "all its ties are in one triangle" if is_triangle else "only its missing dyads are asymmetric"
+            reading.remark(f"The matrix was read as directed, but {why}. Symmetrise it, or pass directed=True.")
+    elif not options.directed and asymmetric.any():
+        raise ValueError(
+            f"The network is declared undirected, but its matrix is not symmetric between {name(asymmetric)}. "
+            f"Symmetrise it with numpy.maximum(matrix, matrix.T), or pass directed=True."
+        )
+    directed = bool(asymmetric.any() if options.directed is None else options.directed)
+    return Network(ties, nodes, directed, missing=missing if missing.any() else None, _reading=reading)
+
+
+def _check_blanks(ties: np.ndarray, missing: np.ndarray, possible: np.ndarray, reading: Reading) -> None:
+    """Where no observed dyad is empty, blanks are likely to mean no tie."""
+    if missing.any() and not (possible & ~ties & ~missing).any():
+        text = (
+            "The matrix has NaN but no zeros off its diagonal. NaN marks a missing dyad: if blanks mean no tie, pass "
+            "matrix.fillna(0), and list any dyads that are missing in missing=."
+        )
+        if missing.sum() >= ties.sum():
+            raise ValueError(text)
+        reading.remark(text)

@@ -1,0 +1,165 @@
+"""The entry point: from any source to a `Network`."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
+
+from rvjax._networks.network import Network
+from rvjax._networks.reading import graphs, joins, matrices, sources
+from rvjax._networks.reading.edge_tables import from_edge_table
+from rvjax._networks.reading.grids import Grid, as_grid
+from rvjax._networks.reading.labels import are_numbered, plain
+from rvjax._networks.reading.layouts import as_matrix
+from rvjax._networks.reading.missing import as_pairs, with_missing
+from rvjax._networks.reading.modes import with_modes
+from rvjax._networks.reading.node_tables import NodeTable, read_nodes
+from rvjax._networks.reading.options import Options
+from rvjax._networks.reading.tables import Table
+
+Column = str | int
+
+
+def network(
+    graph: Any,
+    nodes: Any = None,
+    *,
+    directed: bool | None = None,
+    bipartite: bool | str | None = None,
+    first_mode: Any = None,
+    missing: Iterable[tuple[Any, Any]] = (),
+    node_key: Column | Literal[False] | None = None,
+    edge_ends: tuple[Column, Column] | None = None,
+    edge_value: Column | Literal[False] | None = None,
+    binarize: bool = False,
+) -> Network:
+    """Reads a network, keeping its isolates, labels and node attributes.
+
+    Tables are joined by label wherever both sides have labels, and by row only where one side has none.
+    3, 3.0, "3" and " 3" are one label, unless that would merge two nodes. Where two readings differ,
+    an error or a warning names both, and the option that settles it.
+
+    Args:
+        graph: A NetworkX or igraph graph; a NumPy, SciPy sparse or pandas adjacency matrix, with NaN
+            for missing dyads; or an edge table (a DataFrame, a dict of columns, or any iterable of pairs).
+        nodes: A node table (a DataFrame or a dict of columns) or a list of labels. An edge table needs
+            one, since it cannot show isolates. Nodes that are only here become isolates.
+        directed: By default a graph says so itself, a matrix is directed if it is not symmetric, and
+            an edge table is undirected.
+        bipartite: The node attribute that holds the mode. True takes "bipartite", "type" or "is_actor",
+            or else a matrix's rows and columns, or an edge table's two ends. False confirms one mode.
+        first_mode: The value of that attribute for the first mode, which the `b1` terms count.
+        missing: Pairs of labels whose tie was not observed. An edge with `na=True` is one too.
+        node_key: The column of `nodes` that holds the labels, or False to join by row. By default it is
+            the column or index that holds the network's labels.
+        edge_ends: The two columns of an edge table that hold the ends, sender first. By default they are
+            known by their names, such as "from" and "to", or are the first two.
+        edge_value: The column or edge attribute that is 1 for a tie, 0 for none and blank if missing; by
+            default "weight". False makes every listed edge a tie.
+        binarize: Counts every positive weight, and every repeated edge, as one tie.
+
+    Example:
+        >>> ties = {"from": [1, 2], "to": [2, 3]}
+        >>> people = {"age": [40, 30, 20, 10], "student": ["4", "3", "2", "1"]}
+        >>> network(ties, people, node_key="student").adjacency.sum(1)
+        array([0, 1, 2, 1])
+    """
+    if isinstance(graph, tuple) and len(graph) == 2 and nodes is None and _is_table(graph[0]):
+        graph, nodes = graph
+    if directed is None and sources.is_directed_view(graph):
+        directed = True
+    options = Options(plain(directed), plain(bipartite), first_mode, node_key, edge_ends, edge_value, binarize)
+    if nodes is None and node_key is not None and node_key is not False:
+        raise ValueError("node_key names a column of the node table, so pass nodes= too.")
+    node_table = None if nodes is None else read_nodes(nodes, node_key)
+    is_graph = isinstance(graph, Network) or hasattr(graph, "is_directed")
+    source = graph if is_graph else _as_source(graph, node_table, options)
+    pairs = as_pairs(missing)
+    result = _read(source, node_table, pairs, options)
+    reading = result._reading
+    if isinstance(graph, Network) and graph._reading.without_guess is not None:
+        reading.without_guess = _read(graph._reading.without_guess, node_table, pairs, options)
+    elif node_table is not None and reading.guessed_key is not None:
+        with contextlib.suppress(ValueError):  # then there is only one reading
+            reading.without_guess = _read(source, node_table.without_key(reading.guessed_key), pairs, options)
+    return result
+
+
+def _as_source(graph: Any, nodes: NodeTable | None, options: Options) -> Table | Grid:
+    """A table of edges, or a matrix."""
+    table, lists_edges = sources.as_table(graph, nodes)
+    if hasattr(graph, "toarray"):
+        return as_grid(table, two_mode=False)
+    grid = None if lists_edges else as_matrix(table, nodes, options)
+    return sources.with_weights(table, options) if grid is None else grid
+
+
+def _read(source: Any, nodes: NodeTable | None, missing: list[Any], options: Options) -> Network:
+    edges = None
+    if isinstance(source, Table):
+        result, edges = from_edge_table(source, nodes, options)
+    elif isinstance(source, Grid):
+        result = _read_matrix(source, nodes, options)
+    else:
+        result = _read_graph(source, nodes, options)
+    if options.bipartite:
+        result = with_modes(result, options, edges)
+    result._reading.is_one_mode |= options.bipartite is False
+    return with_missing(result, missing)
+
+
+def _is_table(value: Any) -> bool:
+    return hasattr(value, "columns") or isinstance(value, Mapping)
+
+
+def _read_graph(graph: Any, nodes: NodeTable | None, options: Options) -> Network:
+    if options.edge_ends is not None:
+        raise ValueError("edge_ends names columns of an edge table, but this is a graph. Leave it out.")
+    if not isinstance(graph, Network):
+        result = graphs.from_graph(graph, options)
+    elif options.edge_value is None:
+        result = dataclasses.replace(graph, _reading=graph._reading.copy())
+    else:
+        raise ValueError("A Network's ties are already read. Pass edge_value to rvjax.networks.network instead.")
+    if options.directed is not None and options.directed != result.directed:
+        raise ValueError(
+            f"directed={options.directed} contradicts the graph. Leave it out, or convert the graph with "
+            f"its {'to_directed' if options.directed else 'to_undirected'}()."
+        )
+    if nodes is None:
+        return result
+    return (joins.join_numbered if graphs.has_only_numbers(graph) else joins.join_labelled)(result, nodes)
+
+
+def _is_two_mode(grid: Grid, nodes: NodeTable | None, bipartite: bool | str | None) -> bool:
+    """Whether the rows are one mode and the columns the other, and not every node twice."""
+    if nodes is None or not bipartite:
+        return bipartite is True
+    sides_differ = grid.column_order() is None
+    if not grid.is_square or nodes.has_size(2 * len(grid.values)):
+        return bipartite is True or sides_differ
+    return sides_differ and bool(grid.rows and grid.columns) and not nodes.has_size(len(grid.values))
+
+
+def _read_matrix(grid: Grid, nodes: NodeTable | None, options: Options) -> Network:
+    is_two_mode = _is_two_mode(grid, nodes, options.bipartite)
+    result, is_labelled = (matrices.from_two_modes if is_two_mode else matrices.from_square)(grid, options)
+    if nodes is None:
+        return result
+    if is_labelled and not are_numbered(result.nodes):
+        joined = joins.join_labelled(result, nodes)
+    elif grid.is_frame and not is_two_mode:
+        joined = joins.join_numbered(result, nodes)
+    else:
+        joined = joins.join_unlabelled(result, nodes, is_key_named=options.node_key is not None)
+    if len(joined.nodes) > len(result.nodes):
+        joined._reading.remark(
+            f"Node {joined.nodes[len(result.nodes)]!r} is in the node table but not in the matrix, and was read as an "
+            f"isolate. Add its row and column, with NaN if its ties are unknown, or drop it from nodes=."
+        )
+    if is_two_mode and not is_labelled and (grid.rows or grid.columns) and options.node_key is not False:
+        joined._reading.remark(
+            "The matrix's rows and columns share labels, so the node table was joined by row. Add a prefix to one "
+            "mode's labels, or pass node_key=False."
+        )
+    return joined

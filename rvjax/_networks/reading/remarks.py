@@ -1,0 +1,117 @@
+"""What a model says about its network, once the formula has shown which parts matter."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rvjax._networks.network import Network
+from rvjax._networks.reading.labels import Lookup, canonical, folded, is_blank
+from rvjax._networks.reading.modes import FIRST_VALUES
+from rvjax._networks.reading.tables import simple_name
+from rvjax._networks.record import Order
+
+Built = TypeVar("Built")
+
+_PLACEHOLDERS = ("na", "n/a", "#n/a", "nan", "null", "?", "-", "--", ".")
+# Each of these ties or independent cycles halves the odds that one mode looks like two by chance.
+_BEYOND_CHANCE = 10
+
+
+def build_on(network: Network, matrices: Mapping[str, Any], build: Callable[[Network], Built]) -> tuple[Network, Built]:
+    """Builds a formula's terms on a copy with more matrices, which records what they use.
+
+    A column that was guessed to be the key is read as a covariate instead if a term uses it.
+    """
+    reading = network._reading.copy()
+    network = dataclasses.replace(network, matrices={**network.matrices, **matrices}, _reading=reading)
+    built = build(network)
+    if reading.without_guess is None or str(reading.guessed_key) not in reading.used:
+        return network, built
+    network, built = build_on(reading.without_guess, matrices, build)
+    network._reading.remark(
+        f"Column {reading.guessed_key!r} of the node table holds the network's labels, but was not taken for the key "
+        f"because the formula uses it. Pass node_key={reading.guessed_key!r} if it is the key, or else node_key=False."
+    )
+    return network, built
+
+
+def note_use(network: Network, what: str | Order) -> None:
+    """Called by a term that depends on a node attribute, or on the order of the modes or the nodes."""
+    network._reading.used.add(what)
+
+
+def remarks(network: Network) -> tuple[str, ...]:
+    """The warnings for the terms built so far. Raises if they depend on a reading that is not settled."""
+    doubts = network._reading.open_doubts()
+    for doubt in doubts:
+        if doubt.is_fatal:
+            raise ValueError(doubt.text)
+    return (*(doubt.text for doubt in doubts), *_on_levels(network), *_on_labels(network), *_on_modes(network))
+
+
+def _on_levels(network: Network) -> Iterator[str]:
+    for name in (name for name in network.attributes if name in network._reading.used):
+        levels = sorted({str(x) for x in network.attributes[name] if isinstance(x, str) and not is_blank(x)})
+        groups: dict[Any, list[str]] = {}
+        for level in levels:
+            groups.setdefault(folded(level), []).append(level)
+        if alike := [group for group in groups.values() if len(group) > 1]:
+            yield (
+                f"Attribute {name!r} has levels that differ only by case or spaces, and were kept apart: "
+                f"{', '.join(map(str, alike[:3]))}. If they are the same, use nodes[{name!r}].str.strip().str.lower()."
+            )
+        if placeholders := [level for level in levels if folded(level) in _PLACEHOLDERS]:
+            yield f"Attribute {name!r} has the level {placeholders[0]!r}. If it marks a missing value, fill it in."
+
+
+def _on_labels(network: Network) -> Iterator[str]:
+    for first, second, *_ in Lookup(network.nodes).lookalikes():
+        if network.second_mode is None or network.second_mode[first] == network.second_mode[second]:
+            yield (
+                f"{network.nodes[first]!r} and {network.nodes[second]!r} were read as two nodes. "
+                f"If they are one, spell them alike."
+            )
+            return
+
+
+def _on_modes(network: Network) -> Iterator[str]:
+    if network.second_mode is not None or network._reading.is_one_mode:
+        return
+    tails, heads = np.nonzero(network.adjacency if network.directed else np.triu(network.adjacency))
+    ending = "but it was fitted as one mode, where any two nodes can be tied"
+    for name, column in sorted(network.attributes.items(), key=lambda item: item[0] not in FIRST_VALUES):
+        if len(tails) >= (1 if simple_name(name) in (*FIRST_VALUES, "mode") else _BEYOND_CHANCE):
+            kinds = np.array([str(canonical(cell)) for cell in column])
+            if len(set(kinds)) == 2 and (kinds[tails] != kinds[heads]).all():
+                # A formula that uses the attribute models the split itself.
+                if name not in network._reading.used or name in FIRST_VALUES:
+                    yield (
+                        f"Every tie joins the two values of {name!r}, as in a two-mode network, {ending}. "
+                        f"Pass bipartite={name!r}, or bipartite=False if it has one mode."
+                    )
+                return
+    if network._reading.has_two_sided_ends or _has_only_even_cycles(tails, heads, len(network.nodes)):
+        yield (
+            f"The nodes fall into two sets with no tie inside either, as in a two-mode network, {ending}. Pass "
+            f'bipartite=True for an edge table or bipartite="attribute" for a graph, or bipartite=False if it has '
+            f"one mode."
+        )
+
+
+def _has_only_even_cycles(tails: np.ndarray, heads: np.ndarray, count: int) -> bool:
+    """Whether the graph can be coloured with two colours, and has too many cycles for that to be chance."""
+    from scipy.sparse import coo_array, csgraph
+
+    def components(tails: np.ndarray, heads: np.ndarray, count: int) -> int:
+        graph = coo_array((np.ones(len(tails), bool), (tails, heads)), (count, count))
+        return int(csgraph.connected_components(graph, directed=False)[0])
+
+    if not _BEYOND_CHANCE <= len(tails) <= count**2 / 2:
+        return False
+    parts = components(tails, heads, count)
+    num_pairs = len(np.unique(np.minimum(tails, heads) * count + np.maximum(tails, heads)))
+    # Two copies of the nodes, with every tie crossing between them, split in two wherever no cycle is odd.
+    doubled = components(np.r_[tails, tails + count], np.r_[heads + count, heads], 2 * count)
+    return doubled == 2 * parts and num_pairs - count + parts >= _BEYOND_CHANCE

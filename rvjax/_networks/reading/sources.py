@@ -1,0 +1,109 @@
+"""Turns whatever is not a graph into a table."""
+
+import re
+from collections.abc import Iterable, Mapping, Sized
+from typing import Any
+
+import numpy as np
+
+from rvjax._core.checks import as_real
+from rvjax._networks.reading import tables
+from rvjax._networks.reading.labels import MAX_NODES, MAX_SIDE, check_size
+from rvjax._networks.reading.node_tables import NodeTable
+from rvjax._networks.reading.options import Options
+from rvjax._networks.reading.tables import SHORT_END_NAMES, Table, as_column, simple_name
+
+
+def is_directed_view(source: Any) -> bool:
+    """Whether these are the edges of a directed NetworkX graph."""
+    return bool(re.fullmatch(r"(Out|In)(Multi)?Edge(Data)?View", type(source).__name__))
+
+
+def as_table(source: Any, nodes: NodeTable | None) -> tuple[Table, bool]:
+    """The table, and whether its form already shows that it lists edges."""
+    if isinstance(source, str | bytes) or hasattr(source, "__fspath__") or hasattr(source, "read"):
+        raise TypeError(
+            f"rvjax reads no files. Load {source!r:.80} first, with pandas.read_csv, networkx.read_graphml or "
+            f"igraph.read, and pass the result."
+        )
+    shape: tuple[int, ...] = getattr(source, "shape", ())
+    if len(shape) == 2:
+        if hasattr(source, "toarray") or shape[1] > MAX_SIDE:
+            check_size(max(shape))
+        if hasattr(source, "toarray"):
+            source = source.toarray()
+        elif hasattr(source, "coords"):
+            source = source.to_pandas()
+    if getattr(getattr(source, "index", None), "nlevels", 1) == 2 and not hasattr(source, "columns"):
+        return tables.from_frame(source.rename("weight").reset_index()), True
+    if hasattr(source, "columns"):
+        return tables.from_frame(source), False
+    if isinstance(source, Mapping):
+        return _from_mapping(source, nodes), True
+    if hasattr(source, "__array__"):
+        array = as_real("The adjacency matrix", source) if np.ma.is_masked(source) else np.asarray(source)
+        if array.ndim == 2 or array.dtype.names:
+            return tables.from_array(array), bool(array.dtype.names)
+    if not isinstance(source, Iterable):
+        raise TypeError(f"The network must be a graph, a matrix or a table of edges, not a {type(source).__name__}.")
+    return _from_rows(tables.listed(source, MAX_NODES**2, "edges"))
+
+
+def _from_mapping(source: Mapping[Any, Any], nodes: NodeTable | None) -> Table:
+    if all(isinstance(key, tuple | frozenset) and len(key) in (2, 3) for key in source) and not (
+        nodes is not None and source and all(map(nodes.may_name, source))
+    ):
+        is_view = type(source).__name__.endswith("View")
+        return _from_rows([tuple(key)[:2] if is_view else (*tuple(key)[:2], source[key]) for key in source])[0]
+    is_ragged = len({len(x) for x in source.values() if isinstance(x, Sized)}) > 1
+    are_nodes = nodes is not None and all(map(nodes.may_name, source))
+    if (are_nodes and (is_ragged or tuple(map(simple_name, source)) not in SHORT_END_NAMES)) or (
+        nodes is None and is_ragged
+    ):
+        raise ValueError(
+            "A dict is read as the columns of an edge table, but this one seems to hold each node's neighbours. "
+            "Pass networkx.Graph(neighbours) or networkx.DiGraph(neighbours), or pandas.DataFrame(columns)."
+        )
+    return tables.from_columns(source, "The edge table")
+
+
+def _from_rows(rows: list[Any]) -> tuple[Table, bool]:
+    if not rows:
+        return Table({0: as_column(()), 1: as_column(())}), True
+    if hasattr(rows[0], "source_vertex"):
+        raise TypeError("These are an igraph graph's edges. Pass the graph itself.")
+    if all(isinstance(row, Mapping) for row in rows):
+        return tables.from_records(rows), True
+    if hasattr(rows[0], "_asdict"):
+        records = [{name: x for name, x in row._asdict().items() if name != "Index"} for row in rows]
+        return tables.from_records(records), True
+    for row in rows:
+        if isinstance(row, str) or not isinstance(row, Sized) or getattr(row, "ndim", 1) != 1 or len(row) < 2:
+            raise ValueError(
+                f"Each edge must be a pair of labels, and each row of a matrix a list, unlike {row!r:.80}."
+            )
+    widths = {len(row) for row in rows}
+    if widths <= {2, 3}:
+        rows = [tuple(row) for row in rows]
+        if len(widths) > 1 or any(isinstance(row[-1], Mapping) for row in rows):
+            data = [
+                {} if len(row) == 2 else row[2] if isinstance(row[2], Mapping) else {"weight": row[2]} for row in rows
+            ]
+            ends = {name: as_column(row[k] for row in rows) for k, name in enumerate(("from", "to"))}
+            return Table({**tables.from_records(data).columns, **ends}), True
+    elif len(widths) > 1:
+        raise ValueError(f"The rows differ in length, from {min(widths)} to {max(widths)}. Make them equal.")
+    else:
+        check_size(max(widths))
+        if len(rows) <= MAX_NODES and (array := np.asarray(rows)).dtype.kind in "biuf":
+            return tables.from_array(array), False
+    return Table({k: as_column(column) for k, column in enumerate(zip(*rows, strict=True))}), False
+
+
+def with_weights(table: Table, options: Options) -> Table:
+    """Takes the third of three unnamed columns for the weight, as NetworkX does, if it holds numbers."""
+    is_triples = not table.has_header and len(table.columns) == 3 and not table.is_frame
+    is_unexplained = options.edge_ends is None and options.edge_value is None
+    if is_triples and is_unexplained and not tables.as_numbers(table[2])[1].any():
+        return Table({"from": table[0], "to": table[1], "weight": table[2]})
+    return table

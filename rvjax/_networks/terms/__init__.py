@@ -1,0 +1,1 @@
+"""The formula language, the terms and their statistics."""

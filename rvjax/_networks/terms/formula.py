@@ -1,0 +1,79 @@
+"""Formulas as Python objects."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Concatenate, NamedTuple, ParamSpec
+
+from rvjax._networks.network import Network, describe
+from rvjax._networks.terms.statistics import Statistic
+
+Arguments = ParamSpec("Arguments")
+Builder = Callable[Concatenate[Network, Arguments], Iterable[Statistic]]
+
+
+class Term(NamedTuple):
+    name: str
+    build: Callable[[Network], Iterable[Statistic]]
+    is_offset: bool = False
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Formula:
+    """Terms joined by `+`."""
+
+    terms: tuple[Term, ...]
+
+    def __add__(self, other: "Formula") -> "Formula":
+        return Formula(self.terms + other.terms) if isinstance(other, Formula) else NotImplemented
+
+    def __repr__(self) -> str:
+        return " + ".join(f"offset({term.name})" if term.is_offset else term.name for term in self.terms)
+
+
+TERMS: dict[str, Callable[..., Formula]] = {}
+
+
+def term(kind: str = "any") -> Callable[[Builder[Arguments]], Callable[Arguments, Formula]]:
+    """Turns `builder(network, *arguments)` into a term for "directed", "undirected" or "bipartite" networks."""
+
+    def register(builder: Builder[Arguments]) -> Callable[Arguments, Formula]:
+        name, signature = builder.__name__, inspect.signature(builder)
+        signature = signature.replace(parameters=list(signature.parameters.values())[1:], return_annotation=Formula)
+
+        @functools.wraps(builder)
+        def make(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Formula:
+            try:
+                signature.bind(*args, **kwargs)
+            except TypeError as error:
+                raise ValueError(
+                    f"Term {name}: {error}. rvjax supports {name}({', '.join(signature.parameters)})."
+                ) from None
+
+            def build(network: Network) -> list[Statistic]:
+                actual = "directed" if network.directed else "undirected"
+                if kind not in ("any", actual, "bipartite" if network.second_mode is not None else ""):
+                    raise ValueError(
+                        f"Term {name} is for {kind} networks, but this one is {actual}: {describe(network)}."
+                    )
+                try:
+                    built = list(builder(network, *args, **kwargs))
+                except (TypeError, ValueError) as error:
+                    raise ValueError(f"Term {name}: {error}") from error
+                if not built:
+                    raise ValueError(f"Term {name} has no statistics left. Check its levels and its attribute.")
+                return built
+
+            return Formula((Term(name, build),))
+
+        make.__signature__ = signature  # type: ignore[attr-defined]
+        TERMS[name] = make
+        return make
+
+    return register
+
+
+def offset(formula: Formula) -> Formula:
+    """Terms whose coefficients are fixed by the model's `offset_coef`, and not estimated."""
+    return Formula(tuple(part._replace(is_offset=True) for part in formula.terms))

@@ -1,0 +1,1 @@
+"""The exponential random graph model and its simulators."""

@@ -1,0 +1,150 @@
+"""A Gibbs sampler that visits every dyad, with replicas on the last axis.
+
+In Markov models the dyads of a matching share no node and are conditionally independent, so a
+sweep is a round-robin tournament whose rounds update at once. Other models go one dyad at a time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core import random
+from rvjax._core.pytree import Array, take
+from rvjax._networks.terms.bitgraph import (
+    OUT,
+    Dyads,
+    Graphs,
+    Rows,
+    SharedDyads,
+    bit_of,
+    size_of,
+    unpack,
+)
+from rvjax._networks.terms.statistics import Reach
+from rvjax.models._ergm.mode_jumps import FreshGraphs, try_complement
+from rvjax.models._ergm.state import GraphSimulator
+
+Logit = Callable[[Dyads], jax.Array]
+_ONES = np.uint32(0xFFFFFFFF)
+
+
+def round_robin(size: int, directed: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Tails and heads, shaped (rounds, dyads), that cover every dyad once."""
+    circle = size - 1 + size % 2
+    rounds, steps = np.arange(circle)[:, None], np.arange(1, (circle + 1) // 2)[None]
+    tails, heads = (rounds + steps) % circle, (rounds - steps) % circle
+    if size % 2 == 0:
+        tails, heads = np.hstack([tails, rounds]), np.hstack([heads, np.full_like(rounds, size - 1)])
+    if directed:
+        tails, heads = np.vstack([tails, heads]), np.vstack([heads, tails])
+    return tails.astype(np.int32), heads.astype(np.int32)
+
+
+class DenseGraphs(GraphSimulator):
+    """The state is bit sets shaped (nodes, words, replicas)."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.fresh = FreshGraphs(self) if self.reach > Reach.DEGREES else None
+
+    def start(self, origin: jax.Array) -> Rows:
+        """The data, or every free dyad empty, or every one tied."""
+        origin = origin[None, None]
+        return tuple(
+            jnp.where(
+                origin == 0,
+                data[..., None],
+                jnp.where(origin == 1, (data & ~free)[..., None], (data | free)[..., None]),
+            )
+            for data, free in zip(self.space.data, self.space.free, strict=True)
+        )
+
+    def _sweep_matchings(self, state: Rows, first: jax.Array, logit: Logit) -> Rows:
+        tails, heads = round_robin(self.size, self.directed)
+        rounds = np.arange(len(tails))[:, None]
+        # For each node: its dyad in the round, and its partner as a receiver and as a sender.
+        place = np.zeros((len(tails), self.size), np.int32)
+        place[rounds, tails] = place[rounds, heads] = np.arange(tails.shape[1])
+        partners = np.tile(np.arange(self.size, dtype=np.int32), (len(state), len(tails), 1))
+        partners[0, rounds, tails], partners[-1, rounds, heads] = heads, tails
+
+        def apply(rows: Rows, ties: jax.Array, number: jax.Array) -> Rows:
+            partner, ties = take(partners.swapaxes(0, 1), number), take(ties, take(place, number))
+            bits = [(bit_of(partner[side], self.words) & free)[..., None] for side, free in enumerate(self.space.free)]
+            return tuple((side & ~bit) | (ties[:, None] & bit) for side, bit in zip(rows, bits, strict=True))
+
+        return self._play(state, first, tails, heads, logit, apply)
+
+    def _sweep_list(self, state: Rows, first: jax.Array, logit: Logit) -> Rows:
+        listed = self.space.listed
+        assert listed is not None
+
+        def apply(rows: Rows, tie: jax.Array, number: jax.Array) -> Rows:
+            ends = take(listed.T, number)
+            nodes, bits = jnp.arange(self.size, dtype=jnp.int32)[:, None], bit_of(ends, self.words)
+            out, into = (jnp.where(nodes == ends[end], bits[1 - end][None], np.uint32(0))[..., None] for end in (0, 1))
+            masks = (out, into) if self.directed else (out | into,)
+            return tuple((side & ~bit) | (tie[None] & bit) for side, bit in zip(rows, masks, strict=True))
+
+        return self._play(state, first, listed[0, :, None], listed[1, :, None], logit, apply)
+
+    def _play(
+        self,
+        rows: Rows,
+        first: jax.Array,
+        tails: Array,
+        heads: Array,
+        logit: Logit,
+        apply: Callable[..., Rows],
+    ) -> Rows:
+        """Scans the rounds. Each writes in the ties drawn by the one before, then draws its own.
+
+        Crossing an iteration makes XLA store the ties. It would otherwise draw each again for
+        every word that it touches. The first round writes back what is there.
+        """
+
+        def play(carry: tuple[Rows, jax.Array], number: jax.Array) -> tuple[tuple[Rows, jax.Array], None]:
+            rows = apply(*carry, jnp.maximum(number - 1, 0))
+            dyads = SharedDyads(rows, take(tails, number), take(heads, number), self.dtype)
+            uniform = random.uniform(self.key, first + number.astype(jnp.uint32), dyads.tie.shape, self.dtype)
+            return (rows, jnp.where(uniform * (1 + jnp.exp(-logit(dyads))) < 1, _ONES, np.uint32(0))), None
+
+        present = jnp.where(SharedDyads(rows, tails[0], heads[0], self.dtype).tie, _ONES, np.uint32(0))
+        carry, _ = jax.lax.scan(play, (rows, present), jnp.arange(len(tails), dtype=jnp.int32))
+        return apply(*carry, len(tails) - 1)
+
+    def sweep(self, state: Rows, index: jax.Array) -> Rows:
+        listed, rounds = self.space.listed, 2 * self.size
+        first = index.astype(jnp.uint32) * (2 + rounds + (rounds if listed is None else listed.shape[1]))
+        scan = self._sweep_matchings if listed is None else self._sweep_list
+        state = scan(state, first + 2 + rounds, lambda dyads: self._logit(self._changes(dyads)))
+        if self.fresh is not None:
+            return self.fresh.try_one(state, first, lambda logit: self._sweep_matchings(state, first + 2, logit))
+        return try_complement(self, state, first) if self.reach == Reach.DEGREES else state
+
+    def statistics(self, state: Rows) -> jax.Array:
+        return jnp.stack([term.total(Graphs(state, self.dtype)) for term in self.terms[: self.num_parameters]], 1)
+
+    def controls(self, state: Rows) -> jax.Array:
+        """The pseudo-likelihood score."""
+        tails, heads = round_robin(self.size, self.directed)
+
+        def add(totals: list[jax.Array], this: tuple[Array, Array]) -> tuple[list[jax.Array], None]:
+            dyads = SharedDyads(state, *this, self.dtype)
+            changes = self._changes(dyads)
+            free = size_of(take(self.space.free[OUT], this[0])[..., None] & dyads.head_bit) > 0
+            surprise = jnp.where(free, dyads.tie.astype(self.dtype) - jax.nn.sigmoid(self._logit(changes)), 0)
+            return [total + change * surprise for total, change in zip(totals, changes, strict=False)], None
+
+        zeros = [jnp.zeros((tails.shape[1], self.lanes), self.dtype)] * self.num_parameters
+        return jnp.stack([total.sum(0) for total in jax.lax.scan(add, zeros, (tails, heads))[0]], 1)
+
+    def collapsed(self, state: Rows) -> jax.Array:
+        ties = size_of(state[OUT] & self.space.free[OUT][..., None]).astype(self.dtype).sum(0)
+        return self._is_extreme(ties / (1 if self.directed else 2))
+
+    def adjacency(self, state: Rows) -> jax.Array:  # type: ignore[override]
+        return jnp.moveaxis(unpack(state[OUT], self.size), 2, 0)

@@ -1,0 +1,208 @@
+"""The exponential random graph model."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core.checks import check_memory
+from rvjax._core.identifiability import prior_decides
+from rvjax._core.pytree import Remark
+from rvjax._networks.network import Network, describe
+from rvjax._networks.reading import read
+from rvjax._networks.reading.remarks import build_on, remarks
+from rvjax._networks.terms import design
+from rvjax._networks.terms.bitgraph import pack_both
+from rvjax._networks.terms.formula import Formula
+from rvjax._networks.terms.specification import apply_offsets, build_statistics, check_terms
+from rvjax._networks.terms.statistics import Reach
+from rvjax.models._base import Budget
+from rvjax.models._ergm.dense import DenseGraphs
+from rvjax.models._ergm.sparse import SparseGraphs, runs_natively
+from rvjax.models._ergm.state import GraphSimulator, Space
+from rvjax.models._gibbs import GibbsModel
+from rvjax.priors import Normal
+
+
+class ERGM(GibbsModel):
+    """An exponential random graph model, with statnet's terms.
+
+    Args:
+        graph: Anything that `rvjax.networks.network` reads; it also explains `nodes`, `directed`,
+            `bipartite`, `first_mode`, `missing`, `node_key`, `edge_ends`, `edge_value` and `binarize`.
+        formula: Text as in R, such as "edges + gwesp(0.5, fixed=TRUE)", or a sum of `rvjax.terms`.
+        prior: Normal(0, 5) by default.
+        matrices: Dyadic covariates by name, for `edgecov`.
+        offset_coef: The fixed coefficient of each `offset(...)` statistic. Minus infinity forbids
+            the ties that a dyad-independent term counts.
+        simulator: "dense" visits every dyad, "sparse" follows the ties, and "auto" takes the cheaper.
+    """
+
+    static = ("_is_sparse", "_reach")
+
+    def __init__(
+        self,
+        graph: Any,
+        formula: str | Formula,
+        *,
+        prior: Any = None,
+        nodes: Any = None,
+        directed: bool | None = None,
+        bipartite: bool | str | None = None,
+        first_mode: Any = None,
+        missing: Any = (),
+        node_key: read.Column | Literal[False] | None = None,
+        edge_ends: tuple[read.Column, read.Column] | None = None,
+        edge_value: read.Column | Literal[False] | None = None,
+        binarize: bool = False,
+        matrices: Mapping[str, Any] | None = None,
+        offset_coef: Any = (),
+        simulator: Literal["auto", "dense", "sparse"] = "auto",
+    ) -> None:
+        if simulator not in ("auto", "dense", "sparse"):
+            raise ValueError(f"simulator must be 'auto', 'dense' or 'sparse', not {simulator!r}.")
+        network = read.network(
+            graph,
+            nodes,
+            directed=directed,
+            bipartite=bipartite,
+            first_mode=first_mode,
+            missing=missing,
+            node_key=node_key,
+            edge_ends=edge_ends,
+            edge_value=edge_value,
+            binarize=binarize,
+        )
+        network, (estimated, fixed) = build_on(network, matrices or {}, functools.partial(build_statistics, formula))
+        input_remarks = remarks(network)
+        self._description = Remark((describe(network),))
+        fixed, self._offsets, free = apply_offsets(fixed, offset_coef, network)
+        self._statistics = statistics = estimated + fixed
+        self._reach = max(statistic.reach for statistic in statistics)
+        names, count = [statistic.label for statistic in estimated], len(estimated)
+        super().__init__(names, Normal(0, 5) if prior is None else prior)
+
+        unseen = free & (False if network.missing is None else network.missing)
+        dyads = design.list_dyads(free & ~unseen, network.directed)
+        if not dyads.size:
+            raise ValueError("No dyad is both observed and free to vary, so there is nothing to fit.")
+        check_memory("The change statistics", 2 * dyads.shape[1] * len(statistics), "Use fewer terms or nodes.")
+        changes = design.changes(statistics, network.adjacency, network.directed, dyads)
+        if not np.isfinite(changes).all():
+            raise ValueError(
+                f"Term {statistics[np.argwhere(~np.isfinite(changes))[0, 1]].label} is NaN or infinite here."
+            )
+        self._design, self._ties, self._gaps = design.compress(changes, network.adjacency[tuple(dyads)])
+        check_terms(statistics, count, self._design, network, free)
+        self._remarks = Remark(prior_decides(self._design[:, :count], self._ties, self._gaps, names) + input_remarks)
+
+        self._is_sparse = simulator == "sparse" or (simulator == "auto" and _sparse_is_cheaper(network, self._reach))
+        typical = changes.mean(0)
+        self._space = self._describe(network, free, typical, self._reach == Reach.ANYTHING and not self._is_sparse)
+        self._unseen = (
+            self._describe(network, unseen, typical, self._is_sparse or self._reach == Reach.ANYTHING)
+            if unseen.any()
+            else None
+        )
+        self.observed_statistics = self._space.extremes[0, :count]
+
+    def _describe(self, network: Network, free: np.ndarray, typical: np.ndarray, listed: bool) -> Space:
+        data, directed = network.adjacency, network.directed
+        dyads = design.list_dyads(free, directed)
+        extremes = [design.totals(self._statistics, graph, directed) for graph in (data, data & ~free, data | free)]
+        when_full = (
+            typical if self._is_sparse else design.changes(self._statistics, data | free, directed, dyads).mean(0)
+        )
+        return Space(
+            pack_both(data, directed),
+            pack_both(free, directed),
+            dyads if listed else None,
+            np.stack(extremes),
+            np.stack([typical, when_full]),
+            np.float64(data[tuple(dyads)].sum()),
+            np.float64(dyads.shape[1]),
+        )
+
+    def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
+        logit = self._design @ jnp.concatenate([theta, self._offsets])
+        return self._ties @ jax.nn.log_sigmoid(logit) + self._gaps @ jax.nn.log_sigmoid(-logit)
+
+    def _is_tractable(self) -> bool:
+        return self._reach == Reach.NOTHING
+
+    def _known_log_likelihood(self) -> tuple[np.ndarray, float] | None:
+        offsets = self._statistics[len(self.parameter_names) :]
+        return (
+            None if any(statistic.reach != Reach.NOTHING for statistic in offsets) else super()._known_log_likelihood()
+        )
+
+    def _is_exact(self) -> bool:
+        return self._is_tractable() and not self._is_sparse
+
+    def _simulator(self, key: jax.Array, thetas: jax.Array) -> GraphSimulator:
+        return (SparseGraphs if self._is_sparse else DenseGraphs)(
+            key, self._space, self._statistics, thetas, self._offsets
+        )
+
+    def _probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+        """The change statistics among the leaves tell models apart, whatever the simulator's random numbers."""
+        return theta[:0]
+
+    def _given_data(self) -> "ERGM | None":
+        return None if self._unseen is None else self._replace(_space=self._unseen, _unseen=None)
+
+    def _num_origins(self) -> int:
+        return 2 if self._is_sparse else 3
+
+    def _sweep_cost(self) -> float:
+        return _dense_cost(len(self._space.data[0]), len(self._space.data), self._reach)
+
+    def _block_size(self) -> int:
+        if self._is_sparse or self._sweep_cost() > 5e5:
+            return 32
+        return int(np.clip(2 ** np.round(np.log2(1e6 / self._sweep_cost())), 128, 512))
+
+    def _is_costly(self) -> bool:
+        return not self._is_tractable() and (self._is_sparse or self._sweep_cost() > 3e4)
+
+    def _simulates_one_by_one(self) -> bool:
+        return self._is_sparse and runs_natively(self._statistics)
+
+    def _traits(self) -> tuple[str, ...]:
+        return ("model", "network")
+
+    def _max_sweeps(self) -> int:
+        return 512
+
+    def _budget(self) -> Budget:
+        size = len(self.parameter_names)
+        if self._is_tractable():
+            return Budget(num_chains=16, num_draws=500, num_simulations=16, thin=1 + size // 8)
+        if self._is_costly():
+            return Budget(num_chains=16, num_draws=40, num_simulations=1, thin=1 + size, num_warmup=16 * size)
+        if self._sweep_cost() > 3e3:
+            return Budget(num_chains=32, num_draws=200, num_simulations=2, thin=1 + size // 2)
+        return Budget(num_chains=128, num_draws=200, num_simulations=2, thin=1 + size // 2)
+
+    def _notes(self) -> tuple[str, ...]:
+        return self._remarks.value
+
+    def __repr__(self) -> str:
+        notes = (f"  warning: {note}" for note in self._notes())
+        return "\n".join([super().__repr__(), f"  network: {self._description.value[0]}", *notes])
+
+
+def _dense_cost(size: int, sides: int, reach: Reach) -> float:
+    """Roughly, nanoseconds for one sweep of one replica on a CPU core."""
+    words = -(-size // 32)
+    return size**2 * sides / 2 * (2 + 2 * words) * {Reach.NEIGHBOURS: 2, Reach.ANYTHING: 2 + size / 2.5}.get(reach, 1)
+
+
+def _sparse_is_cheaper(network: Network, reach: Reach) -> bool:
+    size, ties = len(network.nodes), network.adjacency.sum() / (1 if network.directed else 2)
+    # Sparse moves are scalar work, need more sweeps, and have no controls or mode jumps: they must win clearly.
+    sparse_cost = (3 * ties + size) * (600 + 20 * size / 32) * (1 + (reach == Reach.ANYTHING) * (1 + ties / size))
+    return bool(sparse_cost < _dense_cost(size, 1 + network.directed, reach))

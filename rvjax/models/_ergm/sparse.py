@@ -1,0 +1,53 @@
+"""The simulator for large sparse networks. The state is a `Graph` with replicas on the first axis."""
+
+import jax
+import jax.numpy as jnp
+
+from rvjax._core import native, random
+from rvjax._core.pytree import Array
+from rvjax._networks.terms.bitgraph import OUT, pad_words, size_of, unpack
+from rvjax._networks.terms.statistics import Custom, Statistic
+from rvjax.models._ergm.sparse_moves import Graph, run_sweeps
+from rvjax.models._ergm.state import GraphSimulator
+
+
+def runs_natively(terms: tuple[Statistic, ...]) -> bool:
+    """A user's term may hold any operation, which one native function cannot."""
+    return native.is_available() and not any(isinstance(term, Custom) for term in terms)
+
+
+class SparseGraphs(GraphSimulator):
+    def start(self, origin: jax.Array) -> Graph:
+        """The data, or every free dyad empty."""
+        space, emptied = self.space, origin > 0
+        rows = tuple(
+            jnp.where(emptied[:, None, None], pad_words(data & ~free)[None], pad_words(data)[None])
+            for data, free in zip(space.data, space.free, strict=True)
+        )
+        excess = (space.extremes[1] - space.extremes[0])[None, : self.num_parameters]
+        return Graph(
+            rows,
+            size_of(rows[OUT], axis=2),
+            jnp.where(emptied[:, None], excess, 0),
+            jnp.where(emptied, 0, space.num_ties),
+        )
+
+    def advance(self, state: Graph, first: Array, count: Array) -> Graph:
+        shared = (self.space, self.terms, jnp.stack([jnp.int32(first), jnp.int32(first) + jnp.int32(count)]))
+        replicas = (random.split(self.key, self.lanes), self.thetas.T, state)
+        if runs_natively(self.terms):
+            return native.map_natively(run_sweeps, shared, replicas)
+        return jax.vmap(run_sweeps, (None, 0))(shared, replicas)
+
+    def statistics(self, state: Graph) -> jax.Array:
+        return state.excess + self.space.extremes[:1, : self.num_parameters]
+
+    def collapsed(self, state: Graph) -> jax.Array:
+        """Also where the complete graph, which these moves never reach, outweighs all graphs as sparse as the data."""
+        space = self.space
+        density = jnp.clip(space.num_ties / space.num_free, 1e-7, 1 - 1e-6)
+        entropy = -space.num_free * (density * jnp.log(density) + (1 - density) * jnp.log1p(-density))
+        return self._is_extreme(state.ties) | ((space.extremes[2] - space.extremes[0]) @ self.thetas > entropy + 5)
+
+    def adjacency(self, state: Graph) -> jax.Array:  # type: ignore[override]
+        return jax.vmap(lambda rows: unpack(rows, self.size))(state.rows[OUT])

@@ -1,1 +1,0 @@
-"""Exponential random graph models: networks, terms, formulas and simulators."""

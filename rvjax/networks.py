@@ -1,7 +1,0 @@
-"""Reading networks, and checking how well a model fits one."""
-
-from rvjax._networks.network import Network
-from rvjax._networks.read import network
-from rvjax.models._network.goodness_of_fit import GoodnessOfFit, goodness_of_fit
-
-__all__ = ["GoodnessOfFit", "Network", "goodness_of_fit", "network"]

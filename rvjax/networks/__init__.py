@@ -1,0 +1,7 @@
+"""Reading networks, and checking how well a model fits one."""
+
+from rvjax._networks.network import Network
+from rvjax._networks.reading.read import network
+from rvjax.networks._goodness_of_fit import GoodnessOfFit, goodness_of_fit
+
+__all__ = ["GoodnessOfFit", "Network", "goodness_of_fit", "network"]
