@@ -10,11 +10,11 @@ from rvjax._core.checkpoint import Checkpoint
 from rvjax._core.status import Status
 from rvjax._result.estimate import Estimate
 from rvjax.models._base import Model
-from rvjax.models._latent import euler_error
-from rvjax.models._latent.routes import Route
-from rvjax.models._latent.sde import SDE
-from rvjax.models._latent.sde_grid import USUAL_LATENT, Origin
-from rvjax.models._latent.state_space import StateSpace
+from rvjax.models._sde import euler_error
+from rvjax.models._sde.grid import USUAL_LATENT, Origin
+from rvjax.models._sde.sde import SDE
+from rvjax.models._state_space.routes import Route
+from rvjax.models._state_space.state_space import StateSpace
 from rvjax.samplers._chains import Chains
 from rvjax.samplers._refinement import refine
 

@@ -5,13 +5,13 @@ from rvjax.models._ergm.ergm import ERGM
 from rvjax.models._exponential import Exponential
 from rvjax.models._latent.custom import LatentVariable
 from rvjax.models._latent.random_effects import RandomEffectsLogistic
-from rvjax.models._latent.sde import SDE
-from rvjax.models._latent.sde_paths import simulate_sde
-from rvjax.models._latent.sir import SIR
-from rvjax.models._latent.state_space import HiddenMarkov, StateSpace
 from rvjax.models._lattice.autologistic import Autologistic
 from rvjax.models._lattice.ising import Ising
 from rvjax.models._lattice.potts import Potts
+from rvjax.models._sde.paths import simulate_sde
+from rvjax.models._sde.sde import SDE
+from rvjax.models._sde.sir import SIR
+from rvjax.models._state_space.state_space import HiddenMarkov, StateSpace
 from rvjax.models._tractable import Tractable
 
 __all__ = [

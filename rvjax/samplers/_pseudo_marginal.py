@@ -13,7 +13,7 @@ from rvjax._core.checks import check_optional_count
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax.models._latent.base import MAX_EXIT_SHARE, LatentModel, Weights, check_pathwise
-from rvjax.models._latent.sde import SDE
+from rvjax.models._sde.sde import SDE
 from rvjax.samplers._base import Info, Kernel, Sampler, Tuning, accept, initial_state
 from rvjax.samplers._proposal import Proposal, propose
 

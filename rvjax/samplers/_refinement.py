@@ -14,9 +14,9 @@ from rvjax._core import random
 from rvjax._core.checks import MAX_NUMBERS
 from rvjax._core.monitor import Monitor
 from rvjax._core.pytree import is_traced
-from rvjax.models._latent import euler_error
-from rvjax.models._latent.sde import NUMBERS_PER_POINT, SDE
-from rvjax.models._latent.sde_grid import Grid, Origin, bounded_grid
+from rvjax.models._sde import euler_error
+from rvjax.models._sde.grid import Grid, Origin, bounded_grid
+from rvjax.models._sde.sde import NUMBERS_PER_POINT, SDE
 from rvjax.samplers._plan import plan_sampling
 from rvjax.samplers._run import Run
 

@@ -12,12 +12,12 @@ from rvjax._core import random
 from rvjax._core.compilation import QuickJit
 from rvjax._core.pytree import float_dtype, full_precision, is_traced
 from rvjax.models._latent.particle_filter import run_filter
-from rvjax.models._latent.routes import Mask, Route, flatten, merge, shape_like
-from rvjax.models._latent.state_support import Sample, read_support
+from rvjax.models._state_space.routes import Mask, Route, flatten, merge, shape_like
+from rvjax.models._state_space.state_support import Sample, read_support
 from rvjax.priors import Flat
 
 if TYPE_CHECKING:
-    from rvjax.models._latent.state_space import StateSpace
+    from rvjax.models._state_space.state_space import StateSpace
 
 _KEY = np.zeros(2, np.uint32)
 _SCATTER = (0.1, 0.3)  # of theta about init, in its own scale: a zero coefficient there could hide an entry

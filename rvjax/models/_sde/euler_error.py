@@ -12,8 +12,8 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.pytree import Array, float_dtype, full_precision
-from rvjax.models._latent.bridge import Interval, Observation
-from rvjax.models._latent.sde import SDE
+from rvjax.models._sde.bridge import Interval, Observation
+from rvjax.models._sde.sde import SDE
 
 TOLERANCE = 0.05  # in posterior sds
 SIGMAS = 2  # standard errors of the measurement that count against it

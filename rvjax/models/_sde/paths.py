@@ -10,7 +10,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_count, as_finite
 from rvjax._core.pytree import Array, float_dtype
-from rvjax.models._latent import sde_inputs
+from rvjax.models._sde import inputs as sde_inputs
 
 _ATTEMPTS = 100
 

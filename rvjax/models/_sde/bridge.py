@@ -15,8 +15,8 @@ import jax.numpy as jnp
 
 from rvjax._core import random
 from rvjax._core.pytree import Array
-from rvjax.models._latent import small_matrices as small
-from rvjax.models._latent.small_matrices import Matrix, lift
+from rvjax.models._sde import small_matrices as small
+from rvjax.models._sde.small_matrices import Matrix, lift
 
 Field = Callable[[jax.Array], jax.Array]
 

@@ -12,13 +12,13 @@ from rvjax._core import random
 from rvjax._core.checks import as_count, as_finite, check_memory
 from rvjax._core.pytree import Array, Remark, float_dtype
 from rvjax.models._base import as_guess, default_names
-from rvjax.models._latent import sde_inputs
-from rvjax.models._latent import small_matrices as small
 from rvjax.models._latent.base import LatentModel, Weights
-from rvjax.models._latent.bridge import Interval, Observation
 from rvjax.models._latent.particle_filter import Generation, average_lineages, draw_lineage, run_filter, summarise
-from rvjax.models._latent.sde_grid import USUAL_LATENT, Grid, Origin, bounded_grid
-from rvjax.models._latent.sde_paths import simulate_sde
+from rvjax.models._sde import inputs as sde_inputs
+from rvjax.models._sde import small_matrices as small
+from rvjax.models._sde.bridge import Interval, Observation
+from rvjax.models._sde.grid import USUAL_LATENT, Grid, Origin, bounded_grid
+from rvjax.models._sde.paths import simulate_sde
 
 Coefficient = Callable[[jax.Array, jax.Array], Array]
 NUMBERS_PER_POINT = 1024  # in memory for each coordinate of each latent point: a block of bridges

@@ -13,8 +13,8 @@ from rvjax._core.pytree import Array, float_dtype
 from rvjax.models._base import as_guess, default_names
 from rvjax.models._latent.base import LatentModel, Weights
 from rvjax.models._latent.particle_filter import Generation, average_lineages, default_particles, run_filter, summarise
-from rvjax.models._latent.route_choice import choose_route
-from rvjax.models._latent.routes import Route, merge
+from rvjax.models._state_space.route_choice import choose_route
+from rvjax.models._state_space.routes import Route, merge
 
 _BACKWARD_PATHS = 16
 

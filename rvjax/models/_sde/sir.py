@@ -9,9 +9,9 @@ import numpy as np
 
 from rvjax import datasets
 from rvjax._core.checks import as_finite
-from rvjax.models._latent import sde_inputs
-from rvjax.models._latent.sde import SDE
-from rvjax.models._latent.sde_grid import USUAL_LATENT
+from rvjax.models._sde import inputs as sde_inputs
+from rvjax.models._sde.grid import USUAL_LATENT
+from rvjax.models._sde.sde import SDE
 from rvjax.priors import Gamma, Truncated
 
 

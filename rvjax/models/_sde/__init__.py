@@ -1,0 +1,1 @@
+"""Stochastic differential equations, their bridges and their grids."""

@@ -1,0 +1,1 @@
+"""State-space and hidden Markov models, and their routes to a score."""
