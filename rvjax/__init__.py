@@ -9,14 +9,14 @@ from rvjax._controls.neural import Neural
 from rvjax._controls.penalised import Lasso, Ridge
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.devices import use_all_cores
-from rvjax._estimate import estimate
-from rvjax._evidence import Evidence, log_bayes_factor, log_evidence
-from rvjax._recommend import Recommendation, recommend
+from rvjax._inference.estimate import estimate
+from rvjax._inference.evidence import Evidence, log_bayes_factor, log_evidence
+from rvjax._inference.recommend import Recommendation, recommend
+from rvjax._inference.saving import load, save
+from rvjax._inference.stages import sample, score
+from rvjax._inference.surrogate import surrogate
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
-from rvjax._stages import sample, score
-from rvjax._storage import load, save
-from rvjax._surrogate import surrogate
 from rvjax.samplers._chains import Chains
 
 __version__ = "0.1.0"

@@ -7,7 +7,7 @@ import numpy as np
 
 from rvjax import summaries
 from rvjax._core.extras import require
-from rvjax._recommend import Recommendation
+from rvjax._inference.recommend import Recommendation
 from rvjax._result.estimate import Estimate
 from rvjax.networks._goodness_of_fit import GoodnessOfFit
 

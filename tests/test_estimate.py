@@ -233,6 +233,6 @@ def test_names_stay_text_in_a_notebook():
     ],
 )
 def test_bad_input_is_refused_before_any_long_computation(options, message, monkeypatch):
-    monkeypatch.setattr("rvjax._core.monitor.Monitor.loop", lambda *args: pytest.fail("it began to run"))
+    monkeypatch.setattr("rvjax._inference.monitor.Monitor.loop", lambda *args: pytest.fail("it began to run"))
     with pytest.raises((ValueError, TypeError), match=message):
         rvjax.estimate(**{"key": key(0), "model": EXPONENTIAL, **options})

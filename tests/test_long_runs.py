@@ -17,8 +17,8 @@ from truth import assert_agrees, gaussian_draws, key
 
 import rvjax
 from rvjax import models
-from rvjax._core.checkpoint import Checkpoint
-from rvjax._identity import open_checkpoint
+from rvjax._inference.resume import open_checkpoint
+from rvjax._storage.checkpoint import Checkpoint
 
 DATA = Path(__file__).parent / "data"
 MODEL = models.Exponential(4.0)

@@ -12,9 +12,9 @@ from truth import SIGMAS, gradient, key
 import rvjax
 from rvjax import models
 from rvjax._core.status import Status
+from rvjax._inference import refinement as _refinement
 from rvjax.models._sde import euler_error
 from rvjax.models._sde.grid import Origin, bounded_grid
-from rvjax.samplers import _refinement
 
 slow = pytest.mark.slow
 

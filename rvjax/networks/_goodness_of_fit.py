@@ -10,8 +10,8 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_count
 from rvjax._networks.terms.bitgraph import unpack
+from rvjax._pilot.length import choose_length
 from rvjax.models._ergm.ergm import ERGM
-from rvjax.models._simulation_length import choose_length
 from rvjax.models._support import as_grid
 
 

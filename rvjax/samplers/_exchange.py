@@ -10,8 +10,8 @@ from rvjax._core import random
 from rvjax._core.checks import check_optional_count
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
+from rvjax._pilot.length import choose_length
 from rvjax.models._gibbs import GibbsModel
-from rvjax.models._simulation_length import choose_length
 from rvjax.samplers._base import Info, Sampler, Tuning, accept
 from rvjax.samplers._proposal import Proposal, propose
 from rvjax.samplers._start import Gaussian, fisher_scoring, has_rough_likelihood, laplace

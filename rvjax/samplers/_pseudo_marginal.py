@@ -56,7 +56,7 @@ class PseudoMarginal(Sampler):
 
     def kernel(self, key: jax.Array, model: Any, *, covariance: Any = None) -> Kernel:
         """As for any sampler. An SDE gets the grid that `score` will use."""
-        from rvjax.samplers._refinement import refine  # its pilot runs this sampler
+        from rvjax._inference.refinement import refine  # its pilot runs this sampler
 
         if isinstance(model, SDE) and model._grid is not None:
             refine(model)

@@ -11,8 +11,8 @@ from rvjax._core import linalg, random
 from rvjax._core.checks import check_optional_count
 from rvjax._core.pytree import Array, is_traced
 from rvjax._core.status import Status
+from rvjax._pilot.length import choose_length
 from rvjax.models._gibbs import GibbsModel
-from rvjax.models._simulation_length import choose_length
 from rvjax.scores._base import Replicas, ScoreMethod, Setting
 
 

@@ -14,9 +14,9 @@ import numpy as np
 from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.checks import as_count
-from rvjax._core.monitor import Buffers, Monitor
 from rvjax._core.pytree import Array, float_dtype, full_precision, is_staging, is_traced
 from rvjax._core.status import flag_if
+from rvjax._inference.monitor import Buffers, Monitor
 from rvjax.models._base import Model
 from rvjax.models._latent.base import LatentModel
 from rvjax.scores._base import ScoreMethod, Setting

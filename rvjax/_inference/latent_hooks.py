@@ -6,9 +6,10 @@ from typing import TypeGuard, TypeVar
 import jax
 import numpy as np
 
-from rvjax._core.checkpoint import Checkpoint
 from rvjax._core.status import Status
+from rvjax._inference.refinement import refine
 from rvjax._result.estimate import Estimate
+from rvjax._storage.checkpoint import Checkpoint
 from rvjax.models._base import Model
 from rvjax.models._sde import euler_error
 from rvjax.models._sde.grid import USUAL_LATENT, Origin
@@ -16,7 +17,6 @@ from rvjax.models._sde.sde import SDE
 from rvjax.models._state_space.routes import Route
 from rvjax.models._state_space.state_space import StateSpace
 from rvjax.samplers._chains import Chains
-from rvjax.samplers._refinement import refine
 
 Result = TypeVar("Result", Chains, Estimate)
 

@@ -6,11 +6,11 @@ from typing import Any, TypeGuard
 import jax
 import numpy as np
 
-from rvjax._core import archive, serial
-from rvjax._core.checkpoint import read_loops
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax._result.estimate import Estimate
+from rvjax._storage import archive, serial
+from rvjax._storage.checkpoint import read_loops
 from rvjax.samplers._chains import Chains, from_records
 
 _KINDS = {"estimate": Estimate, "chains": Chains}

@@ -11,9 +11,9 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.devices import map_on_cores
 from rvjax._core.pytree import Array, full_precision
+from rvjax._planning.plan import MAX_CHUNK
 from rvjax.models._base import Model
 from rvjax.samplers._base import Sampler, Tuning
-from rvjax.samplers._plan import MAX_CHUNK
 from rvjax.samplers._proposal import Proposal, adapt_step
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rvjax._core import archive
+from rvjax._storage import archive
 
 _FIX = "It was left as it is: use another path, or delete it to start afresh."
 

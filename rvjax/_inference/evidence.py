@@ -16,16 +16,16 @@ from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.checks import as_count, as_finite
 from rvjax._core.messages import Findings, messages
-from rvjax._core.monitor import Monitor
 from rvjax._core.pytree import float_dtype
 from rvjax._core.status import Status
-from rvjax._stages import check_eager, check_finite
+from rvjax._inference.monitor import Monitor
+from rvjax._inference.sampling import Run
+from rvjax._inference.scoring import plan_scoring, run_scoring, tune_scoring
+from rvjax._inference.stages import check_eager, check_finite
+from rvjax._planning.plan import plan_sampling
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._support import as_grid
 from rvjax.priors import Flat
-from rvjax.samplers._plan import plan_sampling
-from rvjax.samplers._run import Run
-from rvjax.scores._run import plan_scoring, run_scoring, tune_scoring
 
 _PATH_INTERVALS, _RAY_INTERVALS, _DEGREES_OF_FREEDOM = 32, 4, 8
 

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.monitor import Buffers, Monitor
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
+from rvjax._inference.chunk import Span, run_chunk
+from rvjax._inference.monitor import Buffers, Monitor
+from rvjax._planning.plan import Plan
 from rvjax.models._base import Model
 from rvjax.samplers._base import Tuning, initial_state
 from rvjax.samplers._chains import Chains, from_records
-from rvjax.samplers._chunk import Span, run_chunk
-from rvjax.samplers._plan import Plan
 from rvjax.samplers._proposal import Proposal, natural_step, refit
 
 _WINDOWS = (0.1, 0.15, 0.25, 0.35, 0.15)  # shares of the warm-up; the last only settles the step size

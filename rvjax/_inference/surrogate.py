@@ -6,18 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from rvjax import _latent_hooks as latent
 from rvjax._core import random
 from rvjax._core.messages import Findings, warn
-from rvjax._core.monitor import Monitor
 from rvjax._core.pytree import float_dtype
-from rvjax._stages import check_eager
+from rvjax._inference import latent_hooks as latent
+from rvjax._inference.monitor import Monitor
+from rvjax._inference.scoring import plan_scoring, run_scoring, tune_scoring
+from rvjax._inference.stages import check_eager
+from rvjax._planning.plan import default_sampler
 from rvjax.models._base import Model
 from rvjax.models._support import as_grid
 from rvjax.priors import Flat
-from rvjax.samplers._plan import default_sampler
 from rvjax.scores._base import ScoreMethod
-from rvjax.scores._run import plan_scoring, run_scoring, tune_scoring
 
 
 def surrogate(

@@ -7,21 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from rvjax import _latent_hooks as latent
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.checks import as_count
-from rvjax._core.monitor import Monitor
-from rvjax._estimate import as_target, count_outputs
+from rvjax._inference import latent_hooks as latent
+from rvjax._inference.estimate import as_target, count_outputs
+from rvjax._inference.monitor import Monitor
+from rvjax._inference.sampling import Run
+from rvjax._inference.scoring import plan_scoring, run_scoring, tune_scoring
+from rvjax._inference.stages import check_eager
+from rvjax._planning.plan import plan_sampling
 from rvjax._result.reduce import check_control, reduce_variance
-from rvjax._stages import check_eager
 from rvjax.models._base import Model
-from rvjax.samplers._plan import plan_sampling
-from rvjax.samplers._run import Run
 from rvjax.scores._base import ScoreMethod
-from rvjax.scores._run import plan_scoring, run_scoring, tune_scoring
 
 _MIN_DRAWS = 50
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import MAX_NUMBERS
-from rvjax._core.monitor import Monitor
 from rvjax._core.pytree import is_traced
+from rvjax._inference.monitor import Monitor
+from rvjax._inference.sampling import Run
+from rvjax._planning.plan import plan_sampling
 from rvjax.models._sde import euler_error
 from rvjax.models._sde.grid import Grid, Origin, bounded_grid
 from rvjax.models._sde.sde import NUMBERS_PER_POINT, SDE
-from rvjax.samplers._plan import plan_sampling
-from rvjax.samplers._run import Run
 
 _KEY = np.zeros(2, np.uint32)
 _PILOT_DRAWS = 32  # from each chain: enough for sds to a tenth

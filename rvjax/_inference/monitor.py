@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rvjax._core.checkpoint import Checkpoint, Loop
+from rvjax._storage.checkpoint import Checkpoint, Loop
 
 Buffers = dict[str, np.ndarray]
 _SECONDS_PER_CALL, _MIN_CALLS = 0.5, 4  # limits on joining chunks, so that Ctrl-C stays prompt

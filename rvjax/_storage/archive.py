@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from rvjax._core.checkpoint_layout import check_checkpoint
+from rvjax._storage.checkpoint_layout import check_checkpoint
 
 VERSION = 2
 FilePath = str | os.PathLike[str]

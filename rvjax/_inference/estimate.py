@@ -7,32 +7,32 @@ from typing import Any
 import jax
 import numpy as np
 
-from rvjax import _latent_hooks as latent
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core import devices as placement
 from rvjax._core import random
-from rvjax._core.archive import FilePath
 from rvjax._core.checks import as_count, as_finite, check_memory
-from rvjax._core.monitor import Monitor
 from rvjax._core.pytree import Array, float_dtype
 from rvjax._core.status import Status
-from rvjax._identity import open_checkpoint
+from rvjax._inference import latent_hooks as latent
+from rvjax._inference.monitor import Monitor
+from rvjax._inference.resume import open_checkpoint
+from rvjax._inference.sampling import Run
+from rvjax._inference.scoring import Layout, compile_scoring, plan_scoring, run_scoring, tune_scoring
+from rvjax._inference.stages import check_eager, check_finite
+from rvjax._planning.plan import plan_sampling
 from rvjax._result import bias
 from rvjax._result.estimate import Estimate
 from rvjax._result.fallback import to_plain
 from rvjax._result.inputs import Structure
 from rvjax._result.reduce import check_control, compile_fit, reduce_variance
-from rvjax._stages import check_eager, check_finite
+from rvjax._storage.archive import FilePath
 from rvjax.models._base import Model
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._support import as_grid, find_undeclared_edge
 from rvjax.samplers._base import Sampler
 from rvjax.samplers._chains import Chains
-from rvjax.samplers._plan import plan_sampling
-from rvjax.samplers._run import Run
 from rvjax.scores._base import ScoreMethod, Setting
-from rvjax.scores._run import Layout, compile_scoring, plan_scoring, run_scoring, tune_scoring
 
 _MAX_DOUBLINGS = 2
 _DEFAULT_GROWTH = 20

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.archive import FilePath
-from rvjax._core.checkpoint import Checkpoint, Identity
 from rvjax._core.pytree import float_dtype
+from rvjax._storage.archive import FilePath
+from rvjax._storage.checkpoint import Checkpoint, Identity
 from rvjax.models._base import Model
 from rvjax.samplers._start import Gaussian, first_guess
 

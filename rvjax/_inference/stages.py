@@ -6,23 +6,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax import _latent_hooks as latent
 from rvjax._core import devices as placement
-from rvjax._core.archive import FilePath
 from rvjax._core.messages import Findings, warn
-from rvjax._core.monitor import Monitor
 from rvjax._core.pytree import is_staging, is_traced
 from rvjax._core.random import as_key, split
 from rvjax._core.status import Status
-from rvjax._identity import open_checkpoint
+from rvjax._inference import latent_hooks as latent
+from rvjax._inference.monitor import Monitor
+from rvjax._inference.resume import open_checkpoint
+from rvjax._inference.sampling import Run
+from rvjax._inference.scoring import plan_scoring, run_scoring, tune_scoring
+from rvjax._planning.plan import plan_sampling
+from rvjax._storage.archive import FilePath
 from rvjax.models._base import Model, check_model
 from rvjax.models._support import as_grid
 from rvjax.samplers._base import Sampler
 from rvjax.samplers._chains import Chains
-from rvjax.samplers._plan import plan_sampling
-from rvjax.samplers._run import Run
 from rvjax.scores._base import ScoreMethod
-from rvjax.scores._run import plan_scoring, run_scoring, tune_scoring
 
 
 def sample(

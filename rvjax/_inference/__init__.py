@@ -1,0 +1,1 @@
+"""The entry points, and the host loops that drive the samplers and the scores."""

@@ -1,0 +1,1 @@
+"""The pilot run that measures how long simulations must be."""
