@@ -57,7 +57,7 @@ def gwesp_draws() -> tuple[float, float, float]:
 
     @jax.jit
     def trace(key: jax.Array) -> jax.Array:
-        simulator = model._simulator(key, jnp.tile(jnp.array(GWESP_THETA), (model._block_size(), 1)))
+        simulator = model.simulator(key, jnp.tile(jnp.array(GWESP_THETA), (model._block_size(), 1)))
 
         def step(state: Any, index: jax.Array) -> tuple[Any, jax.Array]:
             state = simulator.sweep(state, index)

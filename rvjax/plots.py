@@ -8,6 +8,7 @@ import numpy as np
 from rvjax import summaries
 from rvjax._core.extras import require
 from rvjax._inference.recommend import Recommendation
+from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax.networks._goodness_of_fit import GoodnessOfFit
 
@@ -47,7 +48,7 @@ def trace(result: Estimate, names: Sequence[str] | None = None, *, num_draws: in
         (result.values, _PLAIN, "plain"),
         (result.controlled, _CONTROLLED, "controlled"),
     ):
-        rows = result._grid(tree).reshape(-1, len(result.names))[:num_draws]
+        rows = views.per_draw(result, tree).reshape(-1, len(result.names))[:num_draws]
         for index, axes in panels.items():
             axes.plot(rows[:, index], color=colour, linewidth=0.6, label=label)
     return _finish(figure, result.warnings)
@@ -56,15 +57,19 @@ def trace(result: Estimate, names: Sequence[str] | None = None, *, num_draws: in
 def running_mean(result: Estimate, names: Sequence[str] | None = None) -> Any:
     """Running means over all chains, with 95% bands scaled back from the final mcse."""
     figure, panels = _panels(result.names, names, "draws per chain")
-    table, grid = result._columns(), result._grid(result.values)
-    weights = np.ones((*grid.shape[:2], 1)) if result.weights is None else result._grid(result.weights).astype(float)
+    table, grid = views.columns(result), views.per_draw(result, result.values)
+    weights = (
+        np.ones((*grid.shape[:2], 1))
+        if result.weights is None
+        else views.per_draw(result, result.weights).astype(float)
+    )
     counts = np.arange(1, grid.shape[1] + 1)
     shown = slice(len(counts) // 20, None)
     for tree, mcse, colour, label in (
         (result.values, table["plain_mcse"], _PLAIN, "plain"),
         (result.controlled, table["mcse"], _CONTROLLED, "controlled"),
     ):
-        means = (result._grid(tree) * weights).sum(0).cumsum(0) / np.maximum(weights.sum(0).cumsum(0), 1e-300)
+        means = (views.per_draw(result, tree) * weights).sum(0).cumsum(0) / np.maximum(weights.sum(0).cumsum(0), 1e-300)
         for index, axes in panels.items():
             middle, band = means[shown, index], 1.96 * mcse[index] * np.sqrt(counts[-1] / counts[shown])
             axes.fill_between(counts[shown], middle - band, middle + band, color=colour, alpha=0.25, linewidth=0)
@@ -78,7 +83,7 @@ def variance_reduction(results: Recommendation | Mapping[int, Estimate], names: 
         labels, measured = results.names, results.pilot
     else:
         labels = next(iter(results.values())).names
-        measured = {count: results[count]._columns()["variance_reduction"] for count in sorted(results)}
+        measured = {count: views.columns(results[count])["variance_reduction"] for count in sorted(results)}
     figure, panels = _panels(labels, names, "simulations per draw, K")
     for index, axes in panels.items():
         if isinstance(results, Recommendation):
@@ -102,8 +107,8 @@ def variance_reduction(results: Recommendation | Mapping[int, Estimate], names: 
 def density(result: Estimate, names: Sequence[str] | None = None) -> Any:
     """Each parameter's reduced-variance marginal density with a 95% band, over a histogram of the draws."""
     figure, panels = _panels(result.parameter_names, names, "")
-    rows = result._grid(result.draws).reshape(-1, len(result.parameter_names))
-    weights = None if result.weights is None else result._grid(result.weights).reshape(-1)
+    rows = views.per_draw(result, result.draws).reshape(-1, len(result.parameter_names))
+    weights = None if result.weights is None else views.per_draw(result, result.weights).reshape(-1)
     points = np.linspace(np.quantile(rows, 0.005, axis=0), np.quantile(rows, 0.995, axis=0), 40)
     curves = summaries.density(result, points)
     for index, axes in panels.items():

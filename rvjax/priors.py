@@ -18,7 +18,7 @@ from rvjax._core.pytree import Array, ByIdentity, Pytree, is_traced, namespace
 __all__ = ["Flat", "Gamma", "Normal", "Truncated", "Uniform"]
 
 
-class _Prior(Pytree):
+class Prior(Pytree):
     def log_prob(self, theta: Array) -> jax.Array:
         """The log-density of one parameter vector, summed over its entries."""
         return jnp.sum(self._log_densities(jnp.asarray(theta, float)))
@@ -26,18 +26,18 @@ class _Prior(Pytree):
     def _log_densities(self, theta: jax.Array) -> jax.Array:
         raise NotImplementedError
 
-    def _bounds(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[Array, Array]:
         return -np.inf, np.inf
 
-    def _parts(self) -> list["_Prior"]:
+    def _parts(self) -> list["Prior"]:
         return []
 
-    def _is_foreign(self) -> bool:
+    def is_foreign(self) -> bool:
         """Whether any of the density comes from code that rvjax cannot look into."""
-        return any(part._is_foreign() for part in self._parts())
+        return any(part.is_foreign() for part in self._parts())
 
-    def _is_normalised(self) -> bool:
-        return all(part._is_normalised() for part in self._parts())
+    def is_normalised(self) -> bool:
+        return all(part.is_normalised() for part in self._parts())
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
@@ -56,7 +56,7 @@ def _ordered(low: Array, high: Array) -> tuple[Array, Array]:
     return low.astype(float), high.astype(float)
 
 
-class Normal(_Prior):
+class Normal(Prior):
     """Independent normal priors with mean `loc` and standard deviation `scale`."""
 
     def __init__(self, loc: Any, scale: Any) -> None:
@@ -67,21 +67,21 @@ class Normal(_Prior):
         return -0.5 * ((theta - loc) / scale) ** 2 - jnp.log(scale) - 0.5 * float(np.log(2 * np.pi))
 
 
-class Uniform(_Prior):
+class Uniform(Prior):
     """Independent uniform priors between `low` and `high`."""
 
     def __init__(self, low: Any, high: Any) -> None:
         self.low, self.high = _ordered(as_finite("low", low), as_finite("high", high))
 
     def _log_densities(self, theta: jax.Array) -> jax.Array:
-        low, high = (jnp.broadcast_to(value, theta.shape) for value in self._bounds())
+        low, high = (jnp.broadcast_to(value, theta.shape) for value in self.box())
         return jnp.where((theta >= low) & (theta <= high), -jnp.log(high - low), -jnp.inf)
 
-    def _bounds(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[Array, Array]:
         return self.low, self.high
 
 
-class Gamma(_Prior):
+class Gamma(Prior):
     """Independent gamma priors with mean `shape * scale`. Keywords keep a rate from being misread."""
 
     def __init__(self, *, shape: Any, scale: Any) -> None:
@@ -92,67 +92,67 @@ class Gamma(_Prior):
         inside = stats.gamma.logpdf(jnp.where(theta > 0, theta, 1), shape, scale=scale)
         return jnp.where(theta > 0, inside, -jnp.inf)
 
-    def _bounds(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[Array, Array]:
         return 0.0, np.inf
 
 
-class Flat(_Prior):
+class Flat(Prior):
     """The improper prior with constant density."""
 
     def _log_densities(self, theta: jax.Array) -> jax.Array:
         return jnp.zeros_like(theta)
 
-    def _is_normalised(self) -> bool:
+    def is_normalised(self) -> bool:
         return False
 
 
-class Truncated(_Prior):
+class Truncated(Prior):
     """Any prior, restricted to a box and not renormalised.
 
     This is also how to declare the support of a log-density function.
     """
 
     def __init__(self, prior: Any, low: Any = -np.inf, high: Any = np.inf) -> None:
-        self.prior = _as_prior(prior)
+        self.prior = as_prior(prior)
         self.low, self.high = _ordered(as_real("low", low), as_real("high", high))
 
     def _log_densities(self, theta: jax.Array) -> jax.Array:
         low, high = (jnp.broadcast_to(value, theta.shape) for value in (self.low, self.high))
         return jnp.where(((theta >= low) & (theta <= high)).all(), self.prior.log_prob(theta), -jnp.inf)
 
-    def _bounds(self) -> tuple[Array, Array]:
-        low, high = self.prior._bounds()
+    def box(self) -> tuple[Array, Array]:
+        low, high = self.prior.box()
         xp = namespace(low, high, self.low, self.high)
         return xp.maximum(low, self.low), xp.minimum(high, self.high)
 
-    def _parts(self) -> list[_Prior]:
+    def _parts(self) -> list[Prior]:
         return [self.prior]
 
-    def _is_normalised(self) -> bool:
+    def is_normalised(self) -> bool:
         return False
 
 
-class _Each(_Prior):
+class _Each(Prior):
     """One prior for each parameter."""
 
     def __init__(self, priors: Sequence[Any]) -> None:
-        self.priors = [_as_prior(prior) for prior in priors]
+        self.priors = [as_prior(prior) for prior in priors]
 
     def _log_densities(self, theta: jax.Array) -> jax.Array:
         if theta.shape != (len(self.priors),):
             raise ValueError(f"the list has {len(self.priors)} prior(s)")
         return jnp.stack([prior.log_prob(theta[index]) for index, prior in enumerate(self.priors)])
 
-    def _bounds(self) -> tuple[Array, Array]:
-        bounds = [prior._bounds() for prior in self.priors]
+    def box(self) -> tuple[Array, Array]:
+        bounds = [prior.box() for prior in self.priors]
         low, high = namespace(bounds).asarray(bounds).T
         return low, high
 
-    def _parts(self) -> list[_Prior]:
+    def _parts(self) -> list[Prior]:
         return self.priors
 
 
-class _Foreign(_Prior):
+class _Foreign(Prior):
     """A user's function, or another library's distribution."""
 
     static = ("source",)
@@ -168,10 +168,10 @@ class _Foreign(_Prior):
             raise ValueError(f"it returned shape {value.shape}")
         return value
 
-    def _bounds(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[Array, Array]:
         return self.low, self.high
 
-    def _is_foreign(self) -> bool:
+    def is_foreign(self) -> bool:
         return True
 
     def __repr__(self) -> str:
@@ -189,8 +189,8 @@ def _read_support(support: Any) -> tuple[Array, Array]:
     )
 
 
-def _as_prior(prior: Any) -> _Prior:
-    if isinstance(prior, _Prior):
+def as_prior(prior: Any) -> Prior:
+    if isinstance(prior, Prior):
         return prior
     if isinstance(prior, list | tuple):
         return _Each(prior)

@@ -15,7 +15,7 @@ from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.checks import as_finite
 from rvjax._core.status import Status
-from rvjax._result import inputs
+from rvjax._result import inputs, views
 from rvjax._result.estimate import Estimate
 from rvjax._result.fallback import to_plain
 from rvjax._result.marginals import Marginals
@@ -32,7 +32,7 @@ _DETAILS_OF_G |= {"nugget", "length_scale", "exponents", "centre", "whitening", 
 def _draws(result: Estimate) -> np.ndarray:
     if not isinstance(result, Estimate):
         raise TypeError(f"The first argument must be an Estimate, not a {type(result).__name__}.")
-    return result._grid(result.draws).astype(float)
+    return views.per_draw(result, result.draws).astype(float)
 
 
 def _reduce(
@@ -44,11 +44,11 @@ def _reduce(
     """
     details = result.details
     new = reduce_variance(
-        result._grid(result.draws),
-        result._grid(result.scores),
+        views.per_draw(result, result.draws),
+        views.per_draw(result, result.scores),
         values,
         control=control,
-        weights=None if result.weights is None else result._grid(result.weights)[..., 0],
+        weights=None if result.weights is None else views.per_draw(result, result.weights)[..., 0],
         bounds=(details["low"], details["high"]) if "low" in details else None,
     )
     new = to_plain(new, _doubts(result))
@@ -103,7 +103,7 @@ def covariance(result: Estimate, *, control: Control = Polynomial()) -> Estimate
 
 def _allow_for_rarity(estimate: Estimate, hits: Any) -> Estimate:
     """An event that was never seen, or always, has no sample variance but is not known exactly."""
-    count = estimate._grid(estimate.draws)[..., 0].size
+    count = views.per_draw(estimate, estimate.draws)[..., 0].size
     one_sided = jax.tree.map(lambda leaf: np.ptp(np.asarray(leaf, float), axis=(0, 1)) == 0, hits)
     if not any(np.any(leaf) for leaf in jax.tree.leaves(one_sided)):
         return estimate

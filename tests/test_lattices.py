@@ -106,8 +106,8 @@ def test_an_extreme_lattice_warns_that_the_prior_decides():
         models.Potts(np.ones((4, 4)), 3),
         models.Ising(np.indices((4, 4)).sum(0) % 2),
     ):
-        assert "prior decides" in model._notes()[0]
-    assert models.Ising(rvjax.datasets.ising(), field=True)._notes() == ()
+        assert "prior decides" in model.notes()[0]
+    assert models.Ising(rvjax.datasets.ising(), field=True).notes() == ()
 
 
 @pytest.mark.parametrize(

@@ -177,7 +177,7 @@ WITHIN = (GROUPS[:, None] == GROUPS) & (np.abs(np.subtract.outer(range(8), range
 def test_extreme_data_give_a_finite_answer_that_the_prior_decides(graph):
     result = rvjax.estimate(key(0), models.ERGM(graph, "edges + nodematch(g)", nodes={"g": GROUPS}))
     assert np.isfinite([result.mean, result.mcse]).all() and "prior decides" in result.warnings[0]
-    assert "prior decides" in models.ERGM(graph, "edges + nodematch(g) + triangle", nodes={"g": GROUPS})._notes()[0]
+    assert "prior decides" in models.ERGM(graph, "edges + nodematch(g) + triangle", nodes={"g": GROUPS}).notes()[0]
 
 
 def test_a_degenerate_model_is_reported():

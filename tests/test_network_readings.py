@@ -160,7 +160,7 @@ def test_an_unlabelled_covariate_with_two_possible_orders_is_remarked_on():
 
 def test_a_model_takes_the_options_and_shows_what_it_read():
     model = rvjax.models.ERGM(nx.karate_club_graph(), "edges", binarize=True)
-    assert model.observed_statistics == 78 and model._notes() == ()
+    assert model.observed_statistics == 78 and model.notes() == ()
     assert "34 nodes, 78 ties, undirected, one mode, 0 missing dyads" in repr(model)
     dyads = pd.DataFrame({"tie": [1, 0, 0], "a": [1, 1, 2], "b": [2, 3, 3]})
     people = {"age": [400, 10, 20, 5], "student": [3, 1, 2, 4]}
@@ -172,6 +172,6 @@ def test_a_model_takes_the_options_and_shows_what_it_read():
 def test_remarks_reach_the_model_and_change_neither_its_leaves_nor_its_program():
     graph = nx.davis_southern_women_graph()
     remarked, confirmed = (rvjax.models.ERGM(graph, "edges", bipartite=choice) for choice in (None, False))
-    assert "two-mode" in remarked._notes()[0] and "two-mode" in repr(remarked) and confirmed._notes() == ()
+    assert "two-mode" in remarked.notes()[0] and "two-mode" in repr(remarked) and confirmed.notes() == ()
     assert jax.tree.structure(remarked) == jax.tree.structure(confirmed)
     assert jax.tree.all(jax.tree.map(np.array_equal, remarked, confirmed))

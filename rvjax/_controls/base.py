@@ -14,7 +14,7 @@ class Problem(NamedTuple):
     scores: jax.Array
     values: jax.Array  # (rows, outputs) of g, centred
     weights: jax.Array  # (rows,), with mean one
-    # Given only to controls that ask: see `Control._takes_slopes`.
+    # Given only to controls that ask: see `Control.takes_slopes`.
     slopes: jax.Array | None = None
 
     def mean(self, rows: jax.Array) -> jax.Array:
@@ -65,12 +65,12 @@ class Control:
 
     # Whether a parameter between two bounds may stay on its own scale. Its score is still that of the
     # unconstrained space, and `slopes` holds the map's derivative, which vanishes at both bounds.
-    _takes_slopes = False
+    takes_slopes = False
     # Whether an output that it would make worse gets the plain mean, and not a warning.
-    _may_decline = False
+    may_decline = False
 
-    def _check(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
+    def check_size(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
         """Refuses a problem that is too small or too large, from its shape alone."""
 
-    def _fit(self, problem: Problem) -> Fit:
+    def solve(self, problem: Problem) -> Fit:
         raise NotImplementedError

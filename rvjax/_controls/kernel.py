@@ -78,7 +78,7 @@ class Kernel(Control):
     def _centres(self, rows: int) -> int:
         return min(rows, self.num_centres or (rows if rows <= _EXACT_UP_TO else _DEFAULT_CENTRES))
 
-    def _check(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
+    def check_size(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
         terms = check_basis(num_parameters, self.degree, None, num_rows // _FOLDS)
         centres = self._centres(num_rows)
         if num_rows < 2 * terms + _FOLDS:
@@ -95,7 +95,7 @@ class Kernel(Control):
             "Lower num_centres.",
         )
 
-    def _fit(self, problem: Problem) -> Fit:
+    def solve(self, problem: Problem) -> Fit:
         rows, dtype = len(problem.draws), problem.draws.dtype
         problem = tamed(problem) if self.whiten else problem
         spread = jnp.sqrt(problem.draws.var(0).sum())

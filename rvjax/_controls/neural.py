@@ -59,7 +59,7 @@ class Neural(Control):
         if not 0 < self.learning_rate < np.inf:
             raise ValueError(f"learning_rate must be positive, not {self.learning_rate!r}.")
 
-    def _check(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
+    def check_size(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
         features = (1 + num_parameters + self.width) * num_parameters
         if features > _MAX_FEATURES or num_rows < 2 * features:
             raise ValueError(
@@ -106,7 +106,7 @@ class Neural(Control):
         start = jax.tree.map(jnp.asarray, (layers, head))
         return jax.lax.scan(step, (start, optimiser.init(start)), jnp.arange(self.num_steps))[0][0][0]
 
-    def _fit(self, problem: Problem) -> Fit:
+    def solve(self, problem: Problem) -> Fit:
         problem, count = tamed(problem), len(problem.draws)
         block = -(-count // _FOLDS)
 

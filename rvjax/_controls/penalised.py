@@ -22,7 +22,7 @@ class _Penalised(Control):
     _: dataclasses.KW_ONLY
     interactions: int | None = None
 
-    _takes_slopes = True
+    takes_slopes = True
 
     def __post_init__(self) -> None:
         as_count("degree", self.degree)
@@ -31,11 +31,11 @@ class _Penalised(Control):
     def _path(self, dtype: np.dtype) -> tuple[np.ndarray, shrinkage.Path]:
         raise NotImplementedError
 
-    def _check(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
+    def check_size(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
         terms = check_basis(num_parameters, self.degree, self.interactions, num_rows // _FOLDS)
         check_memory("The fits for g", 200 * terms * num_outputs, "Split g up.")
 
-    def _fit(self, problem: Problem) -> Fit:
+    def solve(self, problem: Problem) -> Fit:
         rows, size = problem.draws.shape
         # Whitening would mix the parameters, and with them any sparse pattern.
         problem, centre, scale = problem.standardised()

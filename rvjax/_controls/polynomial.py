@@ -48,10 +48,10 @@ class Polynomial(Control):
     whiten: bool | None = None
     interactions: int | None = None
 
-    _takes_slopes = True
+    takes_slopes = True
 
     @property
-    def _may_decline(self) -> bool:  # type: ignore[override]
+    def may_decline(self) -> bool:  # type: ignore[override]
         return self.degree is None
 
     def __post_init__(self) -> None:
@@ -71,7 +71,7 @@ class Polynomial(Control):
     def _folds(self, rows: int, terms: int) -> Folds:
         return Folds.of(rows, 32 if terms <= 256 else 8)
 
-    def _check(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
+    def check_size(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
         degree = self._top_degree(num_rows, num_parameters)
         folds = self._folds(num_rows, count_terms(num_parameters, degree, self.interactions))
         terms = check_basis(num_parameters, degree, self.interactions, num_rows // folds.num_folds)
@@ -88,7 +88,7 @@ class Polynomial(Control):
             )
         check_memory("The fits for g", 14 * folds.num_folds * (terms + folds.batches) * num_outputs, "Split g up.")
 
-    def _fit(self, problem: Problem) -> Fit:
+    def solve(self, problem: Problem) -> Fit:
         rows, size = problem.draws.shape
         top = self._top_degree(rows, size)
         basis = monomial_basis(size, top, self.interactions)

@@ -50,11 +50,11 @@ def _together(
 
     def step(number: jax.Array, carry: tuple[Any, Proposal, jax.Array]) -> tuple[Any, Proposal, jax.Array]:
         state, proposal, rates = carry
-        state, info = sampler._step(random.fold_in(key, number), model, state, proposal, tuning)
-        surplus = adapt.astype(dtype) * (info.acceptance_rate.mean() - sampler._target_acceptance)
+        state, info = sampler.step(random.fold_in(key, number), model, state, proposal, tuning)
+        surplus = adapt.astype(dtype) * (info.acceptance_rate.mean() - sampler.target_acceptance)
         return state, adapt_step(proposal, surplus, number), rates + info.acceptance_rate / thin.astype(dtype)
 
-    extras = jax.eval_shape(sampler._by_products, model, state)
+    extras = jax.eval_shape(sampler.by_products, model, state)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), extras)
     no_rates = jnp.zeros(len(state.position), dtype)
 
@@ -64,12 +64,12 @@ def _together(
             "free": jax.vmap(proposal.space(model).forward)(state.position),
             "rate": rates,
         }
-        density = sampler._log_density(model, state)
+        density = sampler.log_density(model, state)
         return row | extras | ({} if density is None else {"log_density": density})
 
     def draw(number: jax.Array, walk: Walk) -> Walk:
         state, tuned, rates = jax.lax.fori_loop(number * thin, (number + 1) * thin, step, (*walk[:2], no_rates))
-        extras = jax.lax.cond(by_products, lambda: sampler._by_products(model, state), lambda: blank)
+        extras = jax.lax.cond(by_products, lambda: sampler.by_products(model, state), lambda: blank)
         kept = jax.tree.map(lambda rows, row: rows.at[number - first].set(row), walk.kept, record(state, rates, extras))
         return Walk(state, tuned, kept)
 
@@ -100,7 +100,7 @@ def run_chunk(
     rows = []
     for number in range(span.first, span.first + span.length):
         state, _, kept = run_apart(state, proposal, span._replace(first=number, length=1))
-        proposal = adapt_step(proposal, kept["rate"][0].mean() - sampler._target_acceptance, number)
+        proposal = adapt_step(proposal, kept["rate"][0].mean() - sampler.target_acceptance, number)
         rows.append({name: padded[:1] for name, padded in kept.items()})
     return Walk(state, proposal, _join(rows, axis=0))
 

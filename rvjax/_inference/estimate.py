@@ -21,7 +21,7 @@ from rvjax._inference.sampling import Run
 from rvjax._inference.scoring import Layout, compile_scoring, plan_scoring, run_scoring, tune_scoring
 from rvjax._inference.stages import check_eager, check_finite
 from rvjax._planning.plan import plan_sampling
-from rvjax._result import bias
+from rvjax._result import bias, views
 from rvjax._result.estimate import Estimate
 from rvjax._result.fallback import to_plain
 from rvjax._result.inputs import Structure
@@ -131,7 +131,7 @@ def estimate(
         while True:
             chains = run.draw(wanted - drawn, by_products=num_simulations is None and score_method is None)
             if chains.scores is not None:
-                job.layout = layout._replace(num_simulations=run.sampler._num_simulations())
+                job.layout = layout._replace(num_simulations=run.sampler.simulations_per_score())
             job.inherit(chains)
             result, drawn = job.add(np.asarray(chains.draws), chains.scores), wanted
             if saved := monitor.upcoming():
@@ -141,7 +141,7 @@ def estimate(
                 wanted = 2 * drawn if target is None else min(cap, 2 * drawn)
                 if wanted > drawn:
                     continue
-            excess = 0 if target is None else (result._columns()["mcse"] / target).max()
+            excess = 0 if target is None else (views.columns(result)["mcse"] / target).max()
             if excess <= 1 or monitor.was_interrupted:
                 return result
             if drawn >= cap or not np.isfinite(excess):
@@ -153,7 +153,7 @@ def estimate(
 
 def _is_nearly_converged(result: Estimate) -> bool:
     """Whether a default run's only trouble is one that twice its draws are likely to mend."""
-    rhat = max(result._columns()["rhat"].max(), np.max(result.details["parameter_rhat"]))
+    rhat = max(views.columns(result)["rhat"].max(), np.max(result.details["parameter_rhat"]))
     return int(result.status) == Status.UNCONVERGED and rhat < _NEAR_RHAT
 
 
@@ -268,7 +268,7 @@ class _Job:
         result = to_plain(result, doubts)
 
         details = {**self.figures, **result.details, "undeclared_edge": edge}
-        if not self.model._is_tractable() or self.layout.method._simulates:
+        if not self.model._is_tractable() or self.layout.method.simulates:
             details["num_simulations"] = np.int32(self.layout.num_simulations)
         if self.setting is not None and self.batches[-1][2] is not None:
             details["num_sweeps"] = np.int32(self.setting.length)
@@ -284,7 +284,7 @@ class _Job:
             details=jax.device_put(details),
             names=names if self.g is None else result.names,
             parameter_names=names,
-            notes=self.model._notes(),
+            notes=self.model.notes(),
             context=tuple(dict.fromkeys(context)),
         )
         return latent.review_estimate(self.model, result)

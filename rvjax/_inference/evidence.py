@@ -72,7 +72,7 @@ def _propose(key: np.ndarray, model: GibbsModel, draws: np.ndarray, count: int) 
     """Points from a Student t fitted in the unconstrained space, and log prior over proposal at each."""
     from scipy import stats
 
-    space = model._free_space(draws.mean(0, dtype=float).astype(draws.dtype))
+    space = model.free_space(draws.mean(0, dtype=float).astype(draws.dtype))
     free = np.asarray(jax.jit(jax.vmap(space.forward))(draws), float)
     spread = free.std(0)
     student = stats.multivariate_t(shape=np.corrcoef(free.T), df=_DEGREES_OF_FREEDOM, seed=np.random.default_rng(key))
@@ -80,7 +80,7 @@ def _propose(key: np.ndarray, model: GibbsModel, draws: np.ndarray, count: int) 
 
     def place(point: jax.Array) -> tuple[jax.Array, jax.Array]:
         theta = space.inverse(point)
-        return theta, model._log_prior(theta) + space.log_jacobian(theta)
+        return theta, model.log_prior(theta) + space.log_jacobian(theta)
 
     thetas, log_priors = jax.device_get(
         jax.jit(jax.vmap(place))((free.mean(0) + standard * spread).astype(draws.dtype))
@@ -89,7 +89,7 @@ def _propose(key: np.ndarray, model: GibbsModel, draws: np.ndarray, count: int) 
 
 
 def _as_reference(model: GibbsModel, reference: tuple[Any, float] | None) -> tuple[np.ndarray, float]:
-    known = model._known_log_likelihood() if reference is None else reference
+    known = model.known_log_likelihood() if reference is None else reference
     if known is None:
         raise ValueError(
             "The evidence needs one point where the likelihood is known. Pass reference=(theta, log_likelihood); "
@@ -126,7 +126,7 @@ def log_evidence(
     check_eager("log_evidence", key, model)
     if not isinstance(model, GibbsModel):
         raise TypeError(f"log_evidence needs a Gibbs random field, not a {type(model).__name__}.")
-    if not model.prior._is_normalised():
+    if not model.prior.is_normalised():
         raise ValueError("The evidence needs a normalised prior, which Flat and Truncated are not. Use another.")
     count = as_count("num_points", num_points or (128 if model._is_costly() else 2048), 32)
     (origin, known), chosen, monitor = (
@@ -177,4 +177,4 @@ def log_evidence(
     effective = weights[:, 0].sum() ** 2 / (weights[:, 0] ** 2).sum()
     status = int(scores.status) | Status.UNEVEN_WEIGHTS * bool(effective < 0.05 * count)
     found = Findings({**scores.figures, "effective_weights": effective}, ("evidence", *model._traits()))
-    return Evidence(float(fine), error, model._notes() + messages(status, found))
+    return Evidence(float(fine), error, model.notes() + messages(status, found))

@@ -8,6 +8,7 @@ import numpy as np
 
 from rvjax._core.status import Status
 from rvjax._inference.refinement import refine
+from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._storage.checkpoint import Checkpoint
 from rvjax.models._base import Model
@@ -80,7 +81,7 @@ def review_scores(model: Model) -> int:
 def review_estimate(model: Model, result: Estimate) -> Estimate:
     if not _chooses_grid(model):
         return result
-    draws, values = (np.concatenate(result._grid(tree)) for tree in (result.draws, result.values))
+    draws, values = (np.concatenate(views.per_draw(result, tree)) for tree in (result.draws, result.values))
     return _with_euler_error(model, result, draws, values)
 
 

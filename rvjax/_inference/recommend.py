@@ -19,6 +19,7 @@ from rvjax._inference.sampling import Run
 from rvjax._inference.scoring import plan_scoring, run_scoring, tune_scoring
 from rvjax._inference.stages import check_eager
 from rvjax._planning.plan import plan_sampling
+from rvjax._result import views
 from rvjax._result.reduce import check_control, reduce_variance
 from rvjax.models._base import Model
 from rvjax.scores._base import ScoreMethod
@@ -113,7 +114,7 @@ def recommend(
     length = plan.num_draws if num_draws else max(min(plan.num_draws, 100), plan.num_draws // 4)
     total = plan.num_chains * length
     usual = plan_scoring(model, score_method, None, total)
-    if not usual.method._simulates:
+    if not usual.method.simulates:
         raise ValueError("This model's score is exact, so there is no K to choose. Use estimate(..., target_mcse=).")
     least = max(1, usual.num_simulations // 4) if usual.num_simulations > 4 else 2
     counts = sorted({as_count("K", count) for count in pilot_simulations or (least, 4 * least, 16 * least)})
@@ -136,7 +137,7 @@ def recommend(
         costs.append(monitor.seconds_per_item["scores"] * layout.pieces / layout.height)
         results.append(reduce_variance(draws, scores.final, g, control=control, bounds=model.bounds))
 
-    tried, tables = np.array(counts, float), [result._columns() for result in results]
+    tried, tables = np.array(counts, float), [views.columns(result) for result in results]
     reductions, mcses = (np.array([table[name] for table in tables], float) for name in ("variance_reduction", "mcse"))
     excess, noise = _fit_line(1 / tried, 1 / np.maximum(reductions - 1, 1e-6))
     # Autocorrelation weighs on the first term alone, so the mean's variance has its own fit.
@@ -159,7 +160,7 @@ def recommend(
         details={**results[-1].details, **(setting.figures or {})},
         names=model.parameter_names if g is None else results[-1].names,
         parameter_names=model.parameter_names,
-        notes=model._notes(),
+        notes=model.notes(),
         context=(*results[-1].context, "recommend", *model._traits(), *usual.method._traits()),
     )
     return Recommendation(

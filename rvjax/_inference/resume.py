@@ -27,9 +27,9 @@ def digest(tree: Any) -> str:
 
 @jax.jit
 def _probe(model: Model, theta: jax.Array) -> jax.Array:
-    numbers = jnp.ravel(model._probe(jnp.zeros(2, jnp.uint32), theta))
+    numbers = jnp.ravel(model.probe(jnp.zeros(2, jnp.uint32), theta))
     # A fixed length lets any two probes be compared.
-    return jnp.append(jnp.resize(numbers, (64,)) if numbers.size else numbers, model._log_prior(theta))
+    return jnp.append(jnp.resize(numbers, (64,)) if numbers.size else numbers, model.log_prior(theta))
 
 
 def open_checkpoint(

@@ -27,12 +27,12 @@ class Run:
 
     def __init__(self, key: Array, model: Model, plan: Plan, monitor: Monitor) -> None:
         self.model, self.plan, self.monitor, self.key, self.stage = jax.device_put(model), plan, monitor, key, 0
-        start = plan.sampler._start(self._next_key(), model, None if plan.init is None else np.atleast_2d(plan.init)[0])
+        start = plan.sampler.start(self._next_key(), model, None if plan.init is None else np.atleast_2d(plan.init)[0])
         positions = start.scatter(self._next_key(), self.model, plan.num_chains)
         if plan.init is not None:
             positions = np.broadcast_to(plan.init, positions.shape)
         self.proposal = Proposal.random_walk(start.mean, start.scale, natural_step(len(start.mean)))
-        self._tune(positions[None])
+        self.tune(positions[None])
 
         lengths = np.diff(np.round(np.cumsum((0, *_WINDOWS)) * plan.num_warmup)).astype(int).tolist()
         for window, length in enumerate(lengths):
@@ -43,9 +43,9 @@ class Run:
         self.stage += 1
         return random.fold_in(self.key, self.stage)
 
-    def _tune(self, likely: np.ndarray) -> None:
+    def tune(self, likely: np.ndarray) -> None:
         """From draws (steps, chains, parameters), the last of which are the chains' positions."""
-        sampler, tuning = self.plan.sampler._tune(self._next_key(), self.model, likely)
+        sampler, tuning = self.plan.sampler.tune(self._next_key(), self.model, likely)
         self.tuning = Tuning(np.int32(tuning.size), np.int32(tuning.status))
         self.figures = tuning.figures or {}
         if sampler != getattr(self, "sampler", None):
@@ -65,7 +65,7 @@ class Run:
             if not climbing:
                 break
         if window == len(_WINDOWS) - 2:
-            self._tune(late["draws"])
+            self.tune(late["draws"])
 
     def _gather_stragglers(self, log_density: np.ndarray | None, early: bool) -> tuple[bool, np.ndarray]:
         """Moves chains that are hopelessly far below the best onto others. Says if the chains still climb."""

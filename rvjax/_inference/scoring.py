@@ -63,11 +63,11 @@ def plan_scoring(model: Model, method: ScoreMethod | None, num_simulations: int 
     method = default_method(model) if method is None else method
     if not isinstance(method, ScoreMethod):
         raise TypeError(f"score_method must be an object such as rvjax.scores.Plain(), not {method!r}.")
-    method._check(model)
+    method.check(model)
     accelerated = placement.on_accelerator()
     usual = method._default_simulations(model) * (8 if accelerated else 1)
     count = as_count("num_simulations", usual if num_simulations is None else num_simulations)
-    count = count if method._simulates else 1
+    count = count if method.simulates else 1
     block = method._block_size(model)
     pieces = -(-count // block)
     width = -(-count // pieces)
@@ -83,7 +83,7 @@ def _run_blocks(layout: Layout, shared: tuple[Any, ...], blocks: tuple[jax.Array
     key, model, setting = shared
 
     def run(number: jax.Array, thetas: jax.Array) -> dict[str, Array]:
-        replicas = layout.method._replicas(random.fold_in(key, number), model, thetas, layout.width, setting)
+        replicas = layout.method.replicas(random.fold_in(key, number), model, thetas, layout.width, setting)
         piece = number % layout.pieces
         wanted = (piece * layout.width + jnp.arange(layout.width, dtype=jnp.int32) < layout.num_simulations)[
             None, :, None
@@ -118,7 +118,7 @@ def _run_turns(layout: Layout, shared: tuple[Any, ...], work: tuple[jax.Array, A
 
 def tune_scoring(key: Array, model: Model, draws: Array, layout: Layout) -> tuple[Layout, Setting]:
     """Runs the method's pilot at draws shaped (chains, draws, parameters)."""
-    method, setting = layout.method._tune(key, model, draws.reshape(-1, draws.shape[-1]), layout.num_simulations)
+    method, setting = layout.method.tune(key, model, draws.reshape(-1, draws.shape[-1]), layout.num_simulations)
     return layout._replace(method=method), setting
 
 
@@ -189,7 +189,7 @@ def run_scoring(
         _, sums, done = monitor.loop("scores", add_on_host, None, blocks_for(len(thetas)), chunk, useful, max_joined)
         length = min(length, done // layout.pieces * layout.height // chains)
     kept = {name: rows[: length * chains].reshape(length, chains, -1).swapaxes(0, 1) for name, rows in sums.items()}
-    (flag, limit, figure), status, figures = layout.method._trouble, setting.status, dict(setting.figures or {})
+    (flag, limit, figure), status, figures = layout.method.trouble, setting.status, dict(setting.figures or {})
     if "trouble" in kept:
         figures[figure] = kept["trouble"].mean()
         status = status | flag_if(figures[figure] > limit, flag)

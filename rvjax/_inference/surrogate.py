@@ -46,7 +46,7 @@ def surrogate(
     start_key, scatter_key, tune_key = random.split(random.as_key(key), 3)
     model = latent.prepare(model, None, None, samples=False)
     if near is None:
-        near = default_sampler(model)._start(start_key, model, None).scatter(scatter_key, model, 256)
+        near = default_sampler(model).start(start_key, model, None).scatter(scatter_key, model, 256)
     grid, size = as_grid(model, near)[0], len(model.parameter_names)
     target = model if include_prior else model._replace(prior=Flat())
     layout, setting = tune_scoring(tune_key, target, grid, plan_scoring(target, score_method, num_simulations, 1))

@@ -70,7 +70,7 @@ def choose_length(key: Array, model: GibbsModel, thetas: Array, num_sweeps: int 
     else:
         count = int(np.clip(model._block_size() // 4, 8, 32))
         thetas = thetas[np.linspace(0, len(thetas) - 1, count).round().astype(int)]
-    looks = [(look, part, thetas) for part in (model, model._given_data()) if part is not None for look in keys]
+    looks = [(look, part, thetas) for part in (model, model.given_data()) if part is not None for look in keys]
     if is_staging() or is_traced(looks):
         pilots = [_pilot(*look) for look in looks]
     else:
@@ -139,7 +139,7 @@ def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Ar
     replicas = 8 if model._is_costly() else int(np.clip(model._block_size() // 8, 8, 64))
     origins = np.zeros(replicas, np.int32)
     origins[: replicas // 4] = np.resize(np.arange(1, model._num_origins()), replicas // 4)
-    simulator = model._simulator(key, jnp.repeat(thetas, replicas, axis=0))
+    simulator = model.simulator(key, jnp.repeat(thetas, replicas, axis=0))
     num_stages = max(2, int(np.log2(2 * model._max_sweeps() / _SNAPSHOTS)))
     level = 0.25 if model._is_costly() else 0.1  # the smallest autocorrelation that the pilot measures well
 

@@ -54,7 +54,7 @@ def plan_sampling(
     sampler = default_sampler(model) if sampler is None else sampler
     if not isinstance(sampler, Sampler):
         raise TypeError(f"sampler must be an object such as rvjax.samplers.Exchange(), not {sampler!r}.")
-    sampler._check(model)
+    sampler.check(model)
     budget, size = model._budget(), len(model.parameter_names)
     usual_chains = budget.num_chains * (4 if on_accelerator() else 1)
     if num_simulations is not None and not model._is_tractable() and num_simulations > budget.num_simulations:

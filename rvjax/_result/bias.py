@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rvjax._result import diagnostics
+from rvjax._result import diagnostics, views
 from rvjax._result.estimate import Estimate
 
 
@@ -19,16 +19,19 @@ def halving_move(full: Estimate, halved: Estimate) -> np.ndarray:
     Bias decays at least geometrically in a simulator that mixes, so what is left at full length is
     taken to be at most a quarter of that move.
     """
-    table, move = full._columns(), _clear_move(full._grid(full.controlled), halved._grid(halved.controlled))
+    table, move = (
+        views.columns(full),
+        _clear_move(views.per_draw(full, full.controlled), views.per_draw(halved, halved.controlled)),
+    )
     return np.where(move / 4 > table["mcse"], move / np.maximum(table["sd"], 1e-30), 0)
 
 
 def scores_move(full: Estimate, halved: Estimate) -> bool:
     """Whether halving moves the scores themselves, which is all there is to see once the controls are dropped."""
-    return bool(_clear_move(full._grid(full.scores), halved._grid(halved.scores)).any())
+    return bool(_clear_move(views.per_draw(full, full.scores), views.per_draw(halved, halved.scores)).any())
 
 
 def exceeds_mcse(result: Estimate, bias_in_sd: float) -> bool:
     """A score bias of b standard deviations moves a posterior mean by about b posterior sd."""
-    table = result._columns()
+    table = views.columns(result)
     return bool((bias_in_sd * table["sd"] > table["mcse"]).any())

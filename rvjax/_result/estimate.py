@@ -8,7 +8,7 @@ import numpy as np
 
 from rvjax._core.messages import Findings, explain
 from rvjax._core.pytree import Array, is_traced
-from rvjax._result import display, export
+from rvjax._result import display, export, views
 
 
 @jax.tree_util.register_dataclass
@@ -77,18 +77,11 @@ class Estimate:
         return self.notes + tuple(texts.values())
 
     def _findings(self) -> Findings:
-        return Findings({**self.details, **self._columns()}, self.context, self.names, self.parameter_names)
-
-    def _columns(self) -> dict[str, np.ndarray]:
-        """The summary table, with one row for each of `names`."""
-        return {
-            name: np.concatenate([np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(getattr(self, name))])
-            for name in ("mean", "sd", "mcse", "plain_mean", "plain_mcse", "variance_reduction", "rhat")
-        }
+        return Findings({**self.details, **views.columns(self)}, self.context, self.names, self.parameter_names)
 
     def to_pandas(self) -> Any:
         """The summary table as a DataFrame, with a row for each of `names` and the warnings in `attrs`."""
-        return export.to_pandas(self.names, self._columns(), self.warnings)
+        return export.to_pandas(self.names, views.columns(self), self.warnings)
 
     def to_arviz(self) -> Any:
         """An ArviZ `InferenceData` (0.23) or `DataTree` (1.x), with a variable for each quantity.
@@ -98,20 +91,15 @@ class Estimate:
         """
         return export.to_arviz(self)
 
-    def _grid(self, tree: Any) -> np.ndarray:
-        """(chains, draws, columns) from an attribute that has an entry for each draw."""
-        shape = (int(self.details["num_chains"]), int(self.details["num_draws"]), -1)
-        return np.concatenate([np.reshape(np.asarray(leaf), shape) for leaf in jax.tree.leaves(tree)], axis=-1)
-
     def _is_printable(self) -> bool:
         return isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self) and self.status.ndim == 0
 
     def __repr__(self) -> str:
         if not self._is_printable():
             return f"Estimate(mean={self.mean!r}, mcse={self.mcse!r}, status={self.status!r})"
-        return display.as_text(self.names, self._columns(), self.details, self.warnings)
+        return display.as_text(self.names, views.columns(self), self.details, self.warnings)
 
     def _repr_html_(self) -> str | None:
         if not self._is_printable():
             return None
-        return display.as_html(self.names, self._columns(), self.details, self.warnings)
+        return display.as_html(self.names, views.columns(self), self.details, self.warnings)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from rvjax._core.extras import require
+from rvjax._result import views
 
 
 def to_pandas(names: Sequence[str], columns: Mapping[str, np.ndarray], warnings: tuple[str, ...]) -> Any:
@@ -18,7 +19,7 @@ def to_pandas(names: Sequence[str], columns: Mapping[str, np.ndarray], warnings:
 def _variables(result: Any, tree: Any) -> dict[str, np.ndarray]:
     """One array (chains, draws, ...) for each name, or for each leaf of a pytree."""
     if hasattr(tree, "shape"):
-        return dict(zip(result.names, np.moveaxis(result._grid(tree), 2, 0), strict=True))
+        return dict(zip(result.names, np.moveaxis(views.per_draw(result, tree), 2, 0), strict=True))
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): np.asarray(leaf if result.has_chains else leaf[None])
         for path, leaf in jax.tree.leaves_with_path(tree)
@@ -27,9 +28,9 @@ def _variables(result: Any, tree: Any) -> dict[str, np.ndarray]:
 
 def to_arviz(result: Any) -> Any:
     arviz = require("arviz", "arviz")
-    statistics = {"score": result._grid(result.scores)}
+    statistics = {"score": views.per_draw(result, result.scores)}
     if result.weights is not None:
-        statistics["weight"] = result._grid(result.weights)[..., 0]
+        statistics["weight"] = views.per_draw(result, result.weights)[..., 0]
     # A DataTree reads "/" as a path, and both versions keep two names for the axes.
     groups = {
         group: {name.replace("/", "\u2215") + "_" * (name in ("chain", "draw")): x for name, x in variables.items()}

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from rvjax._core.bounds import Unconstrain
+from rvjax._result import views
 from rvjax._result.estimate import Estimate
 
 
@@ -19,8 +20,10 @@ class Marginals:
     """Arrays of values are shaped (chains, draws, points, parameters)."""
 
     def __init__(self, result: Estimate) -> None:
-        self.draws, scores = result._grid(result.draws), result._grid(result.scores)
-        weights = np.ones(self.draws.shape[:2]) if result.weights is None else result._grid(result.weights)[..., 0]
+        self.draws, scores = views.per_draw(result, result.draws), views.per_draw(result, result.scores)
+        weights = (
+            np.ones(self.draws.shape[:2]) if result.weights is None else views.per_draw(result, result.weights)[..., 0]
+        )
         self.weights, size = weights.reshape(-1) / weights.sum(dtype=float), self.draws.shape[-1]
         rows = self.draws.reshape(-1, size)
         limits = (result.details.get(name, np.full(size, sign * np.inf)) for name, sign in (("low", -1), ("high", 1)))

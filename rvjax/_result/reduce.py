@@ -27,7 +27,7 @@ def check_control(control: Any, num_rows: int, num_parameters: int, num_outputs:
         raise ValueError(f"There are only {num_rows} draw(s). An error bar needs at least 4.")
     if not num_parameters or not num_outputs:
         raise ValueError("The draws and the values of g must each have at least one entry.")
-    control._check(num_rows, num_parameters, num_outputs)
+    control.check_size(num_rows, num_parameters, num_outputs)
 
 
 def reduce_variance(
@@ -81,7 +81,7 @@ def reduce_variance(
     flat = jax.device_put(flat, may_alias=False)
     flat += flat[:1] * (g is None)
     fitted = _fit(control, _is_boxed(bounds), *flat, weights, bounds)
-    options = (weights is not None, control._may_decline)
+    options = (weights is not None, control.may_decline)
     if is_traced(fitted):
         fields, details, status = _assess(flat[0], fitted, *options)
     else:
@@ -146,11 +146,11 @@ def _fit(
         free = problem._replace(
             draws=jax.vmap(space.forward)(problem.draws), scores=jax.vmap(space.score)(*problem[:2])
         )
-    if bounds is not None and boxed and control._takes_slopes:
+    if bounds is not None and boxed and control.takes_slopes:
         # The logit bends a correlated posterior, and polynomials of it then reduce a hundred times less.
         between = (jnp.isfinite(bounds[0]) & jnp.isfinite(bounds[1]))[None]
         slopes = jnp.where(between, jax.vmap(space.slope)(problem.draws), 1)
-        fit = control._fit(free._replace(draws=jnp.where(between, problem.draws, free.draws), slopes=slopes))
+        fit = control.solve(free._replace(draws=jnp.where(between, problem.draws, free.draws), slopes=slopes))
     else:
-        fit = control._fit(free)
+        fit = control.solve(free)
     return Fitted(fit, free.whitened()[0], offset[0], peak[0])

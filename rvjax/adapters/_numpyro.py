@@ -9,6 +9,7 @@ import numpy as np
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.extras import require
+from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._flags import with_run_flags
@@ -55,7 +56,7 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
     # Gibbs kernels record theirs under a path, such as "hmc_state.diverging".
     flags = [np.asarray(flag) for name, flag in extra.items() if name.rpartition(".")[2] == "diverging"]
     # Misplacing a share of the draws moves a mean by about that share of an sd.
-    table, share = result._columns(), lost.mean()
+    table, share = views.columns(result), lost.mean()
     coarse = bool(share > _MAX_LOST or (share * table["sd"] > table["mcse"]).any())
     return with_run_flags(result, ("numpyro",), np.sum(flags) if flags else None, rounded_share=share * coarse)
 

@@ -10,7 +10,7 @@ import numpy as np
 from rvjax._core.bounds import Shift, Unconstrain
 from rvjax._core.checks import as_finite
 from rvjax._core.pytree import Array, Pytree, float_dtype, is_traced, namespace
-from rvjax.priors import _as_prior
+from rvjax.priors import as_prior
 
 
 class Budget(NamedTuple):
@@ -32,26 +32,26 @@ class Model(Pytree):
 
     def __init__(self, parameter_names: Sequence[str], prior: Any) -> None:
         self.parameter_names = tuple(map(str, parameter_names))
-        self.prior = _as_prior(prior)
+        self.prior = as_prior(prior)
         size = len(self.parameter_names)
         if len(set(self.parameter_names)) < size:
             raise ValueError(f"Parameter names must be distinct, but they are {self.parameter_names}.")
         try:
             jax.eval_shape(self.prior.log_prob, jax.ShapeDtypeStruct((size,), float_dtype()))
-            self._bounds()
+            self.box()
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"The prior must be written in JAX and fit the {size} parameter(s) {self.parameter_names}: "
                 f"give each of its arguments one value, or one per parameter. It failed with: {error}"
             ) from error
 
-    def _support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[Array, Array]:
         """The box outside which the likelihood is undefined."""
         return -np.inf, np.inf
 
-    def _bounds(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[Array, Array]:
         """The posterior's support, as two vectors."""
-        (prior_low, prior_high), (low, high) = self.prior._bounds(), self._support()
+        (prior_low, prior_high), (low, high) = self.prior.box(), self.support()
         xp = namespace(prior_low, prior_high, low, high)
         shape = (len(self.parameter_names),)
         return (
@@ -62,36 +62,36 @@ class Model(Pytree):
     @property
     def bounds(self) -> tuple[Array, Array]:
         """Where the posterior may be cut off: what `reduce_variance` takes as `bounds`."""
-        return self._bounds()
+        return self.box()
 
-    def _free_space(self, anchor: Array) -> Unconstrain:
+    def free_space(self, anchor: Array) -> Unconstrain:
         """The unconstrained space that samplers move in."""
-        limits = (*self.prior._bounds(), *self._support())
+        limits = (*self.prior.box(), *self.support())
         if not is_traced(limits) and not any(np.isfinite(limit).any() for limit in limits):
             return Shift(None, None, anchor)
-        low, high = self._bounds()
+        low, high = self.box()
         return Unconstrain(low, high, anchor)
 
-    def _log_prior(self, theta: jax.Array) -> jax.Array:
+    def log_prior(self, theta: jax.Array) -> jax.Array:
         """The log prior, and minus infinity wherever the posterior is zero or undefined."""
-        low, high = self._bounds()
+        low, high = self.box()
         value = self.prior.log_prob(theta)
         return jnp.where(((theta > low) & (theta < high)).all() & ~jnp.isnan(value), value, -jnp.inf)
 
-    def _initial(self) -> Array | None:
+    def initial_guess(self) -> Array | None:
         """Where the search for a start begins, if the user said so."""
         return self._init
 
-    def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array | None:
+    def rough_log_likelihood(self, theta: jax.Array) -> jax.Array | None:
         """A cheap smooth stand-in, such as the pseudo-likelihood. It only places the start."""
         return None
 
     def _is_tractable(self) -> bool:
-        """Whether `_rough_log_likelihood` is the true one."""
+        """Whether `rough_log_likelihood` is the true one."""
         return False
 
-    def _exact_log_likelihood(self, theta: jax.Array) -> jax.Array:
-        value = self._rough_log_likelihood(theta)
+    def log_likelihood(self, theta: jax.Array) -> jax.Array:
+        value = self.rough_log_likelihood(theta)
         assert value is not None
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
@@ -107,9 +107,9 @@ class Model(Pytree):
         """Whether replicas gain nothing from advancing together, so that each chain may take a core."""
         return False
 
-    def _probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+    def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
         """Numbers that depend on all of the model's functions, to tell it from another."""
-        return self._exact_log_likelihood(theta)
+        return self.log_likelihood(theta)
 
     def _budget(self) -> Budget:
         raise NotImplementedError
@@ -118,7 +118,7 @@ class Model(Pytree):
         """Words for `rvjax._core.advice`: what the user of this model is able to change."""
         return ("model",)
 
-    def _notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[str, ...]:
         """Warnings that follow from the data alone."""
         return ()
 

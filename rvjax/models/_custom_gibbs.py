@@ -76,7 +76,7 @@ class GibbsRandomField(GibbsModel):
         assert self._simulate is not None
         return self._simulate(key, theta)
 
-    def _known_log_likelihood(self) -> None:
+    def known_log_likelihood(self) -> None:
         return None
 
     def _is_exact(self) -> bool:
@@ -95,7 +95,7 @@ class GibbsRandomField(GibbsModel):
     def _budget(self) -> Budget:
         return Budget(num_chains=16, num_draws=1000, num_simulations=32 if self._is_exact() else 2)
 
-    def _simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
+    def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         return _VmappedSimulator(self, key, thetas)
 
 

@@ -35,21 +35,21 @@ class Exponential(GibbsModel):
     @property
     def bounds(self) -> tuple[Array, Array]:
         """Leaves out the bound at zero, where the likelihood itself vanishes."""
-        low, high = self._bounds()
+        low, high = self.box()
         return np.where(low > 0, low, -np.inf), high
 
-    def _support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[Array, Array]:
         return 0.0, np.inf
 
-    def _initial(self) -> Array | None:
-        low, high = self._bounds()
+    def initial_guess(self) -> Array | None:
+        low, high = self.box()
         rate = -self._count / self.observed_statistics
-        return rate if low < rate < high and self._log_prior(rate) > -np.inf else None
+        return rate if low < rate < high and self.log_prior(rate) > -np.inf else None
 
-    def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
+    def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         return self._count * jnp.log(theta[0]) + theta @ self.observed_statistics
 
-    def _known_log_likelihood(self) -> tuple[np.ndarray, float]:
+    def known_log_likelihood(self) -> tuple[np.ndarray, float]:
         rate = -self._count / self.observed_statistics
         return rate, self._count * float(np.log(rate[0]) - 1)
 
@@ -62,7 +62,7 @@ class Exponential(GibbsModel):
     def _budget(self) -> Budget:
         return Budget(num_chains=32, num_draws=1000, num_simulations=128)
 
-    def _simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
+    def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         return _ExponentialSimulator(key, thetas, self._count)
 
 

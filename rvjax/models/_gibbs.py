@@ -52,7 +52,7 @@ class GibbsModel(Model):
 
     observed_statistics: Array
 
-    def _simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
+    def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         raise NotImplementedError
 
     def _is_exact(self) -> bool:
@@ -70,28 +70,28 @@ class GibbsModel(Model):
         """The longest simulation that is chosen automatically."""
         return 1024
 
-    def _given_data(self) -> "GibbsModel | None":
+    def given_data(self) -> "GibbsModel | None":
         """With missing data, the model of the complete data given the part that was observed."""
         return None
 
-    def _draw_statistics(self, key: jax.Array, thetas: jax.Array, num_sweeps: Array) -> jax.Array:
+    def draw_statistics(self, key: jax.Array, thetas: jax.Array, num_sweeps: Array) -> jax.Array:
         """s(Y) after `num_sweeps` sweeps from the usual start, for each row of `thetas`."""
-        simulator = self._simulator(key, thetas)
+        simulator = self.simulator(key, thetas)
         state = simulator.start(jnp.zeros(len(thetas), jnp.int32))
         return simulator.statistics(simulator.advance(state, 0, num_sweeps))
 
-    def _probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
-        return self._draw_statistics(key, jnp.tile(theta, (4, 1)), 1)
+    def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+        return self.draw_statistics(key, jnp.tile(theta, (4, 1)), 1)
 
-    def _known_log_likelihood(self) -> tuple[np.ndarray, float] | None:
+    def known_log_likelihood(self) -> tuple[np.ndarray, float] | None:
         """A point at which the likelihood is known, and its log there. At zero the pseudo-likelihood is exact."""
         zero = np.zeros(len(self.parameter_names), float_dtype())
-        return zero, float(jax.jit(type(self)._exact_log_likelihood)(self, zero))
+        return zero, float(jax.jit(type(self).log_likelihood)(self, zero))
 
-    def _complete_statistics(self, key: jax.Array, thetas: jax.Array, num_sweeps: Array) -> jax.Array:
+    def complete_statistics(self, key: jax.Array, thetas: jax.Array, num_sweeps: Array) -> jax.Array:
         """s(y) for each row of `thetas`, with any missing data drawn given the rest."""
-        given = self._given_data()
-        return self.observed_statistics[None] if given is None else given._draw_statistics(key, thetas, num_sweeps)
+        given = self.given_data()
+        return self.observed_statistics[None] if given is None else given.draw_statistics(key, thetas, num_sweeps)
 
     def simulate_statistics(
         self, key: jax.Array, theta: Any, num_simulations: int, *, num_sweeps: int | None = None
@@ -113,5 +113,5 @@ def _simulate_blocks(key: jax.Array, model: GibbsModel, theta: jax.Array, sweeps
     num_blocks = -(-count // model._block_size())
     thetas = jnp.tile(theta, (-(-count // num_blocks), 1))
     keys = random.split(key, num_blocks)
-    blocks = jax.lax.map(lambda block_key: model._draw_statistics(block_key, thetas, sweeps), keys)
+    blocks = jax.lax.map(lambda block_key: model.draw_statistics(block_key, thetas, sweeps), keys)
     return blocks.reshape(-1, len(theta))[:count]

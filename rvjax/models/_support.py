@@ -18,7 +18,7 @@ def _log_priors(model: Model, points: jax.Array) -> jax.Array:
 
 
 def _inside_bounds(model: Model, points: np.ndarray) -> Array:
-    low, high = map(np.asarray, model._bounds())
+    low, high = map(np.asarray, model.box())
     return ((points > low) & (points < high)).all(1)
 
 
@@ -27,7 +27,7 @@ def check_inside(model: Model, points: Array, name: str) -> None:
     points = np.reshape(np.asarray(points, float_dtype()), (-1, len(model.parameter_names)))
     inside = _inside_bounds(model, points) & np.isfinite(_log_priors(model, points))
     if not inside.all():
-        low, high = model._bounds()
+        low, high = model.box()
         raise ValueError(
             f"{name} is outside the prior's support, or on its edge: {points[~inside][0]} for "
             f"{model.parameter_names}, with bounds {low} to {high}. Give values inside it, or widen the prior."
@@ -36,7 +36,7 @@ def check_inside(model: Model, points: Array, name: str) -> None:
 
 @jax.jit
 def _log_densities(model: Model, points: jax.Array) -> jax.Array:
-    return jax.lax.map(model._exact_log_likelihood, points, batch_size=64) + _log_priors(model, points)
+    return jax.lax.map(model.log_likelihood, points, batch_size=64) + _log_priors(model, points)
 
 
 def find_undeclared_edge(model: Model, draws: np.ndarray) -> np.ndarray:
@@ -45,7 +45,7 @@ def find_undeclared_edge(model: Model, draws: np.ndarray) -> np.ndarray:
     It has an entry for each parameter, which is infinite except for the one that seems to be cut off.
     """
     points, edge = draws.reshape(-1, draws.shape[-1]), np.full(draws.shape[-1], np.inf, float_dtype())
-    if not model.prior._is_foreign() and not isinstance(model, Tractable):
+    if not model.prior.is_foreign() and not isinstance(model, Tractable):
         return edge
     beyond = points + 0.2 * (points - points.mean(0))
     densities = (_log_densities if isinstance(model, Tractable) else _log_priors)(model, beyond)

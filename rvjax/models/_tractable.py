@@ -45,7 +45,7 @@ class Tractable(Model):
         if value.size != 1:
             raise ValueError(f"log_density must return one number, not shape {value.shape}. Sum its terms.")
 
-    def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
+    def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         return jnp.asarray(self._function(theta, *self._data), theta.dtype).reshape(())
 
     def _is_tractable(self) -> bool:

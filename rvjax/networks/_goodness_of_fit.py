@@ -67,7 +67,7 @@ def _distributions(adjacency: np.ndarray, directed: bool) -> dict[str, np.ndarra
 
 @jax.jit
 def _simulate(key: jax.Array, model: ERGM, thetas: jax.Array, num_sweeps: jax.Array) -> jax.Array:
-    simulator = model._simulator(key, thetas)
+    simulator = model.simulator(key, thetas)
     return simulator.adjacency(simulator.advance(simulator.start(jnp.zeros(len(thetas), jnp.int32)), 0, num_sweeps))
 
 

@@ -42,29 +42,29 @@ class Tuning(NamedTuple):
 class Sampler:
     """An immutable recipe. Its states have a `position`, shaped (chains, parameters)."""
 
-    _target_acceptance = 0.3
+    target_acceptance = 0.3
 
-    def _check(self, model: Any) -> None:
+    def check(self, model: Any) -> None:
         raise NotImplementedError
 
-    def _start(self, key: jax.Array, model: Any, init: Array | None) -> Gaussian:
+    def start(self, key: jax.Array, model: Any, init: Array | None) -> Gaussian:
         return laplace(model, init)
 
-    def _tune(self, key: jax.Array, model: Any, likely: Array) -> tuple["Sampler", Tuning]:
+    def tune(self, key: jax.Array, model: Any, likely: Array) -> tuple["Sampler", Tuning]:
         """On the host, from draws (steps, chains, parameters). What sets a shape goes in the returned sampler."""
         return self, Tuning()
 
-    def _init(self, key: jax.Array, model: Any, positions: jax.Array, tuning: Tuning) -> Any:
+    def init(self, key: jax.Array, model: Any, positions: jax.Array, tuning: Tuning) -> Any:
         raise NotImplementedError
 
-    def _step(self, key: jax.Array, model: Any, state: Any, proposal: Proposal, tuning: Tuning) -> tuple[Any, Info]:
+    def step(self, key: jax.Array, model: Any, state: Any, proposal: Proposal, tuning: Tuning) -> tuple[Any, Info]:
         raise NotImplementedError
 
-    def _log_density(self, model: Any, state: Any) -> jax.Array | None:
+    def log_density(self, model: Any, state: Any) -> jax.Array | None:
         """Each chain's log posterior up to a constant, or an estimate of it, where there is one."""
         return None
 
-    def _by_products(self, model: Any, state: Any) -> dict[str, jax.Array]:
+    def by_products(self, model: Any, state: Any) -> dict[str, jax.Array]:
         """What to keep beside each draw: "scores", and "collapsed" for particle weights."""
         return {}
 
@@ -72,7 +72,7 @@ class Sampler:
         """Words for `rvjax._core.advice`."""
         return ()
 
-    def _num_simulations(self) -> int:
+    def simulations_per_score(self) -> int:
         """Behind each score among the by-products."""
         return 1
 
@@ -85,10 +85,10 @@ class Sampler:
             covariance: Of the proposal, as a matrix, a vector of variances or one variance.
                 By default it is scaled from a cheap approximation to the posterior.
         """
-        self._check(model)
+        self.check(model)
         start_key, scatter_key, tune_key, default_key = random.split(random.as_key(key), 4)
-        start = self._start(start_key, model, None)
-        sampler, tuning = self._tune(tune_key, model, start.scatter(scatter_key, model, 32)[None])
+        start = self.start(start_key, model, None)
+        sampler, tuning = self.tune(tune_key, model, start.scatter(scatter_key, model, 32)[None])
         size = len(start.mean)
         scale = start.scale * natural_step(size) if covariance is None else _cholesky(covariance, size)
         proposal = Proposal.random_walk(start.mean, scale)
@@ -108,7 +108,7 @@ class Sampler:
         @full_precision
         def step(rng_key: jax.Array, state: Any) -> tuple[Any, Info]:
             if state.position.ndim == 2:
-                return sampler._step(random.as_key(rng_key), model, state, proposal, tuning)
+                return sampler.step(random.as_key(rng_key), model, state, proposal, tuning)
             return jax.tree.map(lambda leaf: leaf[0], step(rng_key, jax.tree.map(lambda x: x[None], state)))
 
         return Kernel(init, step)
@@ -117,7 +117,7 @@ class Sampler:
 @functools.partial(QuickJit, static_argnums=0)
 @full_precision
 def initial_state(sampler: Sampler, key: jax.Array, model: Any, positions: jax.Array, tuning: Tuning) -> Any:
-    return sampler._init(key, model, positions, tuning)
+    return sampler.init(key, model, positions, tuning)
 
 
 def _cholesky(covariance: Any, size: int) -> np.ndarray:

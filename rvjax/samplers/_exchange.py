@@ -37,11 +37,11 @@ class Exchange(Sampler):
     def __post_init__(self) -> None:
         check_optional_count("num_sweeps", self.num_sweeps)
 
-    def _check(self, model: object) -> None:
+    def check(self, model: object) -> None:
         if not isinstance(model, GibbsModel):
             raise TypeError(f"{type(self).__name__} needs a Gibbs random field. Leave sampler unset for this model.")
 
-    def _start(self, key: jax.Array, model: GibbsModel, init: Array | None) -> Gaussian:
+    def start(self, key: jax.Array, model: GibbsModel, init: Array | None) -> Gaussian:
         if has_rough_likelihood(model):
             return laplace(model, init)
         count = max(128, 4 * len(model.parameter_names))
@@ -51,7 +51,7 @@ class Exchange(Sampler):
 
         return fisher_scoring(model, init, simulate)
 
-    def _tune(self, key: jax.Array, model: GibbsModel, likely: Array) -> tuple[Sampler, Tuning]:
+    def tune(self, key: jax.Array, model: GibbsModel, likely: Array) -> tuple[Sampler, Tuning]:
         # Control variates remove most of the draws' own bias, so the bar is lower than for the scores.
         decades = 2.0 if model._is_costly() else 3.5
         length = choose_length(key, model, likely.reshape(-1, likely.shape[-1]), self.num_sweeps, decades)
@@ -62,15 +62,15 @@ class Exchange(Sampler):
     def _traits(self) -> tuple[str, ...]:
         return () if self.num_sweeps is None else ("sampler_length",)
 
-    def _init(self, key: jax.Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> ExchangeState:
+    def init(self, key: jax.Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> ExchangeState:
         return ExchangeState(positions)
 
-    def _step(
+    def step(
         self, key: jax.Array, model: GibbsModel, state: ExchangeState, proposal: Proposal, tuning: Tuning
     ) -> tuple[ExchangeState, Info]:
         propose_key, simulate_key, impute_key, accept_key = random.split(key, 4)
         proposed, log_ratio = propose(propose_key, model, state.position, proposal)
-        observed = model._complete_statistics(impute_key, state.position, tuning.size)
-        simulated = model._draw_statistics(simulate_key, proposed, tuning.size)
+        observed = model.complete_statistics(impute_key, state.position, tuning.size)
+        simulated = model.draw_statistics(simulate_key, proposed, tuning.size)
         log_ratio += ((proposed - state.position) * (observed - simulated)).sum(1)
         return accept(accept_key, log_ratio, ExchangeState(proposed), state)

@@ -20,20 +20,20 @@ class MetropolisState(NamedTuple):
 class Metropolis(Sampler):
     """Metropolis-Hastings for a `Tractable` model or a dyad-independent `ERGM`."""
 
-    def _check(self, model: Model) -> None:
+    def check(self, model: Model) -> None:
         if not model._is_tractable():
             raise TypeError("Metropolis needs a likelihood that can be evaluated. Leave sampler unset for this model.")
 
-    def _init(self, key: jax.Array, model: Model, positions: jax.Array, tuning: Tuning) -> MetropolisState:
-        return MetropolisState(positions, jax.vmap(model._exact_log_likelihood)(positions))
+    def init(self, key: jax.Array, model: Model, positions: jax.Array, tuning: Tuning) -> MetropolisState:
+        return MetropolisState(positions, jax.vmap(model.log_likelihood)(positions))
 
-    def _step(
+    def step(
         self, key: jax.Array, model: Model, state: MetropolisState, proposal: Proposal, tuning: Tuning
     ) -> tuple[MetropolisState, Info]:
         propose_key, accept_key = random.split(key, 2)
         proposed, log_ratio = propose(propose_key, model, state.position, proposal)
-        new = self._init(key, model, proposed, tuning)
+        new = self.init(key, model, proposed, tuning)
         return accept(accept_key, log_ratio + (new.log_likelihood - state.log_likelihood), new, state)
 
-    def _log_density(self, model: Model, state: MetropolisState) -> jax.Array:
-        return state.log_likelihood + jax.vmap(model._log_prior)(state.position)
+    def log_density(self, model: Model, state: MetropolisState) -> jax.Array:
+        return state.log_likelihood + jax.vmap(model.log_prior)(state.position)

@@ -31,7 +31,7 @@ class Proposal(NamedTuple):
         return cls(*(np.asarray(field, float_dtype()) for field in fields))
 
     def space(self, model: Any) -> Unconstrain:
-        return model._free_space(self.anchor)
+        return model.free_space(self.anchor)
 
     def whiten(self, model: Any, position: jax.Array) -> jax.Array:
         return self.whitening @ (self.space(model).forward(position) - self.mean)
@@ -59,7 +59,7 @@ def propose(key: jax.Array, model: Any, positions: jax.Array, proposal: Proposal
         log_ratio = jnp.where(walk, 0, shape / 2 * jnp.log((_DEGREES_OF_FREEDOM + moved @ moved) / radius))
         new = proposal.colour(model, moved)
         log_ratio += (
-            model._log_prior(new) + space.log_jacobian(new) - model._log_prior(position) - space.log_jacobian(position)
+            model.log_prior(new) + space.log_jacobian(new) - model.log_prior(position) - space.log_jacobian(position)
         )
         possible = log_ratio > -jnp.inf
         return jnp.where(possible, new, position), jnp.where(possible, log_ratio, -jnp.inf)

@@ -44,12 +44,12 @@ class PseudoMarginal(Sampler):
     correlated: bool | None = None
     pathwise: bool | None = None
 
-    _target_acceptance = 0.2
+    target_acceptance = 0.2
 
     def __post_init__(self) -> None:
         check_optional_count("num_particles", self.num_particles)
 
-    def _check(self, model: Any) -> None:
+    def check(self, model: Any) -> None:
         if not isinstance(model, LatentModel):
             raise TypeError("PseudoMarginal needs a latent-variable model. Leave sampler unset for this model.")
         check_pathwise(model, self.pathwise)
@@ -62,10 +62,10 @@ class PseudoMarginal(Sampler):
             refine(model)
         return super().kernel(key, model, covariance=covariance)
 
-    def _tune(self, key: Array, model: LatentModel, likely: Array) -> tuple[Sampler, Tuning]:
-        correlated = not model._is_filter() if self.correlated is None else self.correlated
+    def tune(self, key: Array, model: LatentModel, likely: Array) -> tuple[Sampler, Tuning]:
+        correlated = not model.is_filter() if self.correlated is None else self.correlated
         count = self.num_particles or model._budget().num_simulations
-        pathwise = model._has_pathwise() if self.pathwise is None else self.pathwise
+        pathwise = model.has_pathwise() if self.pathwise is None else self.pathwise
         tuned = PseudoMarginal(count, correlated, pathwise)
         if len(likely) == 1:  # before warm-up, the positions say little about the posterior
             return tuned, Tuning()
@@ -85,15 +85,15 @@ class PseudoMarginal(Sampler):
         return PseudoMarginal(count, correlated, pathwise), tuning
 
     def _evaluate(self, model: LatentModel, positions: jax.Array, keys: jax.Array) -> ParticleState:
-        return ParticleState(positions, keys, jax.vmap(model._weigh)(positions, self._particles(keys)))
+        return ParticleState(positions, keys, jax.vmap(model.weigh)(positions, self._particles(keys)))
 
     def _particles(self, keys: jax.Array) -> jax.Array:
         return random.split(keys, self.num_particles or 1)
 
-    def _init(self, key: jax.Array, model: LatentModel, positions: jax.Array, tuning: Tuning) -> ParticleState:
-        return self._evaluate(model, positions, random.split(key, len(positions), model._num_groups()))
+    def init(self, key: jax.Array, model: LatentModel, positions: jax.Array, tuning: Tuning) -> ParticleState:
+        return self._evaluate(model, positions, random.split(key, len(positions), model.num_groups()))
 
-    def _step(
+    def step(
         self, key: jax.Array, model: LatentModel, state: ParticleState, proposal: Proposal, tuning: Tuning
     ) -> tuple[ParticleState, Info]:
         propose_key, fresh_key, accept_key, renew_key = random.split(key, 4)
@@ -118,13 +118,13 @@ class PseudoMarginal(Sampler):
         state, infos = jax.lax.scan(half_step, state, np.array([False, True]))
         return state, jax.tree.map(lambda leaf: leaf[0], infos)
 
-    def _log_density(self, model: LatentModel, state: ParticleState) -> jax.Array:
+    def log_density(self, model: LatentModel, state: ParticleState) -> jax.Array:
         likelihoods = _log_likelihoods(state.weights) - math.log(self.num_particles or 1)
-        return likelihoods.sum(1) + jax.vmap(model._log_prior)(state.position)
+        return likelihoods.sum(1) + jax.vmap(model.log_prior)(state.position)
 
-    def _by_products(self, model: LatentModel, state: ParticleState) -> dict[str, jax.Array]:
+    def by_products(self, model: LatentModel, state: ParticleState) -> dict[str, jax.Array]:
         def score(theta: jax.Array, keys: jax.Array, log_weights: jax.Array) -> jax.Array:
-            return model._likelihood_score(theta, keys, log_weights, bool(self.pathwise)) + jax.grad(
+            return model.likelihood_score(theta, keys, log_weights, bool(self.pathwise)) + jax.grad(
                 model.prior.log_prob
             )(theta)
 
@@ -133,5 +133,5 @@ class PseudoMarginal(Sampler):
             kept["scores"] = jax.vmap(score)(state.position, self._particles(state.keys), state.weights.log)
         return kept
 
-    def _num_simulations(self) -> int:
+    def simulations_per_score(self) -> int:
         return self.num_particles or 1

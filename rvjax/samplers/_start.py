@@ -29,8 +29,8 @@ class Gaussian(NamedTuple):
 
 @QuickJit
 def _place(model: Any, anchor: jax.Array, offsets: jax.Array) -> jax.Array:
-    points = jax.vmap(model._free_space(anchor).inverse)(offsets)
-    return jnp.where(jnp.isfinite(jax.vmap(model._log_prior)(points))[:, None], points, anchor[None])
+    points = jax.vmap(model.free_space(anchor).inverse)(offsets)
+    return jnp.where(jnp.isfinite(jax.vmap(model.log_prior)(points))[:, None], points, anchor[None])
 
 
 def as_init(model: Any, init: Any, num_chains: int = 1) -> np.ndarray:
@@ -47,9 +47,9 @@ def first_guess(model: Any, init: Array | None) -> np.ndarray:
     """The user's start, or else the point nearest zero that is well inside the bounds."""
     if init is not None:
         return init
-    if (own := model._initial()) is not None:
+    if (own := model.initial_guess()) is not None:
         return as_init(model, own)
-    low, high = (np.asarray(bound, float) for bound in model._bounds())
+    low, high = (np.asarray(bound, float) for bound in model.box())
     margin = np.minimum((high - low) / 2, 1.0)
     return np.clip(0, low + margin, high - margin).astype(float_dtype())
 
@@ -58,14 +58,14 @@ def first_guess(model: Any, init: Array | None) -> np.ndarray:
 @full_precision
 def _expand(model: Any, anchor: jax.Array, offset: jax.Array) -> tuple[jax.Array, ...]:
     """A moved point, and the rough posterior's expansion in the unconstrained space anchored there."""
-    low, high = model._bounds()
-    point = model._free_space(anchor).inverse(offset)
+    low, high = model.box()
+    point = model.free_space(anchor).inverse(offset)
 
     def log_density(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
-        rough = model._rough_log_likelihood(theta)
+        rough = model.rough_log_likelihood(theta)
         # The gaps to the bounds are the Jacobian, up to a constant. They keep the mode inside.
         gaps = jnp.where(jnp.isfinite(low), theta - low, 1) * jnp.where(jnp.isfinite(high), high - theta, 1)
-        value = model._log_prior(theta) + jnp.log(gaps).sum() + (0 if rough is None else rough)
+        value = model.log_prior(theta) + jnp.log(gaps).sum() + (0 if rough is None else rough)
         return value, value
 
     def gradient(theta: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
@@ -99,7 +99,7 @@ def check_start(model: Any, point: np.ndarray, value: float) -> None:
 
 def has_rough_likelihood(model: Any) -> bool:
     theta = jax.ShapeDtypeStruct((len(model.parameter_names),), float_dtype())
-    return jax.eval_shape(type(model)._rough_log_likelihood, model, theta) is not None
+    return jax.eval_shape(type(model).rough_log_likelihood, model, theta) is not None
 
 
 def laplace(model: Any, init: Array | None) -> Gaussian:

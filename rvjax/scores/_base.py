@@ -29,14 +29,14 @@ class Replicas(NamedTuple):
 class ScoreMethod:
     """An immutable recipe. Every replica it returns is unbiased by itself."""
 
-    _simulates = True
+    simulates = True
     # What to report, above what share of troubled replicas, and that share's name among the figures.
-    _trouble = (Status.COLLAPSED_PARTICLES, MAX_COLLAPSE_RATE, "collapse_rate")
+    trouble = (Status.COLLAPSED_PARTICLES, MAX_COLLAPSE_RATE, "collapse_rate")
 
-    def _check(self, model: Any) -> None:
+    def check(self, model: Any) -> None:
         raise NotImplementedError
 
-    def _tune(self, key: jax.Array, model: Any, thetas: Array, num_simulations: int) -> tuple["ScoreMethod", Setting]:
+    def tune(self, key: jax.Array, model: Any, thetas: Array, num_simulations: int) -> tuple["ScoreMethod", Setting]:
         return self, Setting()
 
     def _traits(self) -> tuple[str, ...]:
@@ -49,5 +49,5 @@ class ScoreMethod:
     def _default_simulations(self, model: Any) -> int:
         return model._budget().num_simulations
 
-    def _replicas(self, key: jax.Array, model: Any, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
+    def replicas(self, key: jax.Array, model: Any, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
         raise NotImplementedError

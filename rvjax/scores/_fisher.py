@@ -24,7 +24,7 @@ _TOLERANCE = 1e-3  # on the chance that the kept particle has not yet reached it
 
 
 def _pool_size(model: LatentModel) -> int:
-    return 3 if model._is_filter() else 8
+    return 3 if model.is_filter() else 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,12 +45,12 @@ class Fisher(ScoreMethod):
     def __post_init__(self) -> None:
         check_optional_count("num_rounds", self.num_rounds)
 
-    def _check(self, model: Any) -> None:
+    def check(self, model: Any) -> None:
         if not isinstance(model, LatentModel):
             raise TypeError("Fisher needs a latent-variable model. Leave score_method unset for this model.")
         check_pathwise(model, self.pathwise)
 
-    def _tune(self, key: Array, model: LatentModel, thetas: Array, num_simulations: int) -> tuple[ScoreMethod, Setting]:
+    def tune(self, key: Array, model: LatentModel, thetas: Array, num_simulations: int) -> tuple[ScoreMethod, Setting]:
         chosen = thetas[np.linspace(0, len(thetas) - 1, 16).round().astype(int)]
         errors, smooth, heaviest = _pilot(key, model, chosen, min(num_simulations, model._block_size() // 2))
         xp = namespace(errors)
@@ -60,23 +60,21 @@ class Fisher(ScoreMethod):
         status = flag_if(heaviest > 0.6, Status.COLLAPSED_PARTICLES)
         status |= flag_if(left > 10 * _TOLERANCE, Status.SIMULATION_BIAS)
         setting = Setting(rounds, status, smooth=smooth, figures={"resampling_error": left, "heaviest_share": heaviest})
-        if self.pathwise is not None or (model._has_pathwise() and is_traced(smooth)):
+        if self.pathwise is not None or (model.has_pathwise() and is_traced(smooth)):
             return self, setting
-        return dataclasses.replace(self, pathwise=model._has_pathwise() and bool(smooth)), setting
+        return dataclasses.replace(self, pathwise=model.has_pathwise() and bool(smooth)), setting
 
     def _traits(self) -> tuple[str, ...]:
         return () if self.num_rounds is None else ("score_length",)
 
-    def _replicas(
-        self, key: jax.Array, model: LatentModel, thetas: jax.Array, count: int, setting: Setting
-    ) -> Replicas:
+    def replicas(self, key: jax.Array, model: LatentModel, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
         def one(key: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
             kept = _draw_from_target(random.fold_in(key, 0), model, theta, setting.length)
-            keys = random.split(random.fold_in(key, 1), model._num_groups(), count).at[:, 0].set(kept)
-            weights = model._weigh(theta, keys)
+            keys = random.split(random.fold_in(key, 1), model.num_groups(), count).at[:, 0].set(kept)
+            weights = model.weigh(theta, keys)
 
             def score(pathwise: bool) -> jax.Array:
-                return model._likelihood_score(theta, keys, weights.log, pathwise)
+                return model.likelihood_score(theta, keys, weights.log, pathwise)
 
             if self.pathwise is None:
                 return jax.lax.cond(setting.smooth, lambda: score(True), lambda: score(False)), weights.is_collapsed()
@@ -88,13 +86,13 @@ class Fisher(ScoreMethod):
 
 def _draw_from_target(key: jax.Array, model: LatentModel, theta: jax.Array, rounds: Array) -> jax.Array:
     """One particle for each group. Each round picks among the last pick and a few fresh ones."""
-    groups = model._num_groups()
+    groups = model.num_groups()
 
     def resample(number: jax.Array, kept: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         round_key = random.fold_in(key, number)
         fresh = random.split(round_key, groups, _pool_size(model))
         keys = jnp.concatenate([kept[0], fresh], axis=1)
-        log_weights = jnp.concatenate([kept[1], model._weigh(theta, fresh).log], axis=1)
+        log_weights = jnp.concatenate([kept[1], model.weigh(theta, fresh).log], axis=1)
         pick = random.categorical(random.uniform(round_key, 0, (groups,), theta.dtype), log_weights)[:, None]
         return jnp.take_along_axis(keys, pick[..., None], 1), jnp.take_along_axis(log_weights, pick, 1)
 
@@ -106,9 +104,9 @@ def _draw_from_target(key: jax.Array, model: LatentModel, theta: jax.Array, roun
 @full_precision
 def _pilot(key: jax.Array, model: LatentModel, thetas: jax.Array, count: Array) -> tuple[jax.Array, ...]:
     """The worst group's error after each number of rounds; whether paths stay inside; the largest weight."""
-    size = 32 if model._is_filter() else 256
-    keys = random.split(key, len(thetas), model._num_groups(), size)
-    weights = jax.lax.map(lambda pair: model._weigh(*pair), (thetas, keys))
+    size = 32 if model.is_filter() else 256
+    keys = random.split(key, len(thetas), model.num_groups(), size)
+    weights = jax.lax.map(lambda pair: model.weigh(*pair), (thetas, keys))
     shares = jnp.nan_to_num(jax.nn.softmax(weights.log))
     # A particle of relative weight w survives a round with chance about w / (w + the fresh ones).
     survival = shares / (shares + _pool_size(model) / size)

@@ -20,17 +20,17 @@ from rvjax.scores._base import Replicas, ScoreMethod, Setting
 class _Simulated(ScoreMethod):
     num_sweeps: int | None = None
 
-    _trouble = (Status.NOT_COALESCED, 1e-3, "uncoalesced_share")
+    trouble = (Status.NOT_COALESCED, 1e-3, "uncoalesced_share")
     _burn_in_factor = 1.0
 
     def __post_init__(self) -> None:
         check_optional_count("num_sweeps", self.num_sweeps)
 
-    def _check(self, model: Any) -> None:
+    def check(self, model: Any) -> None:
         if not isinstance(model, GibbsModel):
             raise TypeError(f"{type(self).__name__} needs a Gibbs random field. Leave score_method unset here.")
 
-    def _tune(
+    def tune(
         self, key: jax.Array, model: GibbsModel, thetas: Array, num_simulations: int
     ) -> tuple[ScoreMethod, Setting]:
         # The more simulations there are, the smaller the error bar that bias has to stay under.
@@ -43,10 +43,10 @@ class _Simulated(ScoreMethod):
     def _traits(self) -> tuple[str, ...]:
         return () if self.num_sweeps is None else ("score_length",)
 
-    def _replicas(self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
+    def replicas(self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
         free_key, given_key = random.split(key, 2)
         final, early, trouble = self._excess(free_key, model, thetas, count, setting.length)
-        if (given := model._given_data()) is not None:
+        if (given := model.given_data()) is not None:
             given_final, given_early, _ = self._excess(given_key, given, thetas, count, setting.length)
             final, early = final - given_final, early - given_early
         return Replicas(-final, None if model._is_exact() else -early, trouble)
@@ -62,7 +62,7 @@ def _observe(
     key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, times: jax.Array, controls: bool
 ) -> tuple[jax.Array, Any, Any]:
     """s(Y) - s(y), the controls and `inexact` after each number of sweeps in `times`: (times, draws, replicas, any)."""
-    simulator = model._simulator(key, jnp.repeat(thetas, count, axis=0))
+    simulator = model.simulator(key, jnp.repeat(thetas, count, axis=0))
 
     def visit(state: Any, span: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
         state = simulator.advance(state, *span)

@@ -126,32 +126,32 @@ class ERGM(GibbsModel):
             np.float64(dyads.shape[1]),
         )
 
-    def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
+    def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         logit = self._design @ jnp.concatenate([theta, self._offsets])
         return self._ties @ jax.nn.log_sigmoid(logit) + self._gaps @ jax.nn.log_sigmoid(-logit)
 
     def _is_tractable(self) -> bool:
         return self._reach == Reach.NOTHING
 
-    def _known_log_likelihood(self) -> tuple[np.ndarray, float] | None:
+    def known_log_likelihood(self) -> tuple[np.ndarray, float] | None:
         offsets = self._statistics[len(self.parameter_names) :]
         return (
-            None if any(statistic.reach != Reach.NOTHING for statistic in offsets) else super()._known_log_likelihood()
+            None if any(statistic.reach != Reach.NOTHING for statistic in offsets) else super().known_log_likelihood()
         )
 
     def _is_exact(self) -> bool:
         return self._is_tractable() and not self._is_sparse
 
-    def _simulator(self, key: jax.Array, thetas: jax.Array) -> GraphSimulator:
+    def simulator(self, key: jax.Array, thetas: jax.Array) -> GraphSimulator:
         return (SparseGraphs if self._is_sparse else DenseGraphs)(
             key, self._space, self._statistics, thetas, self._offsets
         )
 
-    def _probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+    def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
         """The change statistics among the leaves tell models apart, whatever the simulator's random numbers."""
         return theta[:0]
 
-    def _given_data(self) -> "ERGM | None":
+    def given_data(self) -> "ERGM | None":
         return None if self._unseen is None else self._replace(_space=self._unseen, _unseen=None)
 
     def _num_origins(self) -> int:
@@ -187,11 +187,11 @@ class ERGM(GibbsModel):
             return Budget(num_chains=32, num_draws=200, num_simulations=2, thin=1 + size // 2)
         return Budget(num_chains=128, num_draws=200, num_simulations=2, thin=1 + size // 2)
 
-    def _notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[str, ...]:
         return self._remarks.value
 
     def __repr__(self) -> str:
-        notes = (f"  warning: {note}" for note in self._notes())
+        notes = (f"  warning: {note}" for note in self.notes())
         return "\n".join([super().__repr__(), f"  network: {self._description.value[0]}", *notes])
 
 

@@ -39,14 +39,14 @@ class LatentModel(Model):
     static: ClassVar[tuple[str, ...]] = ("_chain_gives_scores",)
     _chain_gives_scores = True  # False in a resumed run whose earlier draws have none
 
-    def _num_groups(self) -> int:
+    def num_groups(self) -> int:
         raise NotImplementedError
 
-    def _weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
+    def weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
         """For keys shaped (groups, particles, 2)."""
         raise NotImplementedError
 
-    def _log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
+    def log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
         """(groups, particles). Its gradient is log p(x, y | theta)'s, with the latents held fixed.
 
         With `pathwise` the keys are held fixed instead, so the latents move with theta and the
@@ -54,37 +54,37 @@ class LatentModel(Model):
         """
         raise NotImplementedError
 
-    def _has_pathwise(self) -> bool:
+    def has_pathwise(self) -> bool:
         return False
 
-    def _is_filter(self) -> bool:
+    def is_filter(self) -> bool:
         """Resampling makes the weight jump with theta, so keys cannot be kept across a move."""
         return False
 
     def _traits(self) -> tuple[str, ...]:
-        return ("model", "latent", *["filter"] * self._is_filter())
+        return ("model", "latent", *["filter"] * self.is_filter())
 
-    def _needs_forward_mode(self) -> bool:
+    def needs_forward_mode(self) -> bool:
         """Reverse mode would carry NaN back from the dead particles inside a filter."""
         return False
 
-    def _probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
-        return self._weigh(theta, random.split(key, self._num_groups(), 2)).log
+    def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+        return self.weigh(theta, random.split(key, self.num_groups(), 2)).log
 
-    def _group_size(self) -> int:
+    def group_size(self) -> int:
         """Roughly, the numbers that one particle holds."""
         return 1
 
     def _block_size(self) -> int:
         # A draw split over blocks repeats its burn-in in each, so a block holds a usual K whole.
-        return int(np.clip(2**18 // (self._num_groups() * self._group_size()), 4 if self._is_filter() else 128, 1024))
+        return int(np.clip(2**18 // (self.num_groups() * self.group_size()), 4 if self.is_filter() else 128, 1024))
 
     def _budget(self) -> Budget:
-        if self._is_filter():
+        if self.is_filter():
             return Budget(num_chains=16, num_draws=400, num_simulations=1, thin=1 + len(self.parameter_names) // 2)
         return Budget(num_chains=16, num_draws=500, num_simulations=16, thin=1 + len(self.parameter_names) // 6)
 
-    def _likelihood_score(self, theta: jax.Array, keys: jax.Array, log_weights: jax.Array, pathwise: bool) -> jax.Array:
+    def likelihood_score(self, theta: jax.Array, keys: jax.Array, log_weights: jax.Array, pathwise: bool) -> jax.Array:
         """The weighted average of the particles' gradients."""
         shares = jax.nn.softmax(log_weights)
         # A particle of weight zero may have a NaN gradient, so the best one stands in for it.
@@ -92,14 +92,14 @@ class LatentModel(Model):
         keys = jnp.where(shares[..., None] > 0, keys, best)
 
         def average(point: jax.Array) -> jax.Array:
-            return (shares * self._log_joint(point, keys, pathwise)).sum()
+            return (shares * self.log_joint(point, keys, pathwise)).sum()
 
         # Forward mode stores nothing along a path, and compiles faster.
-        return (jax.jacfwd if len(theta) <= 4 or self._needs_forward_mode() else jax.grad)(average)(theta)
+        return (jax.jacfwd if len(theta) <= 4 or self.needs_forward_mode() else jax.grad)(average)(theta)
 
 
 def check_pathwise(model: LatentModel, pathwise: bool | None) -> None:
-    if pathwise and not model._has_pathwise():
+    if pathwise and not model.has_pathwise():
         raise ValueError(
             "pathwise=True needs latents that are smooth functions of theta: an SDE, or a LatentVariable "
             "with reparameterised=True. Leave pathwise unset."

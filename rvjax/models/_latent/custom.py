@@ -65,24 +65,24 @@ class LatentVariable(LatentModel):
         if reparameterised and not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(drawn[0])):
             raise ValueError("reparameterised=True needs continuous latents, but draw returned integers or booleans.")
 
-    def _num_groups(self) -> int:
+    def num_groups(self) -> int:
         return len(jax.tree.leaves(self._data)[0])
 
-    def _group_size(self) -> int:
+    def group_size(self) -> int:
         return sum(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(self._data))
 
     def _traits(self) -> tuple[str, ...]:
         return (*super()._traits(), "own_proposal")
 
-    def _has_pathwise(self) -> bool:
+    def has_pathwise(self) -> bool:
         return self._reparameterised
 
-    def _log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
+    def log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
         def one(key: jax.Array, group: Any) -> jax.Array:
             x, log_q = self._draw(random.jax_key(key), theta if pathwise else jax.lax.stop_gradient(theta), group)
             return jnp.asarray(self._log_density(x, theta, group) - log_q, theta.dtype)
 
         return jax.vmap(jax.vmap(one, in_axes=(0, None)))(keys, self._data)
 
-    def _weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
-        return Weights.of(self._log_joint(theta, keys, pathwise=False))
+    def weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
+        return Weights.of(self.log_joint(theta, keys, pathwise=False))

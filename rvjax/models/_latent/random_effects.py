@@ -58,7 +58,7 @@ class RandomEffectsLogistic(LatentVariable):
     def _traits(self) -> tuple[str, ...]:
         return ("model", "latent")  # the proposal is built in
 
-    def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
+    def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         """The fit with no random effects, and a standard normal on log_sd."""
         return jax.vmap(_log_joint, in_axes=(None, None, 0))(0.0, theta, self._data).sum() - theta[-1] ** 2 / 2
 

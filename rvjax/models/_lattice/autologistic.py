@@ -75,11 +75,11 @@ class Autologistic(LatticeModel):
             check_independent(design[:, :-1], names[:-1])
         self._remarks = Remark(prior_decides(design, 1.0 * (own > 0), 1.0 * (own < 0), names))
 
-    def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
+    def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         drive = self._covariates @ theta[:-1] + theta[-1] * self._neighbour_sums
         return jax.nn.log_sigmoid(2 * self._spins * drive).sum()
 
-    def _simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
+    def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         return Spins(key, self, thetas)
 
 

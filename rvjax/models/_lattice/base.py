@@ -44,7 +44,7 @@ class LatticeModel(GibbsModel):
             thin=1 + size // 2,
         )
 
-    def _notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[str, ...]:
         return self._remarks.value
 
 

@@ -49,14 +49,14 @@ class Ising(Autologistic):
         self._setup(values, inside, [("field", np.ones(inside.shape))] if field else [], boundary, prior)
         self._up = values > 0 if boundary == "free" and inside.all() else None
         self._is_perfect = simulator == "perfect"
-        if self._is_perfect and len(self._geometry.cells) > 2 and self._bounds()[0][-1] < 0:
+        if self._is_perfect and len(self._geometry.cells) > 2 and self.box()[0][-1] < 0:
             raise ValueError(
                 "On a periodic lattice with an odd side, perfect sampling needs a prior on positive couplings only."
             )
 
-    def _simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
+    def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         if self._up is None:
-            heat_bath = super()._simulator(key, thetas)
+            heat_bath = super().simulator(key, thetas)
         else:
             # The shortcut for no field does not keep states in order, so perfect sampling takes a zero field.
             field = thetas[:, 0] if thetas.shape[1] == 2 else jnp.zeros_like(thetas[:, 0]) if self._is_perfect else None

@@ -77,7 +77,7 @@ class Potts(LatticeModel):
         """(colours, ...) from (parameters, ...)."""
         return jnp.pad(thetas[:-1], [(self._num_colours + 1 - len(thetas), 0)] + [(0, 0)] * (thetas.ndim - 1))
 
-    def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
+    def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         logits = self._fields(theta)[:, None, None] + theta[-1] * self._counts.astype(theta.dtype)
         chosen = self._labels[None] == jnp.arange(1, self._num_colours + 1, dtype=theta.dtype)[:, None, None]
         return jnp.where(chosen, jax.nn.log_softmax(logits, axis=0), 0).sum()
@@ -85,7 +85,7 @@ class Potts(LatticeModel):
     def _sweep_cost(self) -> float:
         return super()._sweep_cost() * self._num_colours / 2
 
-    def _simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
+    def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         return _Colours(key, self, thetas)
 
 

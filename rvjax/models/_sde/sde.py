@@ -141,9 +141,9 @@ class SDE(LatentModel):
         ]
         return jnp.concatenate(parts)[counts.argsort(kind="stable").argsort()]
 
-    def _probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+    def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
         # A checkpoint is matched before the grid is known.
-        return LatentModel._probe(self._replace(_grid=None), key, theta)
+        return LatentModel.probe(self._replace(_grid=None), key, theta)
 
     def _fields(self, theta: jax.Array) -> tuple[Callable[[jax.Array], jax.Array], Callable[[jax.Array], jax.Array]]:
         return (
@@ -189,7 +189,7 @@ class SDE(LatentModel):
             num_latent=self._num_latent,
         )
 
-    def _rough_log_likelihood(self, theta: jax.Array) -> jax.Array | None:
+    def rough_log_likelihood(self, theta: jax.Array) -> jax.Array | None:
         """One Euler step for each interval."""
         if not self._is_complete:
             return None
@@ -200,17 +200,17 @@ class SDE(LatentModel):
 
         return jax.vmap(one)(self._values[:-1], self._steps * (self._num_latent + 1), self._increments).sum()
 
-    def _num_groups(self) -> int:
+    def num_groups(self) -> int:
         return len(self._steps) if self._is_complete else 1
 
-    def _group_size(self) -> int:
+    def group_size(self) -> int:
         total = int(self._gap_counts().sum())
         return 4 * (total // len(self._steps) if self._is_complete else self._num_particles * total)
 
-    def _is_filter(self) -> bool:
+    def is_filter(self) -> bool:
         return not self._is_complete
 
-    def _has_pathwise(self) -> bool:
+    def has_pathwise(self) -> bool:
         return True
 
     def _cross(
@@ -274,12 +274,12 @@ class SDE(LatentModel):
         path = states[np.arange(len(states)), draw_lineage(key, log_weights)]
         return path[:-1], jnp.diff(path, axis=0)
 
-    def _weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
+    def weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
         if self._is_complete:
             return Weights.of(self._cross_all(theta, keys, pathwise=True))
         return jax.vmap(jax.vmap(lambda key: summarise(self._filter(theta, key, pathwise=True).log_weights)))(keys)
 
-    def _log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
+    def log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
         if self._is_complete:
             return self._cross_all(theta, keys, pathwise)
 
@@ -289,7 +289,7 @@ class SDE(LatentModel):
 
         return jax.vmap(jax.vmap(of_run))(keys)
 
-    def _needs_forward_mode(self) -> bool:
+    def needs_forward_mode(self) -> bool:
         return not self._is_complete
 
 

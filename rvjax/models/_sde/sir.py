@@ -62,8 +62,8 @@ class SIR(SDE):
             **options,
         )
 
-    def _initial(self) -> np.ndarray | None:
-        low, high = self._bounds()
+    def initial_guess(self) -> np.ndarray | None:
+        low, high = self.box()
         return self._init if np.all((low < self._init) & (self._init < high)) else None
 
     def _fields(self, theta: jax.Array) -> tuple[Callable[[jax.Array], jax.Array], Callable[[jax.Array], jax.Array]]:

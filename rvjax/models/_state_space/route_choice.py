@@ -74,7 +74,7 @@ def _as_mask(flags: np.ndarray) -> Mask:
 
 def _trial_points(model: "StateSpace") -> tuple[np.ndarray, np.ndarray]:
     """Four values of theta inside the bounds, and a short step from each."""
-    low, high = (np.asarray(bound, float) for bound in model._bounds())
+    low, high = (np.asarray(bound, float) for bound in model.box())
     margin = np.minimum((high - low) / 2, 1)
     inside = (low < model._init) & (model._init < high)
     centre = np.where(inside, model._init, np.clip(model._init, low + margin, high - margin))

@@ -76,13 +76,13 @@ class _Filtered(LatentModel):
             theta.dtype
         )
 
-    def _num_groups(self) -> int:
+    def num_groups(self) -> int:
         return 1
 
-    def _group_size(self) -> int:
+    def group_size(self) -> int:
         return self._num_particles * len(self._seen)
 
-    def _is_filter(self) -> bool:
+    def is_filter(self) -> bool:
         return True
 
     def _filter(self, theta: jax.Array, key: jax.Array) -> Generation:
@@ -96,7 +96,7 @@ class _Filtered(LatentModel):
 
         return run_filter(random.fold_in(key, 0), self._num_particles, first, move, jnp.arange(1, len(self._seen)))
 
-    def _weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
+    def weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
         return jax.vmap(jax.vmap(lambda key: summarise(self._filter(theta, key).log_weights)))(keys)
 
     def _smooth(self, theta: jax.Array, key: jax.Array) -> Any:
@@ -144,13 +144,13 @@ class _Filtered(LatentModel):
         (_, totals), log_weights = run_filter(random.fold_in(key, 0), self._num_particles, first, move, times)
         return average_lineages(totals, log_weights)
 
-    def _needs_forward_mode(self) -> bool:
+    def needs_forward_mode(self) -> bool:
         return not self._route.backward
 
     def _has_valid_score(self) -> bool:
         return self._route.is_valid
 
-    def _log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
+    def log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
         if not self._route.is_valid:
             return jnp.zeros(keys.shape[:2], theta.dtype)
         if not self._route.backward:

@@ -1,0 +1,20 @@
+"""A result's pytrees as flat NumPy arrays."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def columns(result: Any) -> dict[str, np.ndarray]:
+    """The summary table, with one row for each of the result's `names`."""
+    return {
+        name: np.concatenate([np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(getattr(result, name))])
+        for name in ("mean", "sd", "mcse", "plain_mean", "plain_mcse", "variance_reduction", "rhat")
+    }
+
+
+def per_draw(result: Any, tree: Any) -> np.ndarray:
+    """(chains, draws, columns) from an attribute that has an entry for each draw."""
+    shape = (int(result.details["num_chains"]), int(result.details["num_draws"]), -1)
+    return np.concatenate([np.reshape(np.asarray(leaf), shape) for leaf in jax.tree.leaves(tree)], axis=-1)
