@@ -57,13 +57,13 @@ def gwesp_draws() -> tuple[float, float, float]:
 
     @jax.jit
     def trace(key: jax.Array) -> jax.Array:
-        simulator = model.simulator(key, jnp.tile(jnp.array(GWESP_THETA), (model._block_size(), 1)))
+        simulator = model.simulator(key, jnp.tile(jnp.array(GWESP_THETA), (model.describe().batch_size, 1)))
 
         def step(state: Any, index: jax.Array) -> tuple[Any, jax.Array]:
             state = simulator.sweep(state, index)
             return state, simulator.statistics(state)
 
-        return jax.lax.scan(step, simulator.start(jnp.zeros(model._block_size(), int)), jnp.arange(300))[1]
+        return jax.lax.scan(step, simulator.start(jnp.zeros(model.describe().batch_size, int)), jnp.arange(300))[1]
 
     def effective(chains: np.ndarray) -> float:
         return min(float(arviz.ess(column, method="mean")) for column in np.moveaxis(chains, 2, 0))

@@ -12,9 +12,9 @@ from truth import SIGMAS, gradient, key
 import rvjax
 from rvjax import models
 from rvjax._core.status import Status
-from rvjax._inference import refinement as _refinement
+from rvjax.models._discretisation import Origin
 from rvjax.models._sde import euler_error
-from rvjax.models._sde.grid import Origin, bounded_grid
+from rvjax.models._sde.grid import bounded_grid
 
 slow = pytest.mark.slow
 
@@ -111,10 +111,10 @@ def test_the_stages_share_one_grid_in_any_order():
 
 @slow
 def test_a_grid_that_stays_too_coarse_warns_in_every_stage(monkeypatch):
-    monkeypatch.setattr(_refinement, "_MAX_FACTOR", 1)
+    monkeypatch.setattr("rvjax._planning.growth._MAX_FACTOR", 1)
     model = ou(EVEN)
     chains = rvjax.sample(key(0), model, num_draws=100)
-    assert model._origin() == Origin.CAPPED_PILOT and chains.status == Status.DISCRETISATION
+    assert model.discretisation().origin == Origin.CAPPED_PILOT and chains.status == Status.DISCRETISATION
     with pytest.warns(RuntimeWarning, match="Euler"):
         rvjax.score(key(0), model, chains)
     result = rvjax.estimate(key(0), model, lambda theta: {"variance": theta[1]}, draws=chains)

@@ -1,5 +1,6 @@
 """What `reduce_variance` asks of a control."""
 
+import abc
 import math
 from typing import NamedTuple
 
@@ -56,11 +57,13 @@ class Fit(NamedTuple):
     phi: jax.Array  # (terms, outputs)
     details: dict[str, jax.Array]
     jackknife: jax.Array | None = None  # (outputs,): the mean's variance over refits
-    disagreement: jax.Array | None = None  # (outputs,): the variance to add, for how far rival fits differ
+    allowance: jax.Array | None = (
+        None  # (outputs,): the variance to add, for extreme draws that the run may have missed
+    )
     invalid: jax.Array | None = None  # (parameters,): the Pareto shape of each tail too heavy for it, else 0
 
 
-class Control:
+class Control(abc.ABC):
     """An immutable, hashable recipe for control variates."""
 
     # Whether a parameter between two bounds may stay on its own scale. Its score is still that of the
@@ -69,8 +72,10 @@ class Control:
     # Whether an output that it would make worse gets the plain mean, and not a warning.
     may_decline = False
 
+    @abc.abstractmethod
     def check_size(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
-        """Refuses a problem that is too small or too large, from its shape alone."""
+        """Refuses a problem that is too small or too large, before anything long runs."""
 
+    @abc.abstractmethod
     def solve(self, problem: Problem) -> Fit:
-        raise NotImplementedError
+        """Fits the controls. It runs under `jit`, and the error bar rests on the held-out values."""

@@ -116,7 +116,7 @@ class Kernel(Control):
         rivals: Array = ((_RIVAL_SHARE * gaps) ** 2).sum(0) / (len(scales) - 1) if len(scales) > 1 else fit.jackknife
         details = {**fit.details, "length_scale": scales[best]}
         allowance, invalid = rivals + tail_allowance(problem, fit.held_out), too_heavy_for(self.degree, problem)
-        return fit._replace(controlled=fit.held_out + shift, details=details, disagreement=allowance, invalid=invalid)
+        return fit._replace(controlled=fit.held_out + shift, details=details, allowance=allowance, invalid=invalid)
 
     def _polynomial(self, part: Problem) -> jax.Array:
         size = part.draws.shape[1]

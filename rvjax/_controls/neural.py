@@ -126,4 +126,4 @@ class Neural(Control):
         held_out = held_out.reshape(-1, held_out.shape[-1])[:count]
         phi, jackknife = -solutions[:, 1:].reshape(-1, held_out.shape[1]), (_FOLDS - 1) * solutions[:, 0].var(0)
         # The networks share most of their draws, so their errors add to the held-out noise and do not show in it.
-        return Fit(held_out, held_out, phi, {}, jackknife, disagreement=jackknife + tail_allowance(problem, held_out))
+        return Fit(held_out, held_out, phi, {}, jackknife, allowance=jackknife + tail_allowance(problem, held_out))

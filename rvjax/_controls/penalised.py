@@ -1,5 +1,6 @@
 """Ridge and lasso polynomials, for more terms than the draws can fit freely."""
 
+import abc
 import dataclasses
 
 import jax
@@ -28,8 +29,8 @@ class _Penalised(Control):
         as_count("degree", self.degree)
         check_optional_count("interactions", self.interactions)
 
-    def _path(self, dtype: np.dtype) -> tuple[np.ndarray, shrinkage.Path]:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _path(self, dtype: np.dtype) -> tuple[np.ndarray, shrinkage.Path]: ...
 
     def check_size(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
         terms = check_basis(num_parameters, self.degree, self.interactions, num_rows // _FOLDS)
@@ -55,12 +56,12 @@ class _Penalised(Control):
             candidates = shrinkage.solve_path(moments, folds, free, path, rescale=True)
             return regression.choose(candidates, regression.held_out_loss(moments, candidates))
 
-        (best, coefficients), disagreement = solve(moments), None
+        (best, coefficients), allowance = solve(moments), None
         _, held_out, jackknife = regression.apply(design, split, folds, coefficients)
         if self.degree >= DAMPED_FROM:
             _, lower = solve(moments.leading(int((basis.degrees < self.degree).sum())))
-            disagreement = regression.gap_allowance(self.degree, coefficients[-1, 0] - lower[-1, 0])
-            disagreement += tail_allowance(problem, held_out)
+            allowance = regression.gap_allowance(self.degree, coefficients[-1, 0] - lower[-1, 0])
+            allowance += tail_allowance(problem, held_out)
         details = {
             "penalty": jnp.asarray(penalties, centre.dtype)[best],
             "exponents": jnp.asarray(basis.exponents()),
@@ -68,7 +69,7 @@ class _Penalised(Control):
             "whitening": jnp.diag(1 / scale),
             **({} if damping is None else damping.details()),
         }
-        return Fit(held_out, held_out, -coefficients[-1, 1:], details, jackknife, disagreement)
+        return Fit(held_out, held_out, -coefficients[-1, 1:], details, jackknife, allowance)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -129,7 +129,7 @@ class Polynomial(Control):
         choice, coefficients = regression.choose(candidates[allowed], loss[allowed])
         best, coefficients = take(allowed, choice), transform[None] @ coefficients
         one_degree_lower = jnp.take_along_axis(transform[0] @ candidates[:, -1], jnp.maximum(best - 1, 0)[None], 0)[0]
-        disagreement = regression.gap_allowance(take(degree, best), coefficients[-1, 0] - one_degree_lower)
+        allowance = regression.gap_allowance(take(degree, best), coefficients[-1, 0] - one_degree_lower)
         controlled, held_out, jackknife = regression.apply(design, split, folds, coefficients)
 
         phi = -coefficients[-1, 1:]
@@ -148,4 +148,4 @@ class Polynomial(Control):
         }
         cross_fit = not is_classical if self.cross_fit is None else self.cross_fit
         invalid = too_heavy_for(top, problem) if is_classical else None
-        return Fit(held_out if cross_fit else controlled, held_out, phi, details, jackknife, disagreement, invalid)
+        return Fit(held_out if cross_fit else controlled, held_out, phi, details, jackknife, allowance, invalid)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from rvjax._core.checks import as_count
-from rvjax._core.pytree import float_dtype
+from rvjax._core.pytree import float_dtype, is_staging, is_traced
 
 Devices = int | Sequence[Any] | None
 _MAX_THREADS = 8
@@ -90,6 +90,8 @@ def meanwhile(*functions: Callable[[], Any]) -> Iterator[None]:
 
 def map_on_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """`function(item)` for each item, as host arrays. Each thread takes the next item when it is free."""
+    if is_staging() or is_traced(items):  # a trace belongs to one thread
+        return [function(item) for item in items]
     threads = min(len(items), _count_threads())
     if threads == 1:
         return [jax.device_get(function(item)) for item in items]

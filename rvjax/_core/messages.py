@@ -219,7 +219,7 @@ _MESSAGES: dict[Status, tuple[str, Callable[[Findings], Clauses]]] = {
 }
 
 
-def explain(status: int, found: Findings) -> dict[int, str]:
+def explain_status(status: int, found: Findings) -> dict[int, str]:
     """A message for each bit of `status`."""
     texts, fell_back = {}, int(found.figures.get("fell_back", 0))
     for flag, (trouble, clauses) in _MESSAGES.items():
@@ -231,7 +231,7 @@ def explain(status: int, found: Findings) -> dict[int, str]:
 
 
 def messages(status: int, found: Findings) -> tuple[str, ...]:
-    return tuple(explain(status, found).values())
+    return tuple(explain_status(status, found).values())
 
 
 def warn(status: int, found: Findings) -> None:

@@ -11,9 +11,10 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.devices import map_on_cores
 from rvjax._core.pytree import Array, full_precision
+from rvjax._pilot.tuning import Tuning
 from rvjax._planning.plan import MAX_CHUNK
 from rvjax.models._base import Model
-from rvjax.samplers._base import Sampler, Tuning
+from rvjax.samplers._base import Sampler
 from rvjax.samplers._proposal import Proposal, adapt_step
 
 
@@ -81,7 +82,7 @@ def run_chunk(
     sampler: Sampler, key: Array, model: Model, tuning: Tuning, state: Any, proposal: Proposal, span: Span
 ) -> Walk:
     """On the host. Rows of `kept` past the span's length are padding."""
-    if not model._simulates_one_by_one():
+    if not model.describe().is_serial:
         return jax.device_get(_together(sampler, key, model, tuning, state, proposal, np.array(span, np.int32)))
 
     def run_apart(state: Any, proposal: Proposal, span: Span) -> Walk:

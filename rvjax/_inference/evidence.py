@@ -19,10 +19,11 @@ from rvjax._core.messages import Findings, messages
 from rvjax._core.pytree import float_dtype
 from rvjax._core.status import Status
 from rvjax._inference.monitor import Monitor
+from rvjax._inference.report import scoring_context
 from rvjax._inference.sampling import Run
-from rvjax._inference.scoring import plan_scoring, run_scoring, tune_scoring
-from rvjax._inference.stages import check_eager, check_finite
-from rvjax._planning.plan import plan_sampling
+from rvjax._inference.scoring import score_on_host, tune_scoring
+from rvjax._inference.stages import check_eager
+from rvjax._planning.plan import Request, make_plan
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._support import as_grid
 from rvjax.priors import Flat
@@ -128,7 +129,8 @@ def log_evidence(
         raise TypeError(f"log_evidence needs a Gibbs random field, not a {type(model).__name__}.")
     if not model.prior.is_normalised():
         raise ValueError("The evidence needs a normalised prior, which Flat and Truncated are not. Use another.")
-    count = as_count("num_points", num_points or (128 if model._is_costly() else 2048), 32)
+    plan = make_plan(model, Request())
+    count = as_count("num_points", num_points or plan.num_evidence_points, 32)
     (origin, known), chosen, monitor = (
         _as_reference(model, reference),
         placement.resolve(devices),
@@ -136,8 +138,7 @@ def log_evidence(
     )
     sample_key, propose_key, tune_key, score_key = random.split(random.as_key(key), 4)
     if draws is None:
-        plan = plan_sampling(model)
-        draws = Run(sample_key, model, plan, monitor).draw(min(plan.num_draws, 100), by_products=False)
+        draws = Run(sample_key, model, plan.sampling, monitor).draw(min(plan.sampling.num_draws, 100), False)
     grid, size = as_grid(model, draws)[0], len(origin)
     rows = grid.reshape(-1, size)
     if len(np.unique(rows, axis=0)) < 10 * size:
@@ -150,18 +151,11 @@ def log_evidence(
     rays = np.tile(centre + ray_nodes[:, None] * (points - centre)[:, None], (2, 1, 1, 1))
     thetas = np.concatenate([part.reshape(-1, size) for part in (path, rays)]).astype(float_dtype())[None]
     likelihood = model._replace(prior=Flat())
-    layout, setting = tune_scoring(tune_key, likelihood, grid, plan_scoring(likelihood, None, None, thetas.shape[1]))
+    plan = make_plan(likelihood, Request(num_points=thetas.shape[1], num_likely=len(rows)))
+    blocks, tuning = tune_scoring(tune_key, likelihood, grid, plan)
     # Bias along the path adds up over many standard deviations, so these simulations run longer.
-    scores = run_scoring(
-        score_key,
-        likelihood,
-        thetas,
-        layout,
-        setting._replace(length=setting.length * 3 // 2),
-        chosen,
-        monitor,
-    )
-    check_finite(scores.final, thetas)
+    longer = tuning._replace(length=tuning.length * 3 // 2)
+    scores = score_on_host(score_key, likelihood, thetas, blocks, longer, chosen, monitor)
     on_path, on_rays = np.split(scores.final[0].astype(float), [path[..., 0].size])
 
     climbs = on_path.reshape(path.shape) @ (centre - origin) @ path_weights.T
@@ -176,5 +170,5 @@ def log_evidence(
     error = math.sqrt(variance + (fine - coarse) ** 2 / 4)
     effective = weights[:, 0].sum() ** 2 / (weights[:, 0] ** 2).sum()
     status = int(scores.status) | Status.UNEVEN_WEIGHTS * bool(effective < 0.05 * count)
-    found = Findings({**scores.figures, "effective_weights": effective}, ("evidence", *model._traits()))
+    found = Findings({**scores.figures, "effective_weights": effective}, ("evidence", *scoring_context(model, blocks)))
     return Evidence(float(fine), error, model.notes() + messages(status, found))

@@ -12,13 +12,14 @@ from rvjax._controls.polynomial import Polynomial
 from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.checks import as_count
-from rvjax._inference import latent_hooks as latent
 from rvjax._inference.estimate import as_target, count_outputs
 from rvjax._inference.monitor import Monitor
+from rvjax._inference.refinement import settle_grid
+from rvjax._inference.report import scoring_context
 from rvjax._inference.sampling import Run
-from rvjax._inference.scoring import plan_scoring, run_scoring, tune_scoring
+from rvjax._inference.scoring import score_on_host, tune_scoring
 from rvjax._inference.stages import check_eager
-from rvjax._planning.plan import plan_sampling
+from rvjax._planning.plan import Plan, Request, make_plan
 from rvjax._result import views
 from rvjax._result.reduce import check_control, reduce_variance
 from rvjax.models._base import Model
@@ -109,11 +110,15 @@ def recommend(
         raise ValueError("Give either a positive time budget, seconds=, or target_mcse=.")
     outputs, chosen = count_outputs(g, model), placement.resolve(devices)
     target = None if target_mcse is None else as_target(target_mcse, outputs)
-    model = latent.prepare(model, None, progress, samples=False)
-    plan = plan_sampling(model, num_chains=num_chains, num_draws=num_draws)
+    settle_grid(model, progress)
+    plan = make_plan(model, Request(num_chains=num_chains, num_draws=num_draws)).sampling
     length = plan.num_draws if num_draws else max(min(plan.num_draws, 100), plan.num_draws // 4)
     total = plan.num_chains * length
-    usual = plan_scoring(model, score_method, None, total)
+
+    def plan_scores(method: ScoreMethod | None, count: int | None) -> Plan:
+        return make_plan(model, Request(score_method=method, num_simulations=count, num_points=total))
+
+    usual = plan_scores(score_method, None).blocks
     if not usual.method.simulates:
         raise ValueError("This model's score is exact, so there is no K to choose. Use estimate(..., target_mcse=).")
     least = max(1, usual.num_simulations // 4) if usual.num_simulations > 4 else 2
@@ -126,15 +131,15 @@ def recommend(
     monitor = Monitor(progress)
     draws = np.asarray(Run(sample_key, model, plan, monitor).draw(length, by_products=False).draws)
     sampling_cost, costs, results = monitor.seconds_per_item["sampling"] / plan.num_chains, [], []
-    tuned, setting = tune_scoring(tune_key, model, draws, usual._replace(num_simulations=counts[0]))
+    tuned, tuning = tune_scoring(tune_key, model, draws, plan_scores(score_method, counts[0]))
     for count in counts:
-        layout, monitor = plan_scoring(model, tuned.method, count, total), Monitor(progress)
+        blocks, monitor = plan_scores(tuned.method, count).blocks, Monitor(progress)
         # The short second run times a chunk with no compilation in it, however few the first had.
         scores, _ = (
-            run_scoring(random.fold_in(score_key, count), model, part, layout, setting, chosen, monitor)
+            score_on_host(random.fold_in(score_key, count), model, part, blocks, tuning, chosen, monitor)
             for part in (draws, draws[:, :4])
         )
-        costs.append(monitor.seconds_per_item["scores"] * layout.pieces / layout.height)
+        costs.append(monitor.seconds_per_item["scores"] * blocks.pieces / blocks.height)
         results.append(reduce_variance(draws, scores.final, g, control=control, bounds=model.bounds))
 
     tried, tables = np.array(counts, float), [views.columns(result) for result in results]
@@ -156,12 +161,12 @@ def recommend(
     length = int(lengths[best])
     last = dataclasses.replace(
         results[-1],
-        status=results[-1].status | setting.status,
-        details={**results[-1].details, **(setting.figures or {})},
+        status=results[-1].status | tuning.status,
+        details={**results[-1].details, **(tuning.figures or {})},
         names=model.parameter_names if g is None else results[-1].names,
         parameter_names=model.parameter_names,
         notes=model.notes(),
-        context=(*results[-1].context, "recommend", *model._traits(), *usual.method._traits()),
+        context=(*results[-1].context, "recommend", *scoring_context(model, usual)),
     )
     return Recommendation(
         num_simulations=int(options[best]),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.pytree import float_dtype
+from rvjax._planning.plan import Sampling
 from rvjax._storage.archive import FilePath
 from rvjax._storage.checkpoint import Checkpoint, Identity
 from rvjax.models._base import Model
@@ -27,9 +28,9 @@ def digest(tree: Any) -> str:
 
 @jax.jit
 def _probe(model: Model, theta: jax.Array) -> jax.Array:
-    numbers = jnp.ravel(model.probe(jnp.zeros(2, jnp.uint32), theta))
+    numbers = model.probe(jnp.zeros(2, jnp.uint32), theta)
     # A fixed length lets any two probes be compared.
-    return jnp.append(jnp.resize(numbers, (64,)) if numbers.size else numbers, model.log_prior(theta))
+    return jnp.append(theta[:0] if numbers is None else jnp.resize(numbers, (64,)), model.log_prior(theta))
 
 
 def open_checkpoint(
@@ -42,11 +43,29 @@ def open_checkpoint(
     guess = first_guess(model, None if init is None else np.atleast_2d(init)[0])
     # Off the guess, which is often zero, where many different models agree.
     theta = Gaussian(guess, 0.05 * np.diag(np.abs(guess) + 0.5)).scatter(np.zeros(2, np.uint32), model, 1)[0]
-    described = {
-        name: digest(x) if isinstance(x, np.ndarray) else repr(x) for name, x in {**settings, "init": init}.items()
-    }
+    settings |= {"init": init, "model": model.describe().variant}
+    described = {name: digest(x) if isinstance(x, np.ndarray) else repr(x) for name, x in settings.items()}
     return Checkpoint(
         path,
         Identity(model.parameter_names, digest(model), np.asarray(_probe(model, theta)), described),
         interval,
     )
+
+
+def keeps_sampler_scores(model: Model, checkpoint: Checkpoint | None) -> bool:
+    """False for a resumed run whose stored scores are not valid, which are then dropped from the checkpoint."""
+    if not checkpoint or not model.describe().had_invalid_score:
+        return True
+    if "keeps_scores" not in checkpoint.choices:
+        checkpoint.choices["keeps_scores"] = not checkpoint.loops
+        # Later batches of draws were sized by those scores.
+        kept = next((index + 1 for index, loop in enumerate(checkpoint.loops) if loop.stage == "sampling"), None)
+        checkpoint.loops = [loop for loop in checkpoint.loops[:kept] if loop.stage != "scores"]
+        for loop in checkpoint.loops:
+            loop.buffers.pop("scores", None)
+    return checkpoint.choices["keeps_scores"]
+
+
+def deciding_settings(sampling: Sampling) -> dict[str, Any]:
+    """Those, other than `init`, that decide the draws."""
+    return {name: getattr(sampling, name) for name in ("sampler", "num_chains", "num_draws", "num_warmup", "thin")}

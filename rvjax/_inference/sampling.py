@@ -12,9 +12,9 @@ from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax._inference.chunk import Span, run_chunk
 from rvjax._inference.monitor import Buffers, Monitor
-from rvjax._planning.plan import Plan
+from rvjax._planning.plan import Sampling
 from rvjax.models._base import Model
-from rvjax.samplers._base import Tuning, initial_state
+from rvjax.samplers._base import initial_state
 from rvjax.samplers._chains import Chains, from_records
 from rvjax.samplers._proposal import Proposal, natural_step, refit
 
@@ -25,14 +25,14 @@ _MAX_CLIMBS = 30
 class Run:
     """Chains that have warmed up, and can be drawn from any number of times."""
 
-    def __init__(self, key: Array, model: Model, plan: Plan, monitor: Monitor) -> None:
+    def __init__(self, key: Array, model: Model, plan: Sampling, monitor: Monitor) -> None:
         self.model, self.plan, self.monitor, self.key, self.stage = jax.device_put(model), plan, monitor, key, 0
         start = plan.sampler.start(self._next_key(), model, None if plan.init is None else np.atleast_2d(plan.init)[0])
         positions = start.scatter(self._next_key(), self.model, plan.num_chains)
         if plan.init is not None:
             positions = np.broadcast_to(plan.init, positions.shape)
         self.proposal = Proposal.random_walk(start.mean, start.scale, natural_step(len(start.mean)))
-        self.tune(positions[None])
+        self._tune(positions[None])
 
         lengths = np.diff(np.round(np.cumsum((0, *_WINDOWS)) * plan.num_warmup)).astype(int).tolist()
         for window, length in enumerate(lengths):
@@ -43,11 +43,10 @@ class Run:
         self.stage += 1
         return random.fold_in(self.key, self.stage)
 
-    def tune(self, likely: np.ndarray) -> None:
+    def _tune(self, likely: np.ndarray) -> None:
         """From draws (steps, chains, parameters), the last of which are the chains' positions."""
-        sampler, tuning = self.plan.sampler.tune(self._next_key(), self.model, likely)
-        self.tuning = Tuning(np.int32(tuning.size), np.int32(tuning.status))
-        self.figures = tuning.figures or {}
+        sampler, tuning = self.plan.sampler.tune(self._next_key(), self.model, likely, self.plan.pilot)
+        self.found, self.tuning = tuning, tuning.for_program()
         if sampler != getattr(self, "sampler", None):
             self.sampler = sampler
             self.state = initial_state(sampler, self._next_key(), self.model, likely[-1], self.tuning)
@@ -65,7 +64,7 @@ class Run:
             if not climbing:
                 break
         if window == len(_WINDOWS) - 2:
-            self.tune(late["draws"])
+            self._tune(late["draws"])
 
     def _gather_stragglers(self, log_density: np.ndarray | None, early: bool) -> tuple[bool, np.ndarray]:
         """Moves chains that are hopelessly far below the best onto others. Says if the chains still climb."""
@@ -106,7 +105,9 @@ class Run:
     def draw(self, num_draws: int, by_products: bool = True) -> Chains:
         """The next draws of every chain."""
         kept = self._walk("sampling", num_draws, self.plan.thin, adapt=False, by_products=by_products)
-        status = int(self.tuning.status) | Status.INTERRUPTED * self.monitor.was_interrupted
+        status = int(self.found.status) | Status.INTERRUPTED * self.monitor.was_interrupted
         chains = from_records(kept, status, self.model.parameter_names)
-        context = ("sampled", *self.model._traits(), *self.plan.sampler._traits())
-        return jax.device_put(dataclasses.replace(chains, details=self.figures | chains.details, context=context))
+        context = ("sampled", "model", *self.model.describe().traits, *self.plan.sampler.traits())
+        return jax.device_put(
+            dataclasses.replace(chains, details=(self.found.figures or {}) | chains.details, context=context)
+        )

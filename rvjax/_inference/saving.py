@@ -66,7 +66,7 @@ def _saved_result(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Esti
 
 def _check(result: Estimate | Chains) -> None:
     """Whether the attributes fit each other. A result made under `vmap` has extra axes on them all."""
-    for name in ("names", "parameter_names", "notes", "context"):
+    for name in ("names", "parameter_names", "notes", "context", "choices"):
         labels = getattr(result, name, ())
         if not isinstance(labels, tuple | list | np.ndarray) or not all(isinstance(label, str) for label in labels):
             raise ValueError(f"{name} is not a sequence of strings")

@@ -1,5 +1,6 @@
 """`sample` and `score`, the first two stages of `estimate`."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,22 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import devices as placement
-from rvjax._core.messages import Findings, warn
+from rvjax._core.messages import warn
 from rvjax._core.pytree import is_staging, is_traced
 from rvjax._core.random import as_key, split
 from rvjax._core.status import Status
-from rvjax._inference import latent_hooks as latent
+from rvjax._inference.blocks import score_in_program
 from rvjax._inference.monitor import Monitor
-from rvjax._inference.resume import open_checkpoint
+from rvjax._inference.refinement import settle_grid
+from rvjax._inference.report import scoring_trouble, with_grid_error
+from rvjax._inference.resume import deciding_settings, keeps_sampler_scores, open_checkpoint
 from rvjax._inference.sampling import Run
-from rvjax._inference.scoring import plan_scoring, run_scoring, tune_scoring
-from rvjax._planning.plan import plan_sampling
+from rvjax._inference.scoring import score_on_host, tune_scoring
+from rvjax._planning.plan import Request, make_plan
 from rvjax._storage.archive import FilePath
 from rvjax.models._base import Model, check_model
 from rvjax.models._support import as_grid
 from rvjax.samplers._base import Sampler
 from rvjax.samplers._chains import Chains
 from rvjax.scores._base import ScoreMethod
+
+_MAX_BIAS = 0.01  # in sds, from a given length; `score` has no error bar to compare it with
 
 
 def sample(
@@ -60,13 +65,18 @@ def sample(
         progress: Whether to show a bar. By default only in a terminal or notebook, on long runs.
     """
     check_eager("sample", key, model)
-    plan = plan_sampling(model, sampler, num_chains, num_draws, num_warmup, thin, init, chunk_size)
-    saved = open_checkpoint(
-        checkpoint, checkpoint_interval, model, plan.init, key=as_key(key), call="sample", **plan.settings()
-    )
-    monitor, model = Monitor(progress, saved), latent.prepare(model, saved, progress, samples=True)
+    request = Request(sampler, num_chains, num_draws, num_warmup, thin, init, chunk_size, needs_scores=False)
+    plan = make_plan(model, request).sampling
+    settings = {"key": as_key(key), "call": "sample", **deciding_settings(plan)}
+    saved = open_checkpoint(checkpoint, checkpoint_interval, model, plan.init, **settings)
+    settle_grid(model, progress, saved, samples=True)
+    monitor, by_products = Monitor(progress, saved), keeps_sampler_scores(model, saved)
     with monitor.deferring_interrupts():
-        return latent.review_chains(model, Run(as_key(key), model, plan, monitor).draw(plan.num_draws))
+        chains = Run(as_key(key), model, plan, monitor).draw(plan.num_draws, by_products)
+    if not model.describe().has_score:
+        chains = dataclasses.replace(chains, scores=None)
+    rows = np.concatenate(np.asarray(chains.draws))
+    return with_grid_error(model, chains, rows, rows)
 
 
 def score(
@@ -95,16 +105,18 @@ def score(
     """
     check_model(model)
     (grid, shape), (tune_key, run_key) = as_grid(model, draws), split(as_key(key), 2)
-    model = latent.prepare(model, None, progress, samples=False)
-    layout, chosen = plan_scoring(model, score_method, num_simulations, grid[..., 0].size), placement.resolve(devices)
-    layout, setting = tune_scoring(tune_key, model, grid, layout)
-    scores = run_scoring(run_key, model, grid, layout, setting, chosen, Monitor(progress))
-    context = (*model._traits(), *layout.method._traits())
-    warn(latent.review_scores(model), Findings({}, context))
-    if not is_traced(scores):
-        check_finite(scores.final, grid)
-        status = int(scores.status) | Status.SIMULATION_BIAS * bool(setting.remaining_bias > 0.01)
-        warn(status, Findings(scores.figures, context))
+    if not is_traced(model):  # a traced one keeps the grid that it came with
+        settle_grid(model, progress)
+    request = Request(score_method=score_method, num_simulations=num_simulations, num_points=grid[..., 0].size)
+    plan, chosen = make_plan(model, request), placement.resolve(devices)
+    if is_staging() or is_traced(run_key, model, grid):
+        warn(*scoring_trouble(model, plan.blocks))
+        tuning = plan.blocks.method.tune(tune_key, model, grid.reshape(-1, grid.shape[2]), plan.score_pilot)
+        return score_in_program(run_key, model, grid, plan.blocks, tuning).final.reshape(shape)
+    blocks, tuning = tune_scoring(tune_key, model, grid, plan)
+    scores = score_on_host(run_key, model, grid, blocks, tuning, chosen, Monitor(progress))
+    status = int(scores.status) | Status.SIMULATION_BIAS * bool(tuning.remaining_bias > _MAX_BIAS)
+    warn(*scoring_trouble(model, blocks, status, scores.figures))
     return jnp.asarray(scores.final.reshape(shape))
 
 
@@ -115,13 +127,4 @@ def check_eager(name: str, key: Any, model: Any) -> None:
         raise TypeError(
             f"{name} makes choices on the host and cannot run under jit or vmap. There, use a sampler's "
             f"kernel, score and reduce_variance."
-        )
-
-
-def check_finite(scores: np.ndarray, grid: np.ndarray) -> None:
-    bad = ~np.isfinite(scores).all(-1)
-    if bad.any():
-        raise ValueError(
-            f"The score is NaN or infinite at {bad.sum()} draw(s), first at theta = {grid[bad][0]}. Check that "
-            f"the model and the prior's gradient are defined there, or narrow the prior."
         )

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from rvjax._core import random
-from rvjax._core.messages import Findings, warn
+from rvjax._core.messages import warn
 from rvjax._core.pytree import float_dtype
-from rvjax._inference import latent_hooks as latent
-from rvjax._inference.monitor import Monitor
-from rvjax._inference.scoring import plan_scoring, run_scoring, tune_scoring
+from rvjax._inference.blocks import score_in_program
+from rvjax._inference.refinement import settle_grid
+from rvjax._inference.report import scoring_trouble
+from rvjax._inference.scoring import tune_scoring
 from rvjax._inference.stages import check_eager
-from rvjax._planning.plan import default_sampler
+from rvjax._planning.plan import Request, make_plan
 from rvjax.models._base import Model
 from rvjax.models._support import as_grid
 from rvjax.priors import Flat
@@ -44,20 +45,20 @@ def surrogate(
     """
     check_eager("surrogate", key, model)
     start_key, scatter_key, tune_key = random.split(random.as_key(key), 3)
-    model = latent.prepare(model, None, None, samples=False)
+    settle_grid(model, None)
     if near is None:
-        near = default_sampler(model).start(start_key, model, None).scatter(scatter_key, model, 256)
+        sampler = make_plan(model, Request()).sampling.sampler
+        near = sampler.start(start_key, model, None).scatter(scatter_key, model, 256)
     grid, size = as_grid(model, near)[0], len(model.parameter_names)
     target = model if include_prior else model._replace(prior=Flat())
-    layout, setting = tune_scoring(tune_key, target, grid, plan_scoring(target, score_method, num_simulations, 1))
-    warn(
-        int(setting.status) | latent.review_scores(model),
-        Findings(setting.figures or {}, (*model._traits(), *layout.method._traits())),
-    )
+    request = Request(score_method=score_method, num_simulations=num_simulations, num_points=1)
+    plan = make_plan(target, request._replace(num_likely=grid[..., 0].size))
+    blocks, tuning = tune_scoring(tune_key, target, grid, plan)
+    warn(*scoring_trouble(model, blocks, int(tuning.status), tuning.figures))
 
     @jax.jit
     def gradient(theta: jax.Array, words: jax.Array) -> jax.Array:
-        return run_scoring(words, target, theta[None, None], layout, setting, (), Monitor()).final[0, 0]
+        return score_in_program(words, target, theta[None, None], blocks, tuning).final[0, 0]
 
     @jax.custom_jvp
     def no_value(theta: jax.Array, words: jax.Array) -> jax.Array:

@@ -15,33 +15,14 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.compilation import QuickJit
 from rvjax._core.devices import map_on_cores
-from rvjax._core.pytree import Array, full_precision, is_staging, is_traced, namespace
+from rvjax._core.pytree import Array, full_precision, namespace
 from rvjax._core.status import MAX_COLLAPSED_SHARE, Status, flag_if
+from rvjax._pilot.tuning import Pilot, Tuning
 from rvjax.models._gibbs import GibbsModel
 
 _SNAPSHOTS = 24
 _MAX_LAG = 12
 _MIN_SWEEPS, _DEGENERATE_SWEEPS = 8, 32
-
-
-class Length(NamedTuple):
-    num_sweeps: Array
-    memory: Array  # sweeps for the start's influence to fall tenfold; 0 for an exact simulator
-    status: Array
-    collapsed_share: Array = 0.0  # of the pilot's simulations
-    split_share: Array = 0.0  # of its thetas, at which starts never meet
-
-    def figures(self, stage: str, is_short: Array) -> dict[str, Array]:
-        """For the warnings about the "sampler" or the "score" stage."""
-        is_short = is_short | (self.status & Status.SIMULATION_BIAS.value > 0)
-        own = {"sweeps": self.num_sweeps, "memory": self.memory, "is_short": is_short}
-        shares = {"collapsed_share": self.collapsed_share, "split_share": self.split_share}
-        return {f"{stage}_{name}": value for name, value in (own | shares).items()}
-
-    def remaining_bias(self) -> Array:
-        """The start's remaining influence, in standard deviations of the statistics."""
-        memory = np.asarray(self.memory, float)
-        return np.where(memory > 0, 0.1 ** (np.asarray(self.num_sweeps) / np.maximum(memory, 1e-9)), 0)
 
 
 class _Stage(NamedTuple):
@@ -56,33 +37,34 @@ class _Stage(NamedTuple):
     usual_means: jax.Array  # (stages, snapshots, thetas, parameters), of the replicas from the usual start
 
 
-def choose_length(key: Array, model: GibbsModel, thetas: Array, num_sweeps: int | None, decades: float) -> Length:
-    """The sweeps for the start's influence to fall tenfold `decades` times, at thetas like these.
+def choose_length(
+    key: Array, model: GibbsModel, thetas: Array, num_sweeps: int | None, pilot: Pilot, stage: str
+) -> Tuning:
+    """The sweeps that the "sampler" or the "score" stage needs at thetas like these. A given `num_sweeps` is judged."""
+    if model.describe().is_exact:
+        return Tuning(1)
+    if pilot.num_repeats > 1:
+        thetas = _spread_out(thetas, pilot.num_thetas)
+    else:
+        thetas = thetas[np.linspace(0, len(thetas) - 1, pilot.num_thetas).round().astype(int)]
+    keys = [key, *(random.fold_in(key, repeat) for repeat in range(pilot.num_repeats - 1))]
+    runs = [(repeat, part, thetas) for part in (model, model.given_data()) if part is not None for repeat in keys]
+    found = map_on_cores(lambda run: _pilot((pilot.num_replicas, pilot.max_sweeps, pilot.level), *run), runs)
+    xp = namespace(found)
+    memory, collapsed, split = (xp.stack(column).max() for column in zip(*found, strict=True))
 
-    A given `num_sweeps` is kept, with the evidence to judge it.
-    """
-    if model._is_exact():
-        return Length(np.int32(1), np.float32(0), np.int32(0))
-    keys = [key]
-    if model._is_costly():
-        # A small pilot can miss the slow tail of the posterior, so its thetas are spread out and it looks twice.
-        thetas, keys = _spread_out(thetas, 8), [key, random.fold_in(key, 0)]
-    else:
-        count = int(np.clip(model._block_size() // 4, 8, 32))
-        thetas = thetas[np.linspace(0, len(thetas) - 1, count).round().astype(int)]
-    looks = [(look, part, thetas) for part in (model, model.given_data()) if part is not None for look in keys]
-    if is_staging() or is_traced(looks):
-        pilots = [_pilot(*look) for look in looks]
-    else:
-        pilots = map_on_cores(lambda look: _pilot(*look), looks)
-    xp = namespace(pilots)
-    memories, statuses, collapsed, split = (xp.stack(column) for column in zip(*pilots, strict=True))
-    status = functools.reduce(xp.bitwise_or, statuses)
+    degenerate = (split > 0) | (collapsed > MAX_COLLAPSED_SHARE)
+    slow = (memory > pilot.max_sweeps / 2) & ~degenerate
     # No length mends a degenerate model, so it gets its warning soon.
-    longest = xp.where(status & Status.DEGENERATE.value, _DEGENERATE_SWEEPS, model._max_sweeps())
-    chosen = xp.clip(xp.ceil(decades * memories.max()), _MIN_SWEEPS, longest)
+    chosen = xp.clip(
+        xp.ceil(pilot.decades * memory), _MIN_SWEEPS, xp.where(degenerate, _DEGENERATE_SWEEPS, pilot.max_sweeps)
+    )
     sweeps = xp.int32(chosen if num_sweeps is None else num_sweeps)
-    return Length(sweeps, memories.max(), status, collapsed.max(), split.max())
+    bias = 0.0 if num_sweeps is None else 0.1 ** (num_sweeps / xp.maximum(memory, 1e-9))
+    figures = {"sweeps": sweeps, "memory": memory, "collapsed_share": collapsed, "split_share": split}
+    figures["is_short"] = slow | (bias > pilot.max_bias)
+    status = flag_if(degenerate, Status.DEGENERATE) | flag_if(slow, Status.SIMULATION_BIAS)
+    return Tuning(sweeps, False, status, bias, {f"{stage}_{name}": value for name, value in figures.items()})
 
 
 def _spread_out(thetas: Array, count: int) -> Array:
@@ -132,16 +114,15 @@ def _transient(usual_means: jax.Array, stage: jax.Array, spread: jax.Array, repl
     return last / jnp.clip(jnp.log10(excess[0, 0] / limit + 1) / 2, 0.5, 1)
 
 
-@QuickJit
+@functools.partial(QuickJit, static_argnums=0)
 @full_precision
-def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Array, ...]:
-    """The fields of a `Length` after the first."""
-    replicas = 8 if model._is_costly() else int(np.clip(model._block_size() // 8, 8, 64))
+def _pilot(size: tuple[int, int, float], key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Array, ...]:
+    """The sweeps for the start's influence to fall tenfold, and the shares of collapsed replicas and split thetas."""
+    replicas, max_sweeps, level = size
     origins = np.zeros(replicas, np.int32)
-    origins[: replicas // 4] = np.resize(np.arange(1, model._num_origins()), replicas // 4)
+    origins[: replicas // 4] = np.resize(np.arange(1, model.describe().num_origins), replicas // 4)
     simulator = model.simulator(key, jnp.repeat(thetas, replicas, axis=0))
-    num_stages = max(2, int(np.log2(2 * model._max_sweeps() / _SNAPSHOTS)))
-    level = 0.25 if model._is_costly() else 0.1  # the smallest autocorrelation that the pilot measures well
+    num_stages = max(2, int(np.log2(2 * max_sweeps / _SNAPSHOTS)))
 
     def run_stage(last: _Stage) -> _Stage:
         stride = 1 << last.number
@@ -176,8 +157,4 @@ def _pilot(key: jax.Array, model: GibbsModel, thetas: jax.Array) -> tuple[jax.Ar
         jnp.zeros((num_stages, _SNAPSHOTS, *thetas.shape), thetas.dtype),
     )
     last = jax.lax.while_loop(lambda stage: ~stage.settled & (stage.number < num_stages), run_stage, first)
-    split_share = jnp.where(last.split_share > 1.5 / len(thetas), last.split_share, 0)
-    degenerate = (split_share > 0) | (last.collapsed_share > MAX_COLLAPSED_SHARE)
-    slow = (last.memory > model._max_sweeps() / 2) & ~degenerate
-    status = flag_if(degenerate, Status.DEGENERATE) | flag_if(slow, Status.SIMULATION_BIAS)
-    return last.memory, status, last.collapsed_share, split_share
+    return last.memory, last.collapsed_share, jnp.where(last.split_share > 1.5 / len(thetas), last.split_share, 0)

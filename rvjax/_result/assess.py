@@ -32,7 +32,7 @@ def _controlled_error(fit: Fit, ours: Summary, held_out: Summary) -> Array:
     jackknife = 0 if fit.jackknife is None else fit.jackknife * held_out.widening
     error = namespace(held_out).maximum(held_out.error, jackknife)
     # A fit that controls its own draws is biased by about its gap to the held-out mean.
-    return error + (ours.mean - held_out.mean) ** 2 + (0 if fit.disagreement is None else fit.disagreement)
+    return error + (ours.mean - held_out.mean) ** 2 + (0 if fit.allowance is None else fit.allowance)
 
 
 def assess(draws: Array, fitted: Fitted, weighted: bool, may_decline: bool) -> Assessment:

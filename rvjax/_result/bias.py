@@ -2,33 +2,29 @@
 
 import numpy as np
 
+from rvjax._core.status import Status
 from rvjax._result import diagnostics, views
 from rvjax._result.estimate import Estimate
 
 
-def _clear_move(full: np.ndarray, halved: np.ndarray) -> np.ndarray:
+def _clear_move(full: Estimate, halved: Estimate, field: str) -> np.ndarray:
     """The mean difference of two series, or 0 where it is within four standard errors."""
-    difference = halved - full
+    difference = views.per_draw(halved, getattr(halved, field)) - views.per_draw(full, getattr(full, field))
     move = difference.mean((0, 1), dtype=float)
     return np.where(move**2 > 16 * diagnostics.variance_of_mean(difference - move), np.abs(move), 0)
 
 
-def halving_move(full: Estimate, halved: Estimate) -> np.ndarray:
-    """How far each mean moves, in sds, when the same simulations are cut to half their length. 0 if that is harmless.
+def judge_halving(full: Estimate, halved: Estimate) -> tuple[np.ndarray, bool]:
+    """With the same simulations at half their length: each mean's harmful move in sds, and whether they are too short.
 
     Bias decays at least geometrically in a simulator that mixes, so what is left at full length is
     taken to be at most a quarter of that move.
     """
-    table, move = (
-        views.columns(full),
-        _clear_move(views.per_draw(full, full.controlled), views.per_draw(halved, halved.controlled)),
-    )
-    return np.where(move / 4 > table["mcse"], move / np.maximum(table["sd"], 1e-30), 0)
-
-
-def scores_move(full: Estimate, halved: Estimate) -> bool:
-    """Whether halving moves the scores themselves, which is all there is to see once the controls are dropped."""
-    return bool(_clear_move(views.per_draw(full, full.scores), views.per_draw(halved, halved.scores)).any())
+    table, move = views.columns(full), _clear_move(full, halved, "controlled")
+    move = np.where(move / 4 > table["mcse"], move / np.maximum(table["sd"], 1e-30), 0)
+    # Once the controls are dropped, only the scores themselves can show it.
+    in_scores = int(full.status) & Status.SCORE_MISMATCH and _clear_move(full, halved, "scores").any()
+    return move, bool(move.any() or in_scores)
 
 
 def exceeds_mcse(result: Estimate, bias_in_sd: float) -> bool:

@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,22 @@ def _footer(details: Mapping[str, Any]) -> str:
     elif "degree" in details:
         parts.append("degree " + ", ".join(map(str, np.unique(details["degree"]))))
     return "; ".join(parts)
+
+
+def measured_choices(names: Sequence[str], details: Mapping[str, Any]) -> Iterator[str]:
+    for stage, length in (("sampler", "sampler_sweeps"), ("score", "num_sweeps")):
+        if f"{stage}_memory" in details and length in details:
+            yield (
+                f"The {stage}'s simulations burn in for {int(details[length])} sweeps. In a pilot run, their start's "
+                f"influence fell tenfold in {float(details[f'{stage}_memory']):.3g}."
+            )
+    yield f"In the end: {_footer(details)}."
+    for degree in np.unique(details.get("degree", ())):
+        chosen = [printable(name) for name, own in zip(names, details["degree"], strict=True) if own == degree]
+        control = f"A polynomial of degree {degree} controls" if degree else "No control variate is used for"
+        yield f"{control} {textwrap.shorten(', '.join(chosen), 200)}."
+    if np.any(details.get("damping_spread", 0)):
+        yield "The posterior's tails look heavy, so terms from degree 3 are damped."
 
 
 def as_text(

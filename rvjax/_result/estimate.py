@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rvjax._core.messages import Findings, explain
+from rvjax._core.messages import Findings, explain_status
 from rvjax._core.pytree import Array, is_traced
 from rvjax._result import display, export, views
 
@@ -40,6 +40,7 @@ class Estimate:
         has_chains: Whether the arrays with one entry per draw start with (chains, draws).
         notes: Warnings about the data themselves.
         context: Facts about the call that made this result, which decide what its warnings advise.
+        choices: What `estimate` settled before it ran, in sentences. `explain` gives them with the rest.
     """
 
     mean: Any
@@ -62,6 +63,7 @@ class Estimate:
     has_chains: bool = dataclasses.field(metadata={"static": True})
     notes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     context: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    choices: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -73,11 +75,15 @@ class Estimate:
         for index, status in np.ndenumerate(np.asarray(self.status)):
             if new := int(status) & ~sum(texts):
                 one = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], self)
-                texts |= explain(new, one._findings())
+                texts |= explain_status(new, one._findings())
         return self.notes + tuple(texts.values())
 
     def _findings(self) -> Findings:
         return Findings({**self.details, **views.columns(self)}, self.context, self.names, self.parameter_names)
+
+    def explain(self) -> str:
+        """Every automatic choice behind this result, in plain words: the plan, then what pilots and the fit found."""
+        return "\n".join([*self.choices, *display.measured_choices(self.names, self.details)])
 
     def to_pandas(self) -> Any:
         """The summary table as a DataFrame, with a row for each of `names` and the warnings in `attrs`."""

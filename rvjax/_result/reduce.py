@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -153,4 +154,5 @@ def _fit(
         fit = control.solve(free._replace(draws=jnp.where(between, problem.draws, free.draws), slopes=slopes))
     else:
         fit = control.solve(free)
+    chex.assert_equal_shape([fit.controlled, fit.held_out, problem.values])
     return Fitted(fit, free.whitened()[0], offset[0], peak[0])

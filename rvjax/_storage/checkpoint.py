@@ -63,7 +63,8 @@ class Checkpoint:
         ours = self.identity
         if header["kind"] != "checkpoint":
             raise ValueError(f"{self.path} holds a saved result, not a checkpoint. {_FIX}")
-        changed = [name for name, value in ours.settings.items() if header["settings"].get(name) != value]
+        saved = {"model": ours.settings["model"], **header["settings"]}  # format 1 does not record that one
+        changed = [name for name, value in ours.settings.items() if saved.get(name) != value]
         same_model = tuple(header["parameter_names"]) == ours.parameter_names and header["data"] == ours.data
         probe = arrays["probe"][-len(ours.probe) :]  # a model with no functions to probe compares only its prior
         if not same_model or not np.allclose(probe, ours.probe, rtol=1e-5, atol=1e-6, equal_nan=True):

@@ -1,5 +1,6 @@
 """What every model has, whichever way its likelihood is intractable."""
 
+import abc
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,21 +11,31 @@ import numpy as np
 from rvjax._core.bounds import Shift, Unconstrain
 from rvjax._core.checks import as_finite
 from rvjax._core.pytree import Array, Pytree, float_dtype, is_traced, namespace
+from rvjax.models._discretisation import Discretisation
 from rvjax.priors import as_prior
 
 
-class Budget(NamedTuple):
-    """The size of a default run on one CPU device."""
+class Description(NamedTuple):
+    """Facts about a model, from which the planner decides. They follow from shapes and settings, never from values."""
 
-    num_chains: int
-    num_draws: int
-    num_simulations: int
-    thin: int = 1
-    num_warmup: int | None = None  # by default it grows with the parameters
+    family: str = ""  # one that `rvjax._planning.sizes` has measured sizes for
+    is_tractable: bool = False  # whether `rough_log_likelihood` is the true one
+    is_exact: bool = False  # whether one sweep gives an exact draw from any state
+    sweep_cost: float = 0.0  # roughly, nanoseconds for one sweep of one replica on a CPU core
+    batch_size: int = 512  # replicas that advance well together: enough to vectorise, few enough to stay in cache
+    is_serial: bool = False  # whether replicas gain nothing from advancing together, so that a chain may take a core
+    num_origins: int = 1  # the states that its simulator can start from
+    has_score: bool = True  # if not, estimates are plain means
+    had_invalid_score: bool = False  # whether its scores in a checkpoint of format 1 must be dropped
+    variant: str = ""  # any setting that a checkpoint must match and that neither the leaves nor `probe` show
+    traits: tuple[str, ...] = ()  # words for `rvjax._core.advice`: what its user is able to change
 
 
-class Model(Pytree):
-    """A pytree whose leaves are the data, so that new data of one shape reuse compiled code."""
+class Model(Pytree, abc.ABC):
+    """A prior and data, as a pytree whose leaves are the data, so that new data of one shape reuse compiled code.
+
+    `GibbsModel` and `LatentModel` add what their samplers and scores ask for.
+    """
 
     static: ClassVar[tuple[str, ...]] = ("parameter_names",)
     parameter_names: tuple[str, ...]
@@ -44,6 +55,10 @@ class Model(Pytree):
                 f"The prior must be written in JAX and fit the {size} parameter(s) {self.parameter_names}: "
                 f"give each of its arguments one value, or one per parameter. It failed with: {error}"
             ) from error
+
+    @abc.abstractmethod
+    def describe(self) -> Description:
+        """It may be called under `jit`."""
 
     def support(self) -> tuple[Array, Array]:
         """The box outside which the likelihood is undefined."""
@@ -86,37 +101,19 @@ class Model(Pytree):
         """A cheap smooth stand-in, such as the pseudo-likelihood. It only places the start."""
         return None
 
-    def _is_tractable(self) -> bool:
-        """Whether `rough_log_likelihood` is the true one."""
-        return False
-
     def log_likelihood(self, theta: jax.Array) -> jax.Array:
+        """Of a tractable model."""
         value = self.rough_log_likelihood(theta)
         assert value is not None
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
-    def _has_valid_score(self) -> bool:
-        """If not, estimates are plain means."""
-        return True
+    def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array | None:
+        """Numbers that depend on all of the user's functions, by which a checkpoint tells this model from another."""
+        return None
 
-    def _is_costly(self) -> bool:
-        """Whether runs are so small that their error bars leave room for shorter simulations."""
-        return False
-
-    def _simulates_one_by_one(self) -> bool:
-        """Whether replicas gain nothing from advancing together, so that each chain may take a core."""
-        return False
-
-    def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
-        """Numbers that depend on all of the model's functions, to tell it from another."""
-        return self.log_likelihood(theta)
-
-    def _budget(self) -> Budget:
-        raise NotImplementedError
-
-    def _traits(self) -> tuple[str, ...]:
-        """Words for `rvjax._core.advice`: what the user of this model is able to change."""
-        return ("model",)
+    def discretisation(self) -> Discretisation | None:
+        """For a model in continuous time whose grid the user left open."""
+        return None
 
     def notes(self) -> tuple[str, ...]:
         """Warnings that follow from the data alone."""

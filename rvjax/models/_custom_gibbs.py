@@ -10,7 +10,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_finite, as_tree
 from rvjax._core.pytree import Array, float_dtype
-from rvjax.models._base import Budget, as_guess, default_names
+from rvjax.models._base import Description, as_guess, default_names
 from rvjax.models._gibbs import GibbsModel, Simulator
 
 
@@ -79,21 +79,14 @@ class GibbsRandomField(GibbsModel):
     def known_log_likelihood(self) -> None:
         return None
 
-    def _is_exact(self) -> bool:
-        return self._simulate is not None
+    def describe(self) -> Description:
+        origins = len(jax.tree.leaves(self._origins)[0])
+        size = sum(leaf.size for leaf in jax.tree.leaves(self._origins)) // origins
+        batch, is_exact = int(np.clip(2**18 // max(size, 1), 8, 2048)), self._simulate is not None
+        return Description(is_exact=is_exact, batch_size=batch, num_origins=origins, traits=("own_simulator",))
 
-    def _traits(self) -> tuple[str, ...]:
-        return ("model", "own_simulator")
-
-    def _num_origins(self) -> int:
-        return len(jax.tree.leaves(self._origins)[0])
-
-    def _block_size(self) -> int:
-        size = sum(leaf.size for leaf in jax.tree.leaves(self._origins)) // self._num_origins()
-        return int(np.clip(2**18 // max(size, 1), 8, 2048))
-
-    def _budget(self) -> Budget:
-        return Budget(num_chains=16, num_draws=1000, num_simulations=32 if self._is_exact() else 2)
+    def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+        return self.draw_statistics(key, jnp.tile(theta, (4, 1)), 1)
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         return _VmappedSimulator(self, key, thetas)

@@ -9,7 +9,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_finite
 from rvjax._core.pytree import Array
-from rvjax.models._base import Budget
+from rvjax.models._base import Description
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.priors import Flat
 
@@ -53,14 +53,8 @@ class Exponential(GibbsModel):
         rate = -self._count / self.observed_statistics
         return rate, self._count * float(np.log(rate[0]) - 1)
 
-    def _is_exact(self) -> bool:
-        return True
-
-    def _block_size(self) -> int:
-        return 2**14
-
-    def _budget(self) -> Budget:
-        return Budget(num_chains=32, num_draws=1000, num_simulations=128)
+    def describe(self) -> Description:
+        return Description("closed form", is_exact=True, batch_size=2**14, variant=f"{self._count} observations")
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         return _ExponentialSimulator(key, thetas, self._count)

@@ -1,8 +1,10 @@
 """The Gibbs random field, p(y | theta) = exp(theta . s(y)) / Z(theta), and its simulators' interface."""
 
+import abc
 import functools
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,20 +15,20 @@ from rvjax._core.pytree import Array, float_dtype, full_precision
 from rvjax.models._base import Model
 
 
-class Simulator:
+class Simulator(abc.ABC):
     """Advances a block of replicas, each at its own theta. It lives inside one traced function."""
 
+    @abc.abstractmethod
     def start(self, origin: jax.Array) -> Any:
         """A state for each replica: origin 0 is the usual start, often the data, and higher ones are far from it."""
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def sweep(self, state: Any, index: jax.Array) -> Any:
         """One pass over the variables. `index` selects the random numbers. Only `advance` calls it."""
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def statistics(self, state: Any) -> jax.Array:
         """s(Y), shaped (replicas, parameters)."""
-        raise NotImplementedError
 
     def controls(self, state: Any) -> jax.Array | None:
         """Functions of Y with mean zero, such as the pseudo-likelihood score: (replicas, any)."""
@@ -52,23 +54,9 @@ class GibbsModel(Model):
 
     observed_statistics: Array
 
+    @abc.abstractmethod
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
-        raise NotImplementedError
-
-    def _is_exact(self) -> bool:
-        """Whether one sweep gives an exact draw from any state."""
-        return False
-
-    def _num_origins(self) -> int:
-        return 1
-
-    def _block_size(self) -> int:
-        """How many replicas to advance together: enough to vectorise, few enough to stay in cache."""
-        return 512
-
-    def _max_sweeps(self) -> int:
-        """The longest simulation that is chosen automatically."""
-        return 1024
+        """With a replica for each row of `thetas`. The key is two uint32 words: see `rvjax._core.random`."""
 
     def given_data(self) -> "GibbsModel | None":
         """With missing data, the model of the complete data given the part that was observed."""
@@ -78,10 +66,9 @@ class GibbsModel(Model):
         """s(Y) after `num_sweeps` sweeps from the usual start, for each row of `thetas`."""
         simulator = self.simulator(key, thetas)
         state = simulator.start(jnp.zeros(len(thetas), jnp.int32))
-        return simulator.statistics(simulator.advance(state, 0, num_sweeps))
-
-    def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
-        return self.draw_statistics(key, jnp.tile(theta, (4, 1)), 1)
+        statistics = simulator.statistics(simulator.advance(state, 0, num_sweeps))
+        chex.assert_equal_shape([statistics, thetas])
+        return statistics
 
     def known_log_likelihood(self) -> tuple[np.ndarray, float] | None:
         """A point at which the likelihood is known, and its log there. At zero the pseudo-likelihood is exact."""
@@ -103,14 +90,14 @@ class GibbsModel(Model):
         theta = jnp.atleast_1d(jnp.asarray(as_finite("theta", theta), float_dtype()))
         if theta.shape != (len(self.parameter_names),):
             raise ValueError(f"theta needs one value for each of {self.parameter_names}, not {theta.shape}.")
-        sweeps = 1 if self._is_exact() else as_count("num_sweeps", num_sweeps)
+        sweeps = 1 if self.describe().is_exact else as_count("num_sweeps", num_sweeps)
         return _simulate_blocks(random.as_key(key), self, theta, sweeps, as_count("num_simulations", num_simulations))
 
 
 @functools.partial(jax.jit, static_argnums=4)
 @full_precision
 def _simulate_blocks(key: jax.Array, model: GibbsModel, theta: jax.Array, sweeps: int, count: int) -> jax.Array:
-    num_blocks = -(-count // model._block_size())
+    num_blocks = -(-count // model.describe().batch_size)
     thetas = jnp.tile(theta, (-(-count // num_blocks), 1))
     keys = random.split(key, num_blocks)
     blocks = jax.lax.map(lambda block_key: model.draw_statistics(block_key, thetas, sweeps), keys)

@@ -9,7 +9,7 @@ import numpy as np
 
 from rvjax._core.checks import as_tree
 from rvjax._core.pytree import Array, float_dtype
-from rvjax.models._base import Budget, Model, as_guess, default_names
+from rvjax.models._base import Description, Model, as_guess, default_names
 from rvjax.priors import Flat, Truncated
 
 
@@ -48,11 +48,8 @@ class Tractable(Model):
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         return jnp.asarray(self._function(theta, *self._data), theta.dtype).reshape(())
 
-    def _is_tractable(self) -> bool:
-        return True
+    def describe(self) -> Description:
+        return Description(is_tractable=True, traits=("own_density",))
 
-    def _traits(self) -> tuple[str, ...]:
-        return ("model", "own_density")
-
-    def _budget(self) -> Budget:
-        return Budget(num_chains=16, num_draws=1000, num_simulations=1, thin=1 + len(self.parameter_names) // 4)
+    def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+        return self.log_likelihood(theta)

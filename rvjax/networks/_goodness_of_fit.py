@@ -9,10 +9,12 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_count
-from rvjax._networks.terms.bitgraph import unpack
 from rvjax._pilot.length import choose_length
+from rvjax._planning.plan import Request, make_plan
 from rvjax.models._ergm.ergm import ERGM
 from rvjax.models._support import as_grid
+
+_DECADES = 3.0  # tenfold falls of the start's influence; counts on a plot need fewer than an error bar does
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -86,11 +88,10 @@ def goodness_of_fit(key: jax.Array, model: ERGM, draws: Any, *, num_networks: in
     thetas = as_grid(model, draws)[0].reshape(-1, len(model.parameter_names))
     keys = random.split(random.as_key(key), 1 + -(-count // 32))
     chosen = thetas[np.random.default_rng(keys[0]).integers(len(thetas), size=(len(keys) - 1, 32))]
-    sweeps = choose_length(keys[0], model, thetas, None, decades=3.0).num_sweeps
+    pilot = make_plan(model, Request()).sampling.pilot._replace(decades=_DECADES)
+    sweeps = choose_length(keys[0], model, thetas, None, pilot, "sampler").length
 
-    data = np.asarray(unpack(model._space.data[0], len(model._space.data[0])))
-    seen = True if model._unseen is None else ~np.asarray(unpack(model._unseen.free[0], len(data)))
-    directed = len(model._space.data) == 2
+    data, seen, directed = model.observed_graph()
     simulated = [
         _distributions(adjacency & seen, directed)
         for block_key, block in zip(keys[1:], chosen, strict=True)

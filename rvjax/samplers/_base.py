@@ -1,19 +1,19 @@
 """What `sample` asks of a sampler, and the init/step pair that other libraries drive."""
 
+import abc
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from rvjax._core import random
-from rvjax._core.checks import as_finite
 from rvjax._core.compilation import QuickJit
-from rvjax._core.pytree import Array, float_dtype, full_precision, is_traced
-from rvjax.models._support import check_inside
-from rvjax.samplers._proposal import Proposal, natural_step
+from rvjax._core.pytree import Array, full_precision
+from rvjax._pilot.tuning import Pilot, Tuning
+from rvjax.samplers._proposal import Proposal
 from rvjax.samplers._start import Gaussian, laplace
 
 
@@ -31,50 +31,46 @@ class Kernel(NamedTuple):
     step: Callable[[jax.Array, Any], tuple[Any, Info]]
 
 
-class Tuning(NamedTuple):
-    """What a sampler learnt from a pilot run: the length of its simulations, and any trouble."""
+class Sampler(abc.ABC):
+    """An immutable, hashable recipe for MCMC steps on all chains at once. Keys are two uint32 words.
 
-    size: Array = np.int32(0)
-    status: Array = np.int32(0)
-    figures: dict[str, Array] | None = None  # for the warnings; no compiled program takes them
-
-
-class Sampler:
-    """An immutable recipe. Its states have a `position`, shaped (chains, parameters)."""
+    A state is a pytree with the chains on its first axis, and a `position` shaped (chains, parameters).
+    Warm-up fits the `Proposal`, and moves its step size towards `target_acceptance`.
+    """
 
     target_acceptance = 0.3
 
+    @abc.abstractmethod
     def check(self, model: Any) -> None:
-        raise NotImplementedError
+        """Raises a TypeError for a model that it cannot sample. The planner calls it."""
+
+    @abc.abstractmethod
+    def init(self, key: jax.Array, model: Any, positions: jax.Array, tuning: Tuning) -> Any:
+        """The state at these positions. It runs under `jit`."""
+
+    @abc.abstractmethod
+    def step(self, key: jax.Array, model: Any, state: Any, proposal: Proposal, tuning: Tuning) -> tuple[Any, Info]:
+        """One step of every chain. It runs under `jit`."""
 
     def start(self, key: jax.Array, model: Any, init: Array | None) -> Gaussian:
+        """Where the chains scatter at first, which also shapes the first proposal."""
         return laplace(model, init)
 
-    def tune(self, key: jax.Array, model: Any, likely: Array) -> tuple["Sampler", Tuning]:
+    def tune(self, key: jax.Array, model: Any, likely: Array, pilot: Pilot) -> tuple["Sampler", Tuning]:
         """On the host, from draws (steps, chains, parameters). What sets a shape goes in the returned sampler."""
         return self, Tuning()
 
-    def init(self, key: jax.Array, model: Any, positions: jax.Array, tuning: Tuning) -> Any:
-        raise NotImplementedError
-
-    def step(self, key: jax.Array, model: Any, state: Any, proposal: Proposal, tuning: Tuning) -> tuple[Any, Info]:
-        raise NotImplementedError
-
     def log_density(self, model: Any, state: Any) -> jax.Array | None:
-        """Each chain's log posterior up to a constant, or an estimate of it, where there is one."""
+        """Each chain's log posterior up to a constant, or an estimate of it. Warm-up finds stray chains by it."""
         return None
 
     def by_products(self, model: Any, state: Any) -> dict[str, jax.Array]:
         """What to keep beside each draw: "scores", and "collapsed" for particle weights."""
         return {}
 
-    def _traits(self) -> tuple[str, ...]:
+    def traits(self) -> tuple[str, ...]:
         """Words for `rvjax._core.advice`."""
         return ()
-
-    def simulations_per_score(self) -> int:
-        """Behind each score among the by-products."""
-        return 1
 
     def kernel(self, key: jax.Array, model: Any, *, covariance: Any = None) -> Kernel:
         """A fixed random-walk kernel for `model`, for one chain (d,) or many at once (chains, d).
@@ -85,48 +81,17 @@ class Sampler:
             covariance: Of the proposal, as a matrix, a vector of variances or one variance.
                 By default it is scaled from a cheap approximation to the posterior.
         """
-        self.check(model)
-        start_key, scatter_key, tune_key, default_key = random.split(random.as_key(key), 4)
-        start = self.start(start_key, model, None)
-        sampler, tuning = self.tune(tune_key, model, start.scatter(scatter_key, model, 32)[None])
-        size = len(start.mean)
-        scale = start.scale * natural_step(size) if covariance is None else _cholesky(covariance, size)
-        proposal = Proposal.random_walk(start.mean, scale)
-        model, proposal, tuning = jax.tree.map(jnp.asarray, (model, proposal, tuning))
+        from rvjax._inference.kernel import make_kernel  # an entry point, which lies above this layer
 
-        def init(position: Any, rng_key: jax.Array | None = None) -> Any:
-            position = as_finite("position", position).astype(float_dtype())
-            if position.ndim not in (1, 2) or position.shape[-1] != size:
-                raise ValueError(f"position must be ({size},) or (chains, {size}), not {position.shape}.")
-            if not is_traced(position):
-                check_inside(jax.device_get(model), position, "position")
-            init_key = default_key if rng_key is None else random.as_key(rng_key)
-            state = initial_state(sampler, init_key, model, jnp.atleast_2d(position), tuning)
-            return state if position.ndim == 2 else jax.tree.map(lambda leaf: leaf[0], state)
-
-        @jax.jit
-        @full_precision
-        def step(rng_key: jax.Array, state: Any) -> tuple[Any, Info]:
-            if state.position.ndim == 2:
-                return sampler.step(random.as_key(rng_key), model, state, proposal, tuning)
-            return jax.tree.map(lambda leaf: leaf[0], step(rng_key, jax.tree.map(lambda x: x[None], state)))
-
-        return Kernel(init, step)
+        return make_kernel(self, key, model, covariance)
 
 
 @functools.partial(QuickJit, static_argnums=0)
 @full_precision
 def initial_state(sampler: Sampler, key: jax.Array, model: Any, positions: jax.Array, tuning: Tuning) -> Any:
-    return sampler.init(key, model, positions, tuning)
-
-
-def _cholesky(covariance: Any, size: int) -> np.ndarray:
-    matrix = as_finite("covariance", covariance).astype(float)
-    if matrix.shape in ((), (size,)):
-        matrix = np.eye(size) * matrix
-    if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
-        raise ValueError(f"covariance must be a positive definite {size} x {size} matrix, or variances.")
-    return np.linalg.cholesky(matrix)
+    state = sampler.init(key, model, positions, tuning)
+    chex.assert_tree_shape_prefix(state, positions.shape[:1])
+    return state
 
 
 def accept(key: jax.Array, log_ratio: jax.Array, proposed: Any, current: Any) -> tuple[Any, Info]:

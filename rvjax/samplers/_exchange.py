@@ -11,8 +11,9 @@ from rvjax._core.checks import check_optional_count
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax._pilot.length import choose_length
+from rvjax._pilot.tuning import Pilot, Tuning
 from rvjax.models._gibbs import GibbsModel
-from rvjax.samplers._base import Info, Sampler, Tuning, accept
+from rvjax.samplers._base import Info, Sampler, accept
 from rvjax.samplers._proposal import Proposal, propose
 from rvjax.samplers._start import Gaussian, fisher_scoring, has_rough_likelihood, laplace
 
@@ -51,15 +52,12 @@ class Exchange(Sampler):
 
         return fisher_scoring(model, init, simulate)
 
-    def tune(self, key: jax.Array, model: GibbsModel, likely: Array) -> tuple[Sampler, Tuning]:
-        # Control variates remove most of the draws' own bias, so the bar is lower than for the scores.
-        decades = 2.0 if model._is_costly() else 3.5
-        length = choose_length(key, model, likely.reshape(-1, likely.shape[-1]), self.num_sweeps, decades)
-        short = self.num_sweeps is not None and length.remaining_bias() > 0.03
-        status = np.int32(length.status | Status.SIMULATION_BIAS * bool(short))
-        return self, Tuning(length.num_sweeps, status, length.figures("sampler", short))
+    def tune(self, key: jax.Array, model: GibbsModel, likely: Array, pilot: Pilot) -> tuple[Sampler, Tuning]:
+        tuning = choose_length(key, model, likely.reshape(-1, likely.shape[-1]), self.num_sweeps, pilot, "sampler")
+        is_short = bool(tuning.remaining_bias > pilot.max_bias)
+        return self, tuning._replace(status=int(tuning.status) | Status.SIMULATION_BIAS * is_short)
 
-    def _traits(self) -> tuple[str, ...]:
+    def traits(self) -> tuple[str, ...]:
         return () if self.num_sweeps is None else ("sampler_length",)
 
     def init(self, key: jax.Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> ExchangeState:
@@ -70,7 +68,7 @@ class Exchange(Sampler):
     ) -> tuple[ExchangeState, Info]:
         propose_key, simulate_key, impute_key, accept_key = random.split(key, 4)
         proposed, log_ratio = propose(propose_key, model, state.position, proposal)
-        observed = model.complete_statistics(impute_key, state.position, tuning.size)
-        simulated = model.draw_statistics(simulate_key, proposed, tuning.size)
+        observed = model.complete_statistics(impute_key, state.position, tuning.length)
+        simulated = model.draw_statistics(simulate_key, proposed, tuning.length)
         log_ratio += ((proposed - state.position) * (observed - simulated)).sum(1)
         return accept(accept_key, log_ratio, ExchangeState(proposed), state)

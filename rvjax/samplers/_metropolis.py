@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax
 
 from rvjax._core import random
+from rvjax._pilot.tuning import Tuning
 from rvjax.models._base import Model
-from rvjax.samplers._base import Info, Sampler, Tuning, accept
+from rvjax.samplers._base import Info, Sampler, accept
 from rvjax.samplers._proposal import Proposal, propose
 
 
@@ -21,7 +22,7 @@ class Metropolis(Sampler):
     """Metropolis-Hastings for a `Tractable` model or a dyad-independent `ERGM`."""
 
     def check(self, model: Model) -> None:
-        if not model._is_tractable():
+        if not model.describe().is_tractable:
             raise TypeError("Metropolis needs a likelihood that can be evaluated. Leave sampler unset for this model.")
 
     def init(self, key: jax.Array, model: Model, positions: jax.Array, tuning: Tuning) -> MetropolisState:

@@ -12,9 +12,9 @@ from rvjax._core import random
 from rvjax._core.checks import check_optional_count
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
+from rvjax._pilot.tuning import Pilot, Tuning
 from rvjax.models._latent.base import MAX_EXIT_SHARE, LatentModel, Weights, check_pathwise
-from rvjax.models._sde.sde import SDE
-from rvjax.samplers._base import Info, Kernel, Sampler, Tuning, accept, initial_state
+from rvjax.samplers._base import Info, Sampler, accept, initial_state
 from rvjax.samplers._proposal import Proposal, propose
 
 
@@ -54,24 +54,19 @@ class PseudoMarginal(Sampler):
             raise TypeError("PseudoMarginal needs a latent-variable model. Leave sampler unset for this model.")
         check_pathwise(model, self.pathwise)
 
-    def kernel(self, key: jax.Array, model: Any, *, covariance: Any = None) -> Kernel:
-        """As for any sampler. An SDE gets the grid that `score` will use."""
-        from rvjax._inference.refinement import refine  # its pilot runs this sampler
-
-        if isinstance(model, SDE) and model._grid is not None:
-            refine(model)
-        return super().kernel(key, model, covariance=covariance)
-
-    def tune(self, key: Array, model: LatentModel, likely: Array) -> tuple[Sampler, Tuning]:
+    def tune(self, key: Array, model: LatentModel, likely: Array, pilot: Pilot) -> tuple[Sampler, Tuning]:
         correlated = not model.is_filter() if self.correlated is None else self.correlated
-        count = self.num_particles or model._budget().num_simulations
+        count = self.num_particles or pilot.num_simulations
         pathwise = model.has_pathwise() if self.pathwise is None else self.pathwise
         tuned = PseudoMarginal(count, correlated, pathwise)
         if len(likely) == 1:  # before warm-up, the positions say little about the posterior
-            return tuned, Tuning()
+            return tuned, Tuning(figures={"num_simulations": np.int32(count)})
 
         # Many estimates at each chain's position, from the program that starts the chains.
-        runs = [initial_state(tuned, run, model, likely[-1], Tuning()).weights for run in random.split(key, 16)]
+        runs = [
+            initial_state(tuned, run, model, likely[-1], Tuning().for_program()).weights
+            for run in random.split(key, 16)
+        ]
         log_weights, exits = (np.concatenate(parts, axis=-1) for parts in list(zip(*runs, strict=True))[:2])
         shares = np.exp(log_weights - np.nan_to_num(log_weights.max(-1, keepdims=True)))
         variance = np.median((shares.var(-1) / np.maximum(shares.mean(-1), 1e-30) ** 2).sum(1))
@@ -81,7 +76,8 @@ class PseudoMarginal(Sampler):
         if self.pathwise is None and exits.mean((0, 2)).max() > MAX_EXIT_SHARE:
             pathwise = False
         collapsed = np.median(shares.sum(-1).min(1)) < 1.5 or variance > 8 * tolerance * count
-        tuning = Tuning(0, Status.COLLAPSED_PARTICLES * bool(collapsed), {"weight_variance": variance})
+        figures = {"weight_variance": variance, "num_simulations": np.int32(count)}
+        tuning = Tuning(status=Status.COLLAPSED_PARTICLES * bool(collapsed), figures=figures)
         return PseudoMarginal(count, correlated, pathwise), tuning
 
     def _evaluate(self, model: LatentModel, positions: jax.Array, keys: jax.Array) -> ParticleState:
@@ -128,10 +124,5 @@ class PseudoMarginal(Sampler):
                 model.prior.log_prob
             )(theta)
 
-        kept = {"collapsed": jax.vmap(Weights.is_collapsed)(state.weights)}
-        if model._chain_gives_scores:
-            kept["scores"] = jax.vmap(score)(state.position, self._particles(state.keys), state.weights.log)
-        return kept
-
-    def simulations_per_score(self) -> int:
-        return self.num_particles or 1
+        scores = jax.vmap(score)(state.position, self._particles(state.keys), state.weights.log)
+        return {"scores": scores, "collapsed": jax.vmap(Weights.is_collapsed)(state.weights)}

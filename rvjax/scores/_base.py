@@ -1,21 +1,13 @@
 """What `score` asks of a way to estimate the score."""
 
+import abc
 from typing import Any, NamedTuple
 
 import jax
 
 from rvjax._core.pytree import Array
 from rvjax._core.status import MAX_COLLAPSE_RATE, Status
-
-
-class Setting(NamedTuple):
-    """What a score method learnt from a pilot run."""
-
-    length: Array = 0  # of each simulation, in the method's own steps
-    status: Array = 0
-    remaining_bias: Array = 0.0  # in standard deviations of one simulation
-    smooth: Array = False  # whether latent proposals stay inside the state space
-    figures: dict[str, Array] | None = None  # for the warnings; no compiled program takes them
+from rvjax._pilot.tuning import Pilot, Tuning
 
 
 class Replicas(NamedTuple):
@@ -26,28 +18,30 @@ class Replicas(NamedTuple):
     trouble: jax.Array | None = None  # (draws, replicas): whether the simulation failed its own check
 
 
-class ScoreMethod:
-    """An immutable recipe. Every replica it returns is unbiased by itself."""
+class ScoreMethod(abc.ABC):
+    """An immutable, hashable recipe for the likelihood's score. The prior's is added for it."""
 
-    simulates = True
+    simulates = True  # if not, K is 1
+    compiles_ahead = False  # whether its program can be compiled during warm-up, before its pilot run
     # What to report, above what share of troubled replicas, and that share's name among the figures.
     trouble = (Status.COLLAPSED_PARTICLES, MAX_COLLAPSE_RATE, "collapse_rate")
 
+    @abc.abstractmethod
     def check(self, model: Any) -> None:
-        raise NotImplementedError
+        """Raises a TypeError for a model that it cannot score. The planner calls it."""
 
-    def tune(self, key: jax.Array, model: Any, thetas: Array, num_simulations: int) -> tuple["ScoreMethod", Setting]:
-        return self, Setting()
+    @abc.abstractmethod
+    def replicas(self, key: jax.Array, model: Any, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
+        """`count` estimates at each row of `thetas`, each unbiased by itself. It runs under `jit`."""
 
-    def _traits(self) -> tuple[str, ...]:
+    def tune(self, key: jax.Array, model: Any, thetas: Array, pilot: Pilot) -> Tuning:
+        """A pilot run at likely thetas, which may be traced."""
+        return Tuning()
+
+    def settle(self, tuning: Tuning) -> "ScoreMethod":
+        """On the host, where the pilot's findings are known: a method whose program is smaller for them."""
+        return self
+
+    def traits(self) -> tuple[str, ...]:
         """Words for `rvjax._core.advice`."""
         return ()
-
-    def _block_size(self, model: Any) -> int:
-        return model._block_size()
-
-    def _default_simulations(self, model: Any) -> int:
-        return model._budget().num_simulations
-
-    def replicas(self, key: jax.Array, model: Any, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
-        raise NotImplementedError

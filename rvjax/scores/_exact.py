@@ -3,10 +3,10 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 
+from rvjax._pilot.tuning import Tuning
 from rvjax.models._base import Model
-from rvjax.scores._base import Replicas, ScoreMethod, Setting
+from rvjax.scores._base import Replicas, ScoreMethod
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,11 +16,8 @@ class Exact(ScoreMethod):
     simulates = False
 
     def check(self, model: Model) -> None:
-        if not model._is_tractable():
+        if not model.describe().is_tractable:
             raise TypeError("Exact needs a likelihood that can be evaluated. Leave score_method unset for this model.")
 
-    def _block_size(self, model: Model) -> int:
-        return max(1, min(1024, 2**22 // max(1, sum(jnp.size(leaf) for leaf in jax.tree.leaves(model)))))
-
-    def replicas(self, key: jax.Array, model: Model, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
+    def replicas(self, key: jax.Array, model: Model, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
         return Replicas(jax.vmap(jax.grad(model.log_likelihood))(thetas)[:, None])

@@ -14,10 +14,11 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import check_optional_count
 from rvjax._core.compilation import QuickJit
-from rvjax._core.pytree import Array, full_precision, is_traced, namespace
+from rvjax._core.pytree import Array, full_precision, namespace
 from rvjax._core.status import Status, flag_if
+from rvjax._pilot.tuning import Pilot, Tuning
 from rvjax.models._latent.base import MAX_EXIT_SHARE, LatentModel, check_pathwise
-from rvjax.scores._base import Replicas, ScoreMethod, Setting
+from rvjax.scores._base import Replicas, ScoreMethod
 
 _MAX_ROUNDS = 256
 _TOLERANCE = 1e-3  # on the chance that the kept particle has not yet reached its target
@@ -50,35 +51,38 @@ class Fisher(ScoreMethod):
             raise TypeError("Fisher needs a latent-variable model. Leave score_method unset for this model.")
         check_pathwise(model, self.pathwise)
 
-    def tune(self, key: Array, model: LatentModel, thetas: Array, num_simulations: int) -> tuple[ScoreMethod, Setting]:
+    def tune(self, key: Array, model: LatentModel, thetas: Array, pilot: Pilot) -> Tuning:
         chosen = thetas[np.linspace(0, len(thetas) - 1, 16).round().astype(int)]
-        errors, smooth, heaviest = _pilot(key, model, chosen, min(num_simulations, model._block_size() // 2))
+        errors, smooth, heaviest = _pilot(
+            key, model, chosen, min(pilot.num_simulations, model.describe().batch_size // 2)
+        )
         xp = namespace(errors)
         errors = xp.asarray(errors)
         rounds = xp.int32(self.num_rounds or xp.minimum(1 + (errors > _TOLERANCE).sum(), _MAX_ROUNDS))
         left = errors[xp.minimum(rounds, _MAX_ROUNDS) - 1]
         status = flag_if(heaviest > 0.6, Status.COLLAPSED_PARTICLES)
         status |= flag_if(left > 10 * _TOLERANCE, Status.SIMULATION_BIAS)
-        setting = Setting(rounds, status, smooth=smooth, figures={"resampling_error": left, "heaviest_share": heaviest})
-        if self.pathwise is not None or (model.has_pathwise() and is_traced(smooth)):
-            return self, setting
-        return dataclasses.replace(self, pathwise=model.has_pathwise() and bool(smooth)), setting
+        figures = {"resampling_error": left, "heaviest_share": heaviest}
+        return Tuning(rounds, smooth & model.has_pathwise(), status, figures=figures)
 
-    def _traits(self) -> tuple[str, ...]:
+    def settle(self, tuning: Tuning) -> ScoreMethod:
+        return dataclasses.replace(self, pathwise=bool(tuning.smooth)) if self.pathwise is None else self
+
+    def traits(self) -> tuple[str, ...]:
         return () if self.num_rounds is None else ("score_length",)
 
-    def replicas(self, key: jax.Array, model: LatentModel, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
+    def replicas(self, key: jax.Array, model: LatentModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
         def one(key: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
-            kept = _draw_from_target(random.fold_in(key, 0), model, theta, setting.length)
+            kept = _draw_from_target(random.fold_in(key, 0), model, theta, tuning.length)
             keys = random.split(random.fold_in(key, 1), model.num_groups(), count).at[:, 0].set(kept)
             weights = model.weigh(theta, keys)
 
             def score(pathwise: bool) -> jax.Array:
                 return model.likelihood_score(theta, keys, weights.log, pathwise)
 
-            if self.pathwise is None:
-                return jax.lax.cond(setting.smooth, lambda: score(True), lambda: score(False)), weights.is_collapsed()
-            return score(self.pathwise), weights.is_collapsed()
+            if self.pathwise is None and model.has_pathwise():
+                return jax.lax.cond(tuning.smooth, lambda: score(True), lambda: score(False)), weights.is_collapsed()
+            return score(bool(self.pathwise)), weights.is_collapsed()
 
         scores, collapsed = jax.vmap(one)(random.split(key, len(thetas)), thetas)
         return Replicas(jnp.repeat(scores[:, None], count, 1), None, jnp.repeat(collapsed[:, None], count, 1))

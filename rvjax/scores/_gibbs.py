@@ -1,19 +1,20 @@
 """Scores of Gibbs random fields: s(y) minus a simulated estimate of E s(Y)."""
 
+import abc
 import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from rvjax._core import linalg, random
 from rvjax._core.checks import check_optional_count
-from rvjax._core.pytree import Array, is_traced
+from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax._pilot.length import choose_length
+from rvjax._pilot.tuning import Pilot, Tuning
 from rvjax.models._gibbs import GibbsModel
-from rvjax.scores._base import Replicas, ScoreMethod, Setting
+from rvjax.scores._base import Replicas, ScoreMethod
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +22,7 @@ class _Simulated(ScoreMethod):
     num_sweeps: int | None = None
 
     trouble = (Status.NOT_COALESCED, 1e-3, "uncoalesced_share")
-    _burn_in_factor = 1.0
+    compiles_ahead = True
 
     def __post_init__(self) -> None:
         check_optional_count("num_sweeps", self.num_sweeps)
@@ -30,32 +31,25 @@ class _Simulated(ScoreMethod):
         if not isinstance(model, GibbsModel):
             raise TypeError(f"{type(self).__name__} needs a Gibbs random field. Leave score_method unset here.")
 
-    def tune(
-        self, key: jax.Array, model: GibbsModel, thetas: Array, num_simulations: int
-    ) -> tuple[ScoreMethod, Setting]:
-        # The more simulations there are, the smaller the error bar that bias has to stay under.
-        decades = float(np.clip(2 * np.log10(len(thetas) * num_simulations) - 4, 3 if model._is_costly() else 5, 6))
-        length = choose_length(key, model, thetas, self.num_sweeps, self._burn_in_factor * decades)
-        judged = self.num_sweeps is not None and not is_traced(length)
-        bias = np.float32(length.remaining_bias() if judged else 0)
-        return self, Setting(length.num_sweeps, length.status, bias, figures=length.figures("score", bias > 0))
+    def tune(self, key: jax.Array, model: GibbsModel, thetas: Array, pilot: Pilot) -> Tuning:
+        return choose_length(key, model, thetas, self.num_sweeps, pilot, "score")
 
-    def _traits(self) -> tuple[str, ...]:
+    def traits(self) -> tuple[str, ...]:
         return () if self.num_sweeps is None else ("score_length",)
 
-    def replicas(self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, setting: Setting) -> Replicas:
+    def replicas(self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
         free_key, given_key = random.split(key, 2)
-        final, early, trouble = self._excess(free_key, model, thetas, count, setting.length)
+        final, early, trouble = self._excess(free_key, model, thetas, count, tuning.length)
         if (given := model.given_data()) is not None:
-            given_final, given_early, _ = self._excess(given_key, given, thetas, count, setting.length)
+            given_final, given_early, _ = self._excess(given_key, given, thetas, count, tuning.length)
             final, early = final - given_final, early - given_early
-        return Replicas(-final, None if model._is_exact() else -early, trouble)
+        return Replicas(-final, None if model.describe().is_exact else -early, trouble)
 
+    @abc.abstractmethod
     def _excess(
         self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, length: Array
     ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
         """The final and the early estimate of E s(Y) - s(y), and which replicas were not exact."""
-        raise NotImplementedError
 
 
 def _observe(
@@ -82,16 +76,10 @@ class Plain(_Simulated):
         num_sweeps: The length of each simulation. By default a pilot run chooses it.
     """
 
-    # Its one state comes as the burn-in ends, when the slowest thetas have not yet forgotten their start.
-    _burn_in_factor = 1.5
-
-    def _default_simulations(self, model: GibbsModel) -> int:
-        return model._budget().num_simulations * (1 if model._is_exact() else 4)
-
     def _excess(
         self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, length: Array
     ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
-        times = jnp.ones(1, jnp.int32) if model._is_exact() else jnp.stack([length // 2, length])
+        times = jnp.ones(1, jnp.int32) if model.describe().is_exact else jnp.stack([length // 2, length])
         excess, _, inexact = _observe(key, model, thetas, count, times, controls=False)
         return excess[-1], excess[0], None if inexact is None else inexact[-1]
 
@@ -123,7 +111,7 @@ class Averaged(_Simulated):
     def _excess(
         self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, length: Array
     ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
-        states = self.num_states or (16 if model._is_costly() else 32)
+        states = self.num_states or 1  # the planner has set it
         early_times = length * jnp.arange(_EARLY_STATES, 2 * _EARLY_STATES, dtype=jnp.int32) // (2 * _EARLY_STATES)
         late_times = length + jnp.maximum((length + 8) // 16, 1) * jnp.arange(states, dtype=jnp.int32)
         enough = count // 2 * states >= 8 * thetas.shape[1]

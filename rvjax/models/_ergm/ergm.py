@@ -15,11 +15,11 @@ from rvjax._networks.network import Network, describe
 from rvjax._networks.reading import read
 from rvjax._networks.reading.remarks import build_on, remarks
 from rvjax._networks.terms import design
-from rvjax._networks.terms.bitgraph import pack_both
+from rvjax._networks.terms.bitgraph import pack_both, unpack
 from rvjax._networks.terms.formula import Formula
 from rvjax._networks.terms.specification import apply_offsets, build_statistics, check_terms
 from rvjax._networks.terms.statistics import Reach
-from rvjax.models._base import Budget
+from rvjax.models._base import Description
 from rvjax.models._ergm.dense import DenseGraphs
 from rvjax.models._ergm.sparse import SparseGraphs, runs_natively
 from rvjax.models._ergm.state import GraphSimulator, Space
@@ -101,15 +101,15 @@ class ERGM(GibbsModel):
 
         self._is_sparse = simulator == "sparse" or (simulator == "auto" and _sparse_is_cheaper(network, self._reach))
         typical = changes.mean(0)
-        self._space = self._describe(network, free, typical, self._reach == Reach.ANYTHING and not self._is_sparse)
+        self._space = self._as_space(network, free, typical, self._reach == Reach.ANYTHING and not self._is_sparse)
         self._unseen = (
-            self._describe(network, unseen, typical, self._is_sparse or self._reach == Reach.ANYTHING)
+            self._as_space(network, unseen, typical, self._is_sparse or self._reach == Reach.ANYTHING)
             if unseen.any()
             else None
         )
         self.observed_statistics = self._space.extremes[0, :count]
 
-    def _describe(self, network: Network, free: np.ndarray, typical: np.ndarray, listed: bool) -> Space:
+    def _as_space(self, network: Network, free: np.ndarray, typical: np.ndarray, listed: bool) -> Space:
         data, directed = network.adjacency, network.directed
         dyads = design.list_dyads(free, directed)
         extremes = [design.totals(self._statistics, graph, directed) for graph in (data, data & ~free, data | free)]
@@ -130,62 +130,39 @@ class ERGM(GibbsModel):
         logit = self._design @ jnp.concatenate([theta, self._offsets])
         return self._ties @ jax.nn.log_sigmoid(logit) + self._gaps @ jax.nn.log_sigmoid(-logit)
 
-    def _is_tractable(self) -> bool:
-        return self._reach == Reach.NOTHING
-
     def known_log_likelihood(self) -> tuple[np.ndarray, float] | None:
         offsets = self._statistics[len(self.parameter_names) :]
         return (
             None if any(statistic.reach != Reach.NOTHING for statistic in offsets) else super().known_log_likelihood()
         )
 
-    def _is_exact(self) -> bool:
-        return self._is_tractable() and not self._is_sparse
-
     def simulator(self, key: jax.Array, thetas: jax.Array) -> GraphSimulator:
         return (SparseGraphs if self._is_sparse else DenseGraphs)(
             key, self._space, self._statistics, thetas, self._offsets
         )
 
-    def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
-        """The change statistics among the leaves tell models apart, whatever the simulator's random numbers."""
-        return theta[:0]
-
     def given_data(self) -> "ERGM | None":
         return None if self._unseen is None else self._replace(_space=self._unseen, _unseen=None)
 
-    def _num_origins(self) -> int:
-        return 2 if self._is_sparse else 3
+    def describe(self) -> Description:
+        cost = _dense_cost(len(self._space.data[0]), len(self._space.data), self._reach)
+        batch = 32 if self._is_sparse or cost > 5e5 else int(np.clip(2 ** np.round(np.log2(1e6 / cost)), 128, 512))
+        return Description(
+            "sparse network" if self._is_sparse else "network",
+            is_tractable=self._reach == Reach.NOTHING,
+            is_exact=self._reach == Reach.NOTHING and not self._is_sparse,
+            sweep_cost=cost,
+            batch_size=batch,
+            is_serial=self._is_sparse and runs_natively(self._statistics),
+            num_origins=2 if self._is_sparse else 3,
+            traits=("network",),
+        )
 
-    def _sweep_cost(self) -> float:
-        return _dense_cost(len(self._space.data[0]), len(self._space.data), self._reach)
-
-    def _block_size(self) -> int:
-        if self._is_sparse or self._sweep_cost() > 5e5:
-            return 32
-        return int(np.clip(2 ** np.round(np.log2(1e6 / self._sweep_cost())), 128, 512))
-
-    def _is_costly(self) -> bool:
-        return not self._is_tractable() and (self._is_sparse or self._sweep_cost() > 3e4)
-
-    def _simulates_one_by_one(self) -> bool:
-        return self._is_sparse and runs_natively(self._statistics)
-
-    def _traits(self) -> tuple[str, ...]:
-        return ("model", "network")
-
-    def _max_sweeps(self) -> int:
-        return 512
-
-    def _budget(self) -> Budget:
-        size = len(self.parameter_names)
-        if self._is_tractable():
-            return Budget(num_chains=16, num_draws=500, num_simulations=16, thin=1 + size // 8)
-        if self._is_costly():
-            return Budget(num_chains=16, num_draws=40, num_simulations=1, thin=1 + size, num_warmup=16 * size)
-        if self._sweep_cost() > 3e3:
-            return Budget(num_chains=32, num_draws=200, num_simulations=2, thin=1 + size // 2)
-        return Budget(num_chains=128, num_draws=200, num_simulations=2, thin=1 + size // 2)
+    def observed_graph(self) -> tuple[np.ndarray, Any, bool]:
+        """The adjacency matrix, which dyads were observed, and whether ties are directed."""
+        data = np.asarray(unpack(self._space.data[0], len(self._space.data[0])))
+        seen = True if self._unseen is None else ~np.asarray(unpack(self._unseen.free[0], len(data)))
+        return data, seen, len(self._space.data) == 2
 
     def notes(self) -> tuple[str, ...]:
         return self._remarks.value

@@ -32,6 +32,9 @@ class SparseGraphs(GraphSimulator):
             jnp.where(emptied, 0, space.num_ties),
         )
 
+    def sweep(self, state: Graph, index: jax.Array) -> Graph:
+        return self.advance(state, index, 1)
+
     def advance(self, state: Graph, first: Array, count: Array) -> Graph:
         shared = (self.space, self.terms, jnp.stack([jnp.int32(first), jnp.int32(first) + jnp.int32(count)]))
         replicas = (random.split(self.key, self.lanes), self.thetas.T, state)

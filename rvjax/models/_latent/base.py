@@ -5,14 +5,15 @@ draws one group's latents and their importance weight. For a state-space model t
 and a whole run of the filter is one particle.
 """
 
-from typing import ClassVar, NamedTuple
+import abc
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax.models._base import Budget, Model
+from rvjax.models._base import Description, Model
 
 MAX_EXIT_SHARE = 2e-3
 
@@ -36,33 +37,29 @@ class Weights(NamedTuple):
 
 
 class LatentModel(Model):
-    static: ClassVar[tuple[str, ...]] = ("_chain_gives_scores",)
-    _chain_gives_scores = True  # False in a resumed run whose earlier draws have none
-
+    @abc.abstractmethod
     def num_groups(self) -> int:
-        raise NotImplementedError
+        """The independent factors of the likelihood."""
 
+    @abc.abstractmethod
     def weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
-        """For keys shaped (groups, particles, 2)."""
-        raise NotImplementedError
+        """The particles' weights, for keys shaped (groups, particles, 2)."""
 
+    @abc.abstractmethod
     def log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
         """(groups, particles). Its gradient is log p(x, y | theta)'s, with the latents held fixed.
 
         With `pathwise` the keys are held fixed instead, so the latents move with theta and the
         Jacobian enters. Either way Fisher's identity makes its posterior mean the score.
         """
-        raise NotImplementedError
 
     def has_pathwise(self) -> bool:
+        """Whether the latents are smooth functions of theta for fixed keys."""
         return False
 
     def is_filter(self) -> bool:
         """Resampling makes the weight jump with theta, so keys cannot be kept across a move."""
         return False
-
-    def _traits(self) -> tuple[str, ...]:
-        return ("model", "latent", *["filter"] * self.is_filter())
 
     def needs_forward_mode(self) -> bool:
         """Reverse mode would carry NaN back from the dead particles inside a filter."""
@@ -75,14 +72,11 @@ class LatentModel(Model):
         """Roughly, the numbers that one particle holds."""
         return 1
 
-    def _block_size(self) -> int:
-        # A draw split over blocks repeats its burn-in in each, so a block holds a usual K whole.
-        return int(np.clip(2**18 // (self.num_groups() * self.group_size()), 4 if self.is_filter() else 128, 1024))
-
-    def _budget(self) -> Budget:
-        if self.is_filter():
-            return Budget(num_chains=16, num_draws=400, num_simulations=1, thin=1 + len(self.parameter_names) // 2)
-        return Budget(num_chains=16, num_draws=500, num_simulations=16, thin=1 + len(self.parameter_names) // 6)
+    def describe(self) -> Description:
+        # A draw split over batches repeats its burn-in in each, so a batch holds a usual K whole.
+        batch = int(np.clip(2**18 // (self.num_groups() * self.group_size()), 4 if self.is_filter() else 128, 1024))
+        family = "filter" if self.is_filter() else "latent groups"
+        return Description(family, batch_size=batch, traits=("latent", *["filter"] * self.is_filter()))
 
     def likelihood_score(self, theta: jax.Array, keys: jax.Array, log_weights: jax.Array, pathwise: bool) -> jax.Array:
         """The weighted average of the particles' gradients."""

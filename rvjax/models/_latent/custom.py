@@ -10,7 +10,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_tree
 from rvjax._core.pytree import Array, float_dtype
-from rvjax.models._base import as_guess, default_names
+from rvjax.models._base import Description, as_guess, default_names
 from rvjax.models._latent.base import LatentModel, Weights
 
 
@@ -71,8 +71,8 @@ class LatentVariable(LatentModel):
     def group_size(self) -> int:
         return sum(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(self._data))
 
-    def _traits(self) -> tuple[str, ...]:
-        return (*super()._traits(), "own_proposal")
+    def describe(self) -> Description:
+        return super().describe()._replace(traits=("latent", "own_proposal"))
 
     def has_pathwise(self) -> bool:
         return self._reparameterised

@@ -9,6 +9,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_binary, as_finite, check_memory, column_names
+from rvjax.models._base import Description
 from rvjax.models._latent.custom import LatentVariable
 from rvjax.priors import Normal
 
@@ -55,8 +56,8 @@ class RandomEffectsLogistic(LatentVariable):
         )
         self._init = None
 
-    def _traits(self) -> tuple[str, ...]:
-        return ("model", "latent")  # the proposal is built in
+    def describe(self) -> Description:
+        return super().describe()._replace(traits=("latent",))  # the proposal is built in
 
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         """The fit with no random effects, and a standard normal on log_sd."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.pytree import Array, Remark, take
-from rvjax.models._base import Budget
+from rvjax.models._base import Description
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._lattice.geometry import Geometry
 
@@ -17,32 +17,10 @@ class LatticeModel(GibbsModel):
     _geometry: Geometry
     _remarks: Remark
 
-    def _sweep_cost(self) -> float:
-        """Roughly, nanoseconds for one sweep of one replica on a CPU core."""
-        return 2.0 * self._geometry.cells.size
-
-    def _num_origins(self) -> int:
-        return 3
-
-    def _block_size(self) -> int:
-        return 32 * int(np.clip(2**12 // self._geometry.cells.size, 1, 16))
-
-    def _is_costly(self) -> bool:
-        return self._sweep_cost() > 2000
-
-    def _max_sweeps(self) -> int:
-        return 2048
-
-    def _budget(self) -> Budget:
-        size = len(self.parameter_names)
-        if self._is_costly():
-            return Budget(num_chains=32, num_draws=40, num_simulations=1, thin=1 + size, num_warmup=20 + 15 * size)
-        return Budget(
-            num_chains=64 if self._sweep_cost() < 200 else 32,
-            num_draws=300,
-            num_simulations=2,
-            thin=1 + size // 2,
-        )
+    def describe(self) -> Description:
+        sites = self._geometry.cells.size
+        batch = 32 * int(np.clip(2**12 // sites, 1, 16))
+        return Description("lattice", sweep_cost=2.0 * sites, batch_size=batch, num_origins=3)
 
     def notes(self) -> tuple[str, ...]:
         return self._remarks.value

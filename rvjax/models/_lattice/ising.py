@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax.models._base import Budget
+from rvjax.models._base import Description
 from rvjax.models._gibbs import Simulator
 from rvjax.models._lattice.autologistic import Autologistic, Boundary
 from rvjax.models._lattice.geometry import as_grid
@@ -63,20 +63,10 @@ class Ising(Autologistic):
             heat_bath = PackedIsing(key, self._up, field, thetas[:, -1], thetas.shape[1])
         return FromThePast(heat_bath) if self._is_perfect else heat_bath
 
-    def _is_exact(self) -> bool:
-        return self._is_perfect
-
-    def _sweep_cost(self) -> float:
-        return super()._sweep_cost() / (1 if self._up is None else 8)
-
-    def _block_size(self) -> int:
-        if self._is_perfect:  # a block waits for its slowest replica
-            return 32
-        return super()._block_size() if self._up is None else 32 * int(np.clip(2**14 // self._up.size, 1, 16))
-
-    def _budget(self) -> Budget:
-        return (
-            Budget(num_chains=32, num_draws=150, num_simulations=8, num_warmup=60)
-            if self._is_perfect
-            else super()._budget()
-        )
+    def describe(self) -> Description:
+        facts = super().describe()._replace(variant="perfect" if self._is_perfect else "gibbs")
+        if self._up is not None:  # 32 replicas share each word
+            batch = 32 * int(np.clip(2**14 // self._up.size, 1, 16))
+            facts = facts._replace(sweep_cost=facts.sweep_cost / 8, batch_size=batch)
+        # A batch of perfect simulations waits for its slowest replica.
+        return facts._replace(is_exact=True, batch_size=32) if self._is_perfect else facts

@@ -9,6 +9,7 @@ import numpy as np
 
 from rvjax._core.checks import as_count
 from rvjax._core.pytree import Remark
+from rvjax.models._base import Description
 from rvjax.models._gibbs import Simulator
 from rvjax.models._lattice.autologistic import Boundary
 from rvjax.models._lattice.base import HeatBath, LatticeModel, around, with_empty_slot
@@ -82,8 +83,9 @@ class Potts(LatticeModel):
         chosen = self._labels[None] == jnp.arange(1, self._num_colours + 1, dtype=theta.dtype)[:, None, None]
         return jnp.where(chosen, jax.nn.log_softmax(logits, axis=0), 0).sum()
 
-    def _sweep_cost(self) -> float:
-        return super()._sweep_cost() * self._num_colours / 2
+    def describe(self) -> Description:
+        facts = super().describe()
+        return facts._replace(sweep_cost=facts.sweep_cost * self._num_colours / 2)
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         return _Colours(key, self, thetas)

@@ -4,19 +4,22 @@ Halving every step adds D(theta) to the log-likelihood, which moves the mean of 
 Euler's error is first order, so by Richardson extrapolation the whole error is -2 Cov(g, D).
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
+from rvjax._core.checks import MAX_NUMBERS
 from rvjax._core.pytree import Array, float_dtype, full_precision
+from rvjax.models._discretisation import TOLERANCE, Discretisation, Grid, GridError, Origin
 from rvjax.models._sde.bridge import Interval, Observation
-from rvjax.models._sde.sde import SDE
+from rvjax.models._sde.grid import NUMBERS_PER_POINT, USUAL_LATENT, bounded_grid
 
-TOLERANCE = 0.05  # in posterior sds
-SIGMAS = 2  # standard errors of the measurement that count against it
+if TYPE_CHECKING:
+    from rvjax.models._sde.sde import SDE
+
 _BRIDGE_PAIRS = 8  # antithetic, in each gap: as many bridges as the sampler has by default
 _BATCH = 8  # draws that share their bridges' noise, which then cancels from the covariance
 _BATCHES, _MAX_ROUNDS = 32, 8  # batches in a round; all rounds together cost a fraction of a default run
@@ -24,18 +27,31 @@ _PRECISION = 0.1  # the standard error to stop at, as a share of the tolerance o
 _LEAST_USABLE = 0.5  # the share of draws at which some bridge must stay in the state space in every gap
 
 
-class EulerError(NamedTuple):
-    """For each output, in posterior sds: its mean on this grid less that in continuous time. NaN if unmeasurable."""
+class EulerGrid(Discretisation):
+    def __init__(self, model: "SDE", grid: Grid) -> None:
+        self._model, self.grid, self.origin = model, grid, Origin(model._grid_origin.value[0])
+        self.unrecorded = (USUAL_LATENT + 1,) * len(grid)
 
-    value: np.ndarray
-    standard_error: np.ndarray
+    @property
+    def coarsest(self) -> Grid:  # type: ignore[override]
+        return bounded_grid(np.asarray(self._model._times))
 
-    def is_too_large(self) -> bool:
-        return not (np.abs(self.value) + SIGMAS * self.standard_error <= TOLERANCE).all()
+    @property
+    def room(self) -> int:  # type: ignore[override]
+        return MAX_NUMBERS // (NUMBERS_PER_POINT * self._model._values.shape[1] * sum(self.coarsest))
+
+    def trial(self, grid: Grid) -> "SDE":
+        return self._model._replace(_grid=grid)
+
+    def adopt(self, grid: Grid, origin: Origin) -> None:
+        self.grid, self.origin = grid, origin
+        self._model._adopt(grid, origin)
+
+    def error(self, draws: np.ndarray, values: np.ndarray) -> GridError:
+        return measure(self._model, draws, values)
 
 
-def measure(model: SDE, draws: np.ndarray, values: np.ndarray) -> EulerError:
-    """From posterior draws (draws, parameters) and the outputs at each (draws, outputs)."""
+def measure(model: "SDE", draws: np.ndarray, values: np.ndarray) -> GridError:
     generator, (thetas, outputs) = np.random.default_rng(0), map(_standardise, (draws, values))
     rows = generator.integers(len(draws), size=(_MAX_ROUNDS, _BATCHES, _BATCH))
     keys = generator.integers(2**32, size=(_MAX_ROUNDS, _BATCHES, 2), dtype=np.uint32)
@@ -55,11 +71,11 @@ def _standardise(rows: np.ndarray) -> np.ndarray:
     return (rows - rows.mean(0)) / np.where(sd > 0, sd, np.inf)
 
 
-def _extrapolate(gains: np.ndarray, thetas: np.ndarray, outputs: np.ndarray, covariance: np.ndarray) -> EulerError:
+def _extrapolate(gains: np.ndarray, thetas: np.ndarray, outputs: np.ndarray, covariance: np.ndarray) -> GridError:
     """The first three start with (batches, draws). `covariance` is that of the last two over all draws."""
     usable = np.isfinite(gains)[..., None]
     if usable.mean() < _LEAST_USABLE:
-        return EulerError(*np.full((2, outputs.shape[-1]), np.nan))
+        return GridError(*np.full((2, outputs.shape[-1]), np.nan))
     counts = np.maximum(usable.sum(1, keepdims=True), 1)
     gains, thetas, outputs = (np.where(usable, part, 0) for part in (gains[..., None], thetas, outputs))
     gains, thetas, outputs = (
@@ -68,12 +84,12 @@ def _extrapolate(gains: np.ndarray, thetas: np.ndarray, outputs: np.ndarray, cov
     # D is nearly linear, and the covariance of its linear part is known from all the draws.
     slope = np.linalg.lstsq(np.concatenate(thetas), np.concatenate(gains))[0]
     rest = (outputs * (gains - thetas @ slope)).sum(1) / (counts - 1).mean()
-    return EulerError(-2 * (slope[:, 0] @ covariance + rest.mean(0)), 2 * rest.std(0, ddof=1) / len(rest) ** 0.5)
+    return GridError(-2 * (slope[:, 0] @ covariance + rest.mean(0)), 2 * rest.std(0, ddof=1) / len(rest) ** 0.5)
 
 
 @jax.jit
 @full_precision
-def _gains(model: SDE, keys: jax.Array, thetas: jax.Array) -> jax.Array:
+def _gains(model: "SDE", keys: jax.Array, thetas: jax.Array) -> jax.Array:
     """Noisy values of D, for `thetas` shaped (batches, draws, parameters) and a key for each batch."""
 
     def of_batch(batch: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -84,7 +100,7 @@ def _gains(model: SDE, keys: jax.Array, thetas: jax.Array) -> jax.Array:
     return jax.lax.map(of_batch, (keys, thetas))
 
 
-def _gain(model: SDE, theta: jax.Array, path_key: jax.Array, bridge_key: jax.Array) -> jax.Array:
+def _gain(model: "SDE", theta: jax.Array, path_key: jax.Array, bridge_key: jax.Array) -> jax.Array:
     """Given the states at the observation times, D is a sum over gaps, with far less noise than two filters have."""
 
     def of_gap(count: int, step: Array, key: jax.Array, start: jax.Array, increment: jax.Array) -> jax.Array:

@@ -1,25 +1,15 @@
 """How many Euler steps each gap of an SDE gets when `num_latent` is not given."""
 
-import enum
-
 import numpy as np
 
+from rvjax.models._discretisation import Grid
+
 USUAL_LATENT = 5  # the paper's; also the grid of `log_density` and `simulate`
+NUMBERS_PER_POINT = 1024  # in memory for each coordinate of each latent point: a block of bridges
 _LONGEST_STEP = 2  # in steps of a typical gap; nearly even times then share one count
 _LEAST_TYPICAL = 0.25  # of the mean gap, so that a majority of tiny gaps cannot make the grid huge
 _MAX_COUNTS = 3  # each distinct count is compiled separately
 _LEAST_SAVING = 0.25  # the share of all steps that one more count must save to repay its compilation
-
-Grid = tuple[int, ...]  # the steps in each gap
-
-
-class Origin(enum.StrEnum):
-    """Where a model's grid came from."""
-
-    TIMES = enum.auto()  # the bound on the step size alone
-    PILOT = enum.auto()
-    CAPPED_PILOT = enum.auto()  # which could not make the error small enough
-    CHECKPOINT = enum.auto()
 
 
 def bounded_grid(times: np.ndarray) -> Grid:

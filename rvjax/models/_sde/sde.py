@@ -12,16 +12,17 @@ from rvjax._core import random
 from rvjax._core.checks import as_count, as_finite, check_memory
 from rvjax._core.pytree import Array, Remark, float_dtype
 from rvjax.models._base import as_guess, default_names
+from rvjax.models._discretisation import Grid, Origin
 from rvjax.models._latent.base import LatentModel, Weights
 from rvjax.models._latent.particle_filter import Generation, average_lineages, draw_lineage, run_filter, summarise
 from rvjax.models._sde import inputs as sde_inputs
 from rvjax.models._sde import small_matrices as small
 from rvjax.models._sde.bridge import Interval, Observation
-from rvjax.models._sde.grid import USUAL_LATENT, Grid, Origin, bounded_grid
+from rvjax.models._sde.euler_error import EulerGrid
+from rvjax.models._sde.grid import NUMBERS_PER_POINT, USUAL_LATENT, bounded_grid
 from rvjax.models._sde.paths import simulate_sde
 
 Coefficient = Callable[[jax.Array, jax.Array], Array]
-NUMBERS_PER_POINT = 1024  # in memory for each coordinate of each latent point: a block of bridges
 
 
 class SDE(LatentModel):
@@ -118,8 +119,8 @@ class SDE(LatentModel):
         """In place, so that later calls use this grid too. The leaves, which identify a checkpoint, stay the same."""
         self._grid, self._grid_origin = grid, Remark((origin,))
 
-    def _origin(self) -> Origin:
-        return Origin(self._grid_origin.value[0])
+    def discretisation(self) -> EulerGrid | None:
+        return None if self._grid is None else EulerGrid(self, self._grid)
 
     def _gap_counts(self) -> np.ndarray:
         """The Euler steps in each gap."""

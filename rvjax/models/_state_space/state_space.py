@@ -1,5 +1,6 @@
 """State-space and hidden Markov models."""
 
+import abc
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_count, as_real
 from rvjax._core.pytree import Array, float_dtype
-from rvjax.models._base import as_guess, default_names
+from rvjax.models._base import Description, as_guess, default_names
 from rvjax.models._latent.base import LatentModel, Weights
 from rvjax.models._latent.particle_filter import Generation, average_lineages, default_particles, run_filter, summarise
 from rvjax.models._state_space.route_choice import choose_route
@@ -59,17 +60,17 @@ class _Filtered(LatentModel):
             if value.shape:
                 raise ValueError(f"{name} must return one number, not shape {value.shape}. Sum its terms.")
 
-    def _draw_first(self, key: jax.Array, theta: jax.Array) -> Any:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _draw_first(self, key: jax.Array, theta: jax.Array) -> Any: ...
 
-    def _draw_next(self, key: jax.Array, state: Any, theta: jax.Array) -> Any:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _draw_next(self, key: jax.Array, state: Any, theta: jax.Array) -> Any: ...
 
-    def _log_first(self, state: Any, theta: jax.Array) -> Array:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _log_first(self, state: Any, theta: jax.Array) -> Array: ...
 
-    def _log_next(self, following: Any, state: Any, theta: jax.Array) -> Array:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _log_next(self, following: Any, state: Any, theta: jax.Array) -> Array: ...
 
     def _log_seen(self, time: Array, state: Any, theta: jax.Array) -> jax.Array:
         return jnp.where(self._seen[time], self._emission(self._observations[time], state, theta), 0).astype(
@@ -146,9 +147,6 @@ class _Filtered(LatentModel):
 
     def needs_forward_mode(self) -> bool:
         return not self._route.backward
-
-    def _has_valid_score(self) -> bool:
-        return self._route.is_valid
 
     def log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
         if not self._route.is_valid:
@@ -227,8 +225,10 @@ class StateSpace(_Filtered):
     def _log_next(self, following: Any, state: Any, theta: jax.Array) -> Array:
         return self._functions[3](following, state, theta)
 
-    def _traits(self) -> tuple[str, ...]:
-        return (*super()._traits(), "own_transition")
+    def describe(self) -> Description:
+        facts, route = super().describe(), self._route
+        traits = (*facts.traits, "own_transition")
+        return facts._replace(has_score=route.is_valid, had_invalid_score=route != Route(), traits=traits)
 
 
 class HiddenMarkov(_Filtered):

@@ -1,0 +1,97 @@
+"""The pure core of scoring: draws x K simulations, cut into blocks.
+
+A block's random numbers follow from its number alone, so neither the device count nor the order
+of work changes a result.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core import random
+from rvjax._core.pytree import Array, full_precision
+from rvjax._core.status import flag_if
+from rvjax._pilot.tuning import Tuning
+from rvjax._planning.plan import Blocks
+from rvjax.models._base import Model
+
+
+class Scores(NamedTuple):
+    final: Array  # (chains, draws, parameters)
+    early: Array | None
+    status: Array
+    figures: dict[str, Array]  # for the warnings
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@full_precision
+def run_turn(blocks: Blocks, shared: tuple[Any, ...], turn: tuple[jax.Array, jax.Array]) -> dict[str, Array]:
+    """For the numbers and thetas of `per_turn` blocks: each one's share of the mean over K, (blocks, height, any)."""
+    key, model, tuning = shared
+
+    def run(number: jax.Array, thetas: jax.Array) -> dict[str, Array]:
+        replicas = blocks.method.replicas(random.fold_in(key, number), model, thetas, blocks.width, tuning)
+        chex.assert_shape(replicas.final, (blocks.height, blocks.width, thetas.shape[1]))
+        piece = number % blocks.pieces
+        wanted = piece * blocks.width + jnp.arange(blocks.width, dtype=jnp.int32) < blocks.num_simulations
+        prior = jnp.where(piece == 0, jax.vmap(jax.grad(model.prior.log_prob))(thetas), 0)
+        shares = {}
+        for name, rows in replicas._asdict().items():
+            if rows is not None:
+                total = jnp.where(wanted[None, :, None], jnp.atleast_3d(rows).astype(thetas.dtype), 0).sum(1)
+                shares[name] = total / blocks.num_simulations + (0 if name == "trouble" else prior)
+        return shares
+
+    if blocks.per_turn == 1:
+        return jax.tree.map(lambda leaf: leaf[None], run(turn[0][0], turn[1][0]))
+    return jax.vmap(run)(*turn)
+
+
+def count_blocks(blocks: Blocks, num_points: int) -> int:
+    return -(-num_points // blocks.height) * blocks.pieces
+
+
+def locate(xp: Any, blocks: Blocks, firsts: Array) -> tuple[Array, Array]:
+    """For turns that begin at these blocks: their blocks' numbers, and the points that each serves, with padding."""
+    numbers = xp.add.outer(firsts, np.arange(blocks.per_turn, dtype=np.int32))
+    offsets = np.arange(blocks.height, dtype=np.int32).reshape(*[1] * numbers.ndim, -1)
+    return numbers, (numbers // blocks.pieces * blocks.height)[..., None] + offsets
+
+
+def collect(sums: dict[str, Array], draws: Array, length: int, blocks: Blocks, tuning: Tuning) -> Scores:
+    """From sums for each point, where the first draws of all chains come first: `length` draws of each chain."""
+    kept = {
+        name: rows[: length * len(draws)].reshape(length, len(draws), -1).swapaxes(0, 1) for name, rows in sums.items()
+    }
+    (flag, limit, figure), status, figures = blocks.method.trouble, tuning.status, dict(tuning.figures or {})
+    if "trouble" in kept:
+        figures[figure] = kept["trouble"].mean()
+        status = status | flag_if(figures[figure] > limit, flag)
+    final, early = (kept[name].astype(draws.dtype) if name in kept else None for name in ("final", "early"))
+    return Scores(final, early, status, figures)
+
+
+def score_in_program(key: Array, model: Model, draws: Array, blocks: Blocks, tuning: Tuning) -> Scores:
+    """On one device, under `jit` or `vmap`, for draws shaped (chains, draws, parameters)."""
+    thetas, shared = (
+        jnp.swapaxes(draws, 0, 1).reshape(-1, draws.shape[2]),
+        jax.device_put((key, model, tuning.for_program())),
+    )
+
+    def shares(first: Array) -> tuple[Array, dict[str, Array]]:
+        numbers, rows = locate(jnp, blocks, first)
+        return rows, run_turn(blocks, shared, (numbers, thetas[jnp.minimum(rows, len(thetas) - 1)]))
+
+    def add(sums: dict[str, Array], first: Array) -> tuple[dict[str, Array], None]:
+        rows, found = shares(first)
+        return {name: sums[name].at[rows].add(found[name], mode="drop") for name in sums}, None
+
+    zeros = jax.tree.map(
+        lambda x: jnp.zeros((len(thetas), x.shape[-1]), x.dtype), jax.eval_shape(shares, np.int32(0))[1]
+    )
+    sums, _ = jax.lax.scan(add, zeros, np.arange(0, count_blocks(blocks, len(thetas)), blocks.per_turn, dtype=np.int32))
+    return collect(sums, draws, draws.shape[1], blocks, tuning)

@@ -1,0 +1,60 @@
+"""The size of a default run on one CPU device, from what a model says of itself."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rvjax._pilot.tuning import Pilot
+from rvjax.models._base import Description
+
+# Nanoseconds for a sweep, beyond which a run is made so small that its error bar leaves room for short simulations.
+_COSTLY_FROM = {"lattice": 2e3, "network": 3e4, "sparse network": 0}
+# The longest burn-in to choose. A lattice's sweep costs less than a network's, and does less.
+_MAX_SWEEPS, _USUAL_MAX_SWEEPS = {"lattice": 2048, "network": 512, "sparse network": 512}, 1024
+
+
+class Sizes(NamedTuple):
+    suits: str  # in words, the models that get these sizes
+    num_chains: int
+    num_draws: int
+    num_simulations: int
+    thin: int = 1
+    num_warmup: int | None = None  # by default it grows with the parameters
+
+
+def is_costly(facts: Description) -> bool:
+    return not facts.is_tractable and facts.sweep_cost > _COSTLY_FROM.get(facts.family, np.inf)
+
+
+def default_sizes(facts: Description, size: int) -> Sizes:
+    """For `size` parameters. Cheap simulations get many chains, which vectorise; more parameters get more thinning."""
+    family, is_network = facts.family, facts.family.endswith("network")
+    if facts.is_tractable and is_network:
+        return Sizes("a network whose ties are independent", 16, 500, 16, 1 + size // 8)
+    if facts.is_tractable:
+        return Sizes("a likelihood that can be evaluated", 16, 1000, 1, 1 + size // 4)
+    if is_network and is_costly(facts):
+        return Sizes("a network that is costly to simulate", 16, 40, 1, 1 + size, 16 * size)
+    if is_network:
+        return Sizes("a small network", 32 if facts.sweep_cost > 3e3 else 128, 200, 2, 1 + size // 2)
+    if family == "lattice" and facts.is_exact:
+        return Sizes("a lattice with perfect simulations", 32, 150, 8, num_warmup=60)
+    if family == "lattice" and is_costly(facts):
+        return Sizes("a lattice that is costly to simulate", 32, 40, 1, 1 + size, 20 + 15 * size)
+    if family == "lattice":
+        return Sizes("a small lattice", 64 if facts.sweep_cost < 200 else 32, 300, 2, 1 + size // 2)
+    if family == "filter":
+        return Sizes("a particle filter", 16, 400, 1, 1 + size // 2)
+    if family == "latent groups":
+        return Sizes("latent variables in independent groups", 16, 500, 16, 1 + size // 6)
+    if family == "closed form":
+        return Sizes("simulations in closed form", 32, 1000, 128)
+    return Sizes("a simulator of unknown cost", 16, 1000, 32 if facts.is_exact else 2)
+
+
+def pilot(facts: Description, num_simulations: int, decades: float, max_bias: float) -> Pilot:
+    rules = (num_simulations, decades, _MAX_SWEEPS.get(facts.family, _USUAL_MAX_SWEEPS), max_bias)
+    if is_costly(facts):  # a small pilot can miss the slow tail of the posterior, so it runs twice
+        return Pilot(*rules, num_thetas=8, num_replicas=8, num_repeats=2, level=0.25)
+    thetas, replicas = int(np.clip(facts.batch_size // 4, 8, 32)), int(np.clip(facts.batch_size // 8, 8, 64))
+    return Pilot(*rules, thetas, replicas, num_repeats=1, level=0.1)
