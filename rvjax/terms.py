@@ -16,7 +16,7 @@ from rvjax._networks.terms.attribute_terms import (
     nodeocov,
     nodeofactor,
 )
-from rvjax._networks.terms.formula import offset
+from rvjax._networks.terms.formula import TERMS, offset
 from rvjax._networks.terms.structural_terms import (
     b1degree,
     b1star,
@@ -46,46 +46,4 @@ from rvjax._networks.terms.structural_terms import (
     twopath,
 )
 
-__all__ = [
-    "absdiff",
-    "b1cov",
-    "b1degree",
-    "b1factor",
-    "b1star",
-    "b2cov",
-    "b2degree",
-    "b2factor",
-    "b2star",
-    "ctriple",
-    "custom",
-    "degree",
-    "edgecov",
-    "edges",
-    "esp",
-    "gwb1degree",
-    "gwb2degree",
-    "gwdegree",
-    "gwdsp",
-    "gwesp",
-    "gwidegree",
-    "gwodegree",
-    "idegree",
-    "isolates",
-    "istar",
-    "kstar",
-    "mutual",
-    "nodecov",
-    "nodefactor",
-    "nodeicov",
-    "nodeifactor",
-    "nodematch",
-    "nodemix",
-    "nodeocov",
-    "nodeofactor",
-    "odegree",
-    "offset",
-    "ostar",
-    "triangle",
-    "ttriple",
-    "twopath",
-]
+__all__ = sorted([*TERMS, "custom", "offset"])

@@ -10,7 +10,7 @@ import numpy as np
 
 from rvjax._core.bounds import Shift, Unconstrain
 from rvjax._core.checks import as_finite
-from rvjax._core.pytree import Array, Pytree, float_dtype, is_traced, namespace
+from rvjax._core.pytree import Array, Pytree, Remark, float_dtype, is_traced, namespace
 from rvjax.models._discretisation import Discretisation
 from rvjax.priors import as_prior
 
@@ -40,6 +40,7 @@ class Model(Pytree, abc.ABC):
     static: ClassVar[tuple[str, ...]] = ("parameter_names",)
     parameter_names: tuple[str, ...]
     _init: Array = None
+    _remarks = Remark(())
 
     def __init__(self, parameter_names: Sequence[str], prior: Any) -> None:
         self.parameter_names = tuple(map(str, parameter_names))
@@ -117,7 +118,7 @@ class Model(Pytree, abc.ABC):
 
     def notes(self) -> tuple[str, ...]:
         """Warnings that follow from the data alone."""
-        return ()
+        return self._remarks.value
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(parameters={self.parameter_names}, prior={self.prior!r})"

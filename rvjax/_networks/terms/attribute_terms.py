@@ -1,5 +1,6 @@
 """Terms of node attributes and dyadic covariates, with statnet's names, arguments and labels."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from rvjax._networks.network import Network
 from rvjax._networks.terms import attributes
 from rvjax._networks.terms import statistics as stat
-from rvjax._networks.terms.formula import term
+from rvjax._networks.terms.formula import Formula, term
 from rvjax._networks.terms.structural_terms import Statistics, mode
 
 
@@ -16,23 +17,33 @@ def _levels(network: Network, attr: str, levels: Any, among: np.ndarray | None =
     return [found[index] for index in attributes.select([name for name, _ in found], levels)]
 
 
-def _sum(label: str, values: np.ndarray, tail: bool = True, head: bool = True) -> stat.Statistic:
-    return stat.NodeSum(label, tail=values * float(tail), head=values * float(head))
+def _end_terms(
+    kind: str, prefix: str, ends: str, tail: int = 1, head: int = 1, number: int = 0
+) -> list[Callable[..., Formula]]:
+    """The factor and the covariate term that count these ends of ties. `number` is a mode's."""
+
+    def of(label: str, values: np.ndarray) -> stat.Statistic:
+        return stat.NodeSum(label, tail=values * float(tail), head=values * float(head))
+
+    @term(kind, f"{prefix}factor", f"For each level of `attr` but by default the first, how often it is at {ends}.")
+    def factor(network: Network, attr: str, base: Any = None, levels: Any = -1) -> Statistics:
+        if base is not None:  # statnet's older way to name the levels left out
+            levels = [-position for position in np.ravel(base).tolist() if position] or True
+        for name, members in _levels(network, attr, levels, mode(network, number) if number else None):
+            yield of(f"{prefix}factor.{attr}.{name}", members)
+
+    @term(kind, f"{prefix}cov", f"The sum of `attr` over {ends}.")
+    def covariate(network: Network, attr: str) -> Statistics:
+        yield of(f"{prefix}cov.{attr}", attributes.numeric(network, attr, mode(network, number) if number else None))
+
+    return [factor, covariate]
 
 
-def _factor(
-    prefix: str,
-    network: Network,
-    attr: str,
-    base: Any,
-    levels: Any,
-    among: np.ndarray | None = None,
-    **ends: bool,
-) -> Statistics:
-    if base is not None:  # statnet's older way to name the levels left out
-        levels = [-position for position in np.ravel(base).tolist() if position] or True
-    for name, members in _levels(network, attr, levels, among):
-        yield _sum(f"{prefix}.{attr}.{name}", members, **ends)
+nodefactor, nodecov = _end_terms("any", "node", "the ends of ties")
+nodeifactor, nodeicov = _end_terms("directed", "nodei", "the receivers of ties", tail=0)
+nodeofactor, nodeocov = _end_terms("directed", "nodeo", "the senders of ties", head=0)
+b1factor, b1cov = _end_terms("bipartite", "b1", "the first mode's ends of ties", number=1)
+b2factor, b2cov = _end_terms("bipartite", "b2", "the second mode's ends of ties", number=2)
 
 
 @term()
@@ -52,36 +63,6 @@ def nodematch(network: Network, attr: str, diff: bool = False, keep: Any = None,
 
 
 @term()
-def nodefactor(network: Network, attr: str, base: Any = None, levels: Any = -1) -> Statistics:
-    """The ends of ties at each level of `attr`, by default without the first."""
-    return _factor("nodefactor", network, attr, base, levels)
-
-
-@term("directed")
-def nodeifactor(network: Network, attr: str, base: Any = None, levels: Any = -1) -> Statistics:
-    """Ties received by each level of `attr`."""
-    return _factor("nodeifactor", network, attr, base, levels, tail=False)
-
-
-@term("directed")
-def nodeofactor(network: Network, attr: str, base: Any = None, levels: Any = -1) -> Statistics:
-    """Ties sent by each level of `attr`."""
-    return _factor("nodeofactor", network, attr, base, levels, head=False)
-
-
-@term("bipartite")
-def b1factor(network: Network, attr: str, base: Any = None, levels: Any = -1) -> Statistics:
-    """Ties of each level of `attr` in the first mode."""
-    return _factor("b1factor", network, attr, base, levels, mode(network, 1))
-
-
-@term("bipartite")
-def b2factor(network: Network, attr: str, base: Any = None, levels: Any = -1) -> Statistics:
-    """Ties of each level of `attr` in the second mode."""
-    return _factor("b2factor", network, attr, base, levels, mode(network, 2))
-
-
-@term()
 def nodemix(network: Network, attr: str, *, levels: Any = None, levels2: Any = -1) -> Statistics:
     """Ties between each pair of levels, by default without the first pair."""
     bipartite = network.second_mode is not None
@@ -95,36 +76,6 @@ def nodemix(network: Network, attr: str, *, levels: Any = None, levels2: Any = -
         (first, senders), (second, receivers) = cells[index]
         label = f"mix.{attr}.{first}.{second}"
         yield stat.Between(label, senders=senders, receivers=receivers, symmetric=not network.directed)
-
-
-@term()
-def nodecov(network: Network, attr: str) -> Statistics:
-    """The sum over ties of `attr` at both ends."""
-    yield _sum(f"nodecov.{attr}", attributes.numeric(network, attr))
-
-
-@term("directed")
-def nodeicov(network: Network, attr: str) -> Statistics:
-    """The sum over ties of the receiver's `attr`."""
-    yield _sum(f"nodeicov.{attr}", attributes.numeric(network, attr), tail=False)
-
-
-@term("directed")
-def nodeocov(network: Network, attr: str) -> Statistics:
-    """The sum over ties of the sender's `attr`."""
-    yield _sum(f"nodeocov.{attr}", attributes.numeric(network, attr), head=False)
-
-
-@term("bipartite")
-def b1cov(network: Network, attr: str) -> Statistics:
-    """The sum over ties of `attr` at the first mode's end."""
-    yield _sum(f"b1cov.{attr}", attributes.numeric(network, attr, mode(network, 1)))
-
-
-@term("bipartite")
-def b2cov(network: Network, attr: str) -> Statistics:
-    """The sum over ties of `attr` at the second mode's end."""
-    yield _sum(f"b2cov.{attr}", attributes.numeric(network, attr, mode(network, 2)))
 
 
 @term()

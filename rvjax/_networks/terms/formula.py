@@ -35,11 +35,17 @@ class Formula:
 TERMS: dict[str, Callable[..., Formula]] = {}
 
 
-def term(kind: str = "any") -> Callable[[Builder[Arguments]], Callable[Arguments, Formula]]:
-    """Turns `builder(network, *arguments)` into a term for "directed", "undirected" or "bipartite" networks."""
+def term(
+    kind: str = "any", alias: str = "", doc: str = ""
+) -> Callable[[Builder[Arguments]], Callable[Arguments, Formula]]:
+    """Turns `builder(network, *arguments)` into a term for "directed", "undirected" or "bipartite" networks.
+
+    A builder that serves several terms is given each one's name and docstring.
+    """
 
     def register(builder: Builder[Arguments]) -> Callable[Arguments, Formula]:
-        name, signature = builder.__name__, inspect.signature(builder)
+        builder.__name__ = builder.__qualname__ = name = alias or builder.__name__
+        builder.__doc__, signature = doc or builder.__doc__, inspect.signature(builder)
         signature = signature.replace(parameters=list(signature.parameters.values())[1:], return_annotation=Formula)
 
         @functools.wraps(builder)

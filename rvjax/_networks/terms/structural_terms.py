@@ -25,31 +25,12 @@ def _counts(name: str, values: Counts, minimum: int) -> list[int]:
     return [as_count(name, value, minimum) for value in whole]
 
 
-def _stars(prefix: str, k: Counts, side: int = OUT, among: np.ndarray | None = None) -> Statistics:
-    for size in _counts("k", k, 1):
-        if size > _MAX_STAR:
-            raise ValueError(f"k is {size}, but the limit is {_MAX_STAR}. Use a gwdegree term for high degrees.")
-        yield stat.Degrees(f"{prefix}{size}", shape=stat.Choose(size), sides=(side,), among=among)
-
-
-def _degree_counts(prefix: str, d: Counts, side: int = OUT, among: np.ndarray | None = None) -> Statistics:
-    for count in _counts("d", d, 0):
-        yield stat.Degrees(f"{prefix}{count}", shape=stat.Equals(count), sides=(side,), among=among)
-
-
 def _geometric(prefix: str, decay: float, fixed: bool) -> tuple[str, stat.Geometric]:
     if fixed is not True:
         raise ValueError("rvjax does not estimate the decay. Give one, and add fixed=TRUE.")
     if isinstance(decay, str | bool) or not 0 <= decay <= _MAX_DECAY:
         raise ValueError(f"decay must be a number from 0 to {_MAX_DECAY}, not {decay!r}.")
     return f"{prefix}.fixed.{decay:.15g}", stat.Geometric(float(decay))
-
-
-def _weighted_degrees(
-    prefix: str, decay: float, fixed: bool, side: int = OUT, among: np.ndarray | None = None
-) -> Statistics:
-    label, shape = _geometric(prefix, decay, fixed)
-    yield stat.Degrees(label, shape=shape, sides=(side,), among=among)
 
 
 def _partner_prefix(name: str, network: Network, type: str) -> str:
@@ -74,24 +55,6 @@ def edges(network: Network) -> Statistics:
 def mutual(network: Network) -> Statistics:
     """Pairs tied in both directions."""
     yield stat.Mutual("mutual")
-
-
-@term("undirected")
-def kstar(network: Network, k: Counts) -> Statistics:
-    """The sum over nodes of C(degree, k)."""
-    return _stars("kstar", k)
-
-
-@term("directed")
-def istar(network: Network, k: Counts) -> Statistics:
-    """The sum over nodes of C(in-degree, k)."""
-    return _stars("istar", k, IN)
-
-
-@term("directed")
-def ostar(network: Network, k: Counts) -> Statistics:
-    """The sum over nodes of C(out-degree, k)."""
-    return _stars("ostar", k)
 
 
 @term()
@@ -119,24 +82,6 @@ def twopath(network: Network) -> Statistics:
         yield stat.DirectedTwoPaths("twopath")
     else:
         yield stat.Degrees("twopath", shape=stat.Choose(2), sides=(OUT,), among=None)
-
-
-@term("undirected")
-def degree(network: Network, d: Counts) -> Statistics:
-    """Nodes of degree exactly d."""
-    return _degree_counts("degree", d)
-
-
-@term("directed")
-def idegree(network: Network, d: Counts) -> Statistics:
-    """Nodes of in-degree exactly d."""
-    return _degree_counts("idegree", d, IN)
-
-
-@term("directed")
-def odegree(network: Network, d: Counts) -> Statistics:
-    """Nodes of out-degree exactly d."""
-    return _degree_counts("odegree", d)
 
 
 @term()
@@ -167,58 +112,35 @@ def gwdsp(network: Network, decay: float, fixed: bool = False, cutoff: int = 30,
     yield stat.SharedPartners(label, shape=shape, tied_only=False)
 
 
-@term("undirected")
-def gwdegree(network: Network, decay: float, fixed: bool = False, *, cutoff: int = 30) -> Statistics:
-    """Geometrically weighted degrees."""
-    return _weighted_degrees("gwdeg", decay, fixed)
+def _degree_terms(kind: str, prefix: str, words: str, side: int = OUT, number: int = 0) -> list[Callable[..., Formula]]:
+    """The star, degree and gw-degree terms of one kind of degree. `number` is a mode's."""
+
+    def of(network: Network, label: str, shape: Any) -> stat.Statistic:
+        return stat.Degrees(label, shape=shape, sides=(side,), among=mode(network, number) if number else None)
+
+    @term(kind, f"{prefix or 'k'}star", f"The sum over nodes of C({words}, k).")
+    def stars(network: Network, k: Counts) -> Statistics:
+        for size in _counts("k", k, 1):
+            if size > _MAX_STAR:
+                raise ValueError(f"k is {size}, but the limit is {_MAX_STAR}. Use a gwdegree term for high degrees.")
+            yield of(network, f"{prefix or 'k'}star{size}", stat.Choose(size))
+
+    @term(kind, f"{prefix}degree", f"Nodes whose {words} is exactly d.")
+    def counts(network: Network, d: Counts) -> Statistics:
+        return (of(network, f"{prefix}degree{count}", stat.Equals(count)) for count in _counts("d", d, 0))
+
+    @term(kind, f"gw{prefix}degree", f"The geometrically weighted {words}. A fixed decay makes no use of `cutoff`.")
+    def weighted(network: Network, decay: float, fixed: bool = False, *, cutoff: int = 30) -> Statistics:
+        yield of(network, *_geometric(f"gw{prefix}deg", decay, fixed))
+
+    return [stars, counts, weighted]
 
 
-@term("directed")
-def gwidegree(network: Network, decay: float, fixed: bool = False, *, cutoff: int = 30) -> Statistics:
-    """Geometrically weighted in-degrees."""
-    return _weighted_degrees("gwideg", decay, fixed, IN)
-
-
-@term("directed")
-def gwodegree(network: Network, decay: float, fixed: bool = False, *, cutoff: int = 30) -> Statistics:
-    """Geometrically weighted out-degrees."""
-    return _weighted_degrees("gwodeg", decay, fixed)
-
-
-@term("bipartite")
-def b1star(network: Network, k: Counts) -> Statistics:
-    """Stars centred on the first mode."""
-    return _stars("b1star", k, among=mode(network, 1))
-
-
-@term("bipartite")
-def b2star(network: Network, k: Counts) -> Statistics:
-    """Stars centred on the second mode."""
-    return _stars("b2star", k, among=mode(network, 2))
-
-
-@term("bipartite")
-def b1degree(network: Network, d: Counts) -> Statistics:
-    """Nodes of the first mode with degree exactly d."""
-    return _degree_counts("b1degree", d, among=mode(network, 1))
-
-
-@term("bipartite")
-def b2degree(network: Network, d: Counts) -> Statistics:
-    """Nodes of the second mode with degree exactly d."""
-    return _degree_counts("b2degree", d, among=mode(network, 2))
-
-
-@term("bipartite")
-def gwb1degree(network: Network, decay: float, fixed: bool = False) -> Statistics:
-    """Geometrically weighted degrees of the first mode."""
-    return _weighted_degrees("gwb1deg", decay, fixed, among=mode(network, 1))
-
-
-@term("bipartite")
-def gwb2degree(network: Network, decay: float, fixed: bool = False) -> Statistics:
-    """Geometrically weighted degrees of the second mode."""
-    return _weighted_degrees("gwb2deg", decay, fixed, among=mode(network, 2))
+kstar, degree, gwdegree = _degree_terms("undirected", "", "degree")
+istar, idegree, gwidegree = _degree_terms("directed", "i", "in-degree", IN)
+ostar, odegree, gwodegree = _degree_terms("directed", "o", "out-degree")
+b1star, b1degree, gwb1degree = _degree_terms("bipartite", "b1", "degree in the first mode", number=1)
+b2star, b2degree, gwb2degree = _degree_terms("bipartite", "b2", "degree in the second mode", number=2)
 
 
 def custom(label: str, statistic: Callable[[jax.Array], Any], change: Callable[..., Any] | None = None) -> Formula:

@@ -164,9 +164,6 @@ class ERGM(GibbsModel):
         seen = True if self._unseen is None else ~np.asarray(unpack(self._unseen.free[0], len(data)))
         return data, seen, len(self._space.data) == 2
 
-    def notes(self) -> tuple[str, ...]:
-        return self._remarks.value
-
     def __repr__(self) -> str:
         notes = (f"  warning: {note}" for note in self.notes())
         return "\n".join([super().__repr__(), f"  network: {self._description.value[0]}", *notes])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.pytree import Array, Remark, take
+from rvjax._core.pytree import Array, take
 from rvjax.models._base import Description
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._lattice.geometry import Geometry
@@ -15,15 +15,11 @@ from rvjax.models._lattice.geometry import Geometry
 
 class LatticeModel(GibbsModel):
     _geometry: Geometry
-    _remarks: Remark
 
     def describe(self) -> Description:
         sites = self._geometry.cells.size
         batch = 32 * int(np.clip(2**12 // sites, 1, 16))
         return Description("lattice", sweep_cost=2.0 * sites, batch_size=batch, num_origins=3)
-
-    def notes(self) -> tuple[str, ...]:
-        return self._remarks.value
 
 
 def around(values: Array, neighbours: Array) -> list[jax.Array]:
