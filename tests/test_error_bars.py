@@ -70,7 +70,7 @@ def test_the_papers_estimator_is_not_damped_and_warns_in_heavy_tails():
     target = densities.T3()
     assert target.reduce(0, control=Polynomial(2, "least_squares")).warnings == ()
     result = target.reduce(0, control=Polynomial(5, "least_squares"))
-    assert result.status & Status.INVALID_CONTROL and "theta[0] seems to have finite moments" in str(result.warnings)
+    assert result.status & Status.INVALID_CONTROL and "theta[0] seems to have moments" in str(result.warnings)
 
 
 def test_quantiles_need_no_variance():

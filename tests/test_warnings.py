@@ -26,9 +26,9 @@ def two_parameters(spoil):
     [
         (lambda x, u: (x, -u), r"that of poor misses .* by \d+\.\d standard errors"),
         (lambda x, u: (x + np.arange(4)[:, None, None], u), r"R-hat is \d\.\d{3} for poor"),
-        (lambda x, u: (x + np.arange(4)[:, None, None], u), r"poor has \d, under 30"),
+        (lambda x, u: (x + np.arange(4)[:, None, None], u), r"poor has \d\.\d, under 30"),
         (lambda x, u: (0 * x + x[:, :1], u), r"moved poor at 0\.0% of its steps"),
-        (lambda x, u: (x + 1e6, u), r"draws of poor span \d+ rounding units, under 100"),
+        (lambda x, u: (x + 1e6, u), r"poor spans \d+ rounding units"),
     ],
 )
 def test_a_warning_names_the_parameter_at_fault_and_its_figure(spoil, pattern):
@@ -42,14 +42,14 @@ def test_rhat_in_a_warning_is_the_tables_or_says_that_it_is_not_there():
     (figure,) = re.findall(r"R-hat is (\S+) for poor", shown.warnings[0])
     assert str(shown).splitlines()[2].split()[::6] == ["poor", figure]
     hidden = reduce_variance(draws, scores, {"good": draws["good"], "twice": 2 * draws["good"]})
-    assert f"R-hat is {figure}, above 1.05, for the parameter poor, which the table does not" in hidden.warnings[0]
+    assert f"R-hat is {figure} for the parameter poor, which the table does not" in hidden.warnings[0]
 
 
 def test_a_batch_of_results_quotes_the_one_in_trouble():
     draws, scores, _ = gaussian_draws(0, 400, 2)
     both = jax.vmap(lambda shift: reduce_variance(draws, scores + shift))(np.array([[0.0, 0.0], [0.0, 1.0]]))
     (text,) = both.warnings
-    assert f"theta[1] misses an identity that every true score meets by {both.details['score_miss'][1, 1]:.1f}" in text
+    assert f"theta[1] misses an identity of true scores by {both.details['score_miss'][1, 1]:.1f}" in text
 
 
 def test_other_draws_for_a_model_are_not_told_to_check_scores_they_never_gave():
