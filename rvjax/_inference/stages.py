@@ -104,12 +104,13 @@ def score(
         progress: As in `sample`.
     """
     check_model(model)
-    (grid, shape), (tune_key, run_key) = as_grid(model, draws), split(as_key(key), 2)
+    traced = is_staging() or is_traced(key, model, draws)
+    (grid, shape), (tune_key, run_key) = as_grid(model, draws, traced), split(as_key(key), 2)
     if not is_traced(model):  # a traced one keeps the grid that it came with
         settle_grid(model, progress)
     request = Request(score_method=score_method, num_simulations=num_simulations, num_points=grid[..., 0].size)
     plan, chosen = make_plan(model, request), placement.resolve(devices)
-    if is_staging() or is_traced(run_key, model, grid):
+    if traced:
         warn(*scoring_trouble(model, plan.blocks))
         tuning = plan.blocks.method.tune(tune_key, model, grid.reshape(-1, grid.shape[2]), plan.score_pilot)
         return score_in_program(run_key, model, grid, plan.blocks, tuning).final.reshape(shape)

@@ -1,7 +1,8 @@
 """From a fit to estimates, error bars and a status. It runs in NumPy or in JAX."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,14 +36,14 @@ def _controlled_error(fit: Fit, ours: Summary, held_out: Summary) -> Array:
     return error + (ours.mean - held_out.mean) ** 2 + (0 if fit.allowance is None else fit.allowance)
 
 
-def assess(draws: Array, fitted: Fitted, weighted: bool, may_decline: bool) -> Assessment:
-    """`may_decline` gives the plain mean for any output that the controls would make less precise."""
+def assess(draws: Array, fitted: Fitted, weighted: bool, may_decline: bool, run: Callable[..., Any]) -> Assessment:
+    """`run` wraps the passes over all draws. `may_decline` gives plain means where the controls would do worse."""
     (fit, white, offset, peak), xp = fitted, namespace(draws, fitted)
     grid, eps = draws.shape[:2], float(np.finfo(float_dtype()).eps)
     rows, unit = math.prod(grid), xp.where(peak > 0, peak, 1)
 
     def summarise(part: Array) -> Summary:
-        return series.summarise(part.reshape(*grid, -1), white.weights.reshape(*grid, 1) if weighted else None)
+        return run(series.summarise)(part.reshape(*grid, -1), white.weights.reshape(*grid, 1) if weighted else None)
 
     offsets = draws - draws[:1, :1]
     scaled = ratio(offsets, xp.abs(offsets).max((0, 1), keepdims=True), 0)  # so that no square overflows
@@ -51,7 +52,8 @@ def assess(draws: Array, fitted: Fitted, weighted: bool, may_decline: bool) -> A
     # Rounding in the scores does not average away, so it sets a floor as that of the mean does.
     rounding = xp.where(peak > 0, eps * (xp.abs(offset) / unit / 2 + 16 * root(plain.variance)), 0) ** 2
 
-    of_draws, of_values = checks.check_draws(draws, drawn, white.weights), checks.check_values(white.values, plain)
+    of_draws = checks.check_draws(run(checks.inspect)(draws), drawn, white.weights)
+    of_values = checks.check_values(white.values, plain)
     of_scores = checks.check_scores(white, summarise, plain, ours.mean, error + rounding)
     invalid = xp.zeros(draws.shape[2]) if fit.invalid is None else fit.invalid
     status = of_draws.status | of_values.status | of_scores.status

@@ -12,7 +12,7 @@ from rvjax._core.pytree import Array, float_dtype, namespace
 from rvjax._core.status import Status, flag_if
 from rvjax._core.tails import Tails
 from rvjax._result import diagnostics
-from rvjax._result.series import Summary, ratio, root, where_faster
+from rvjax._result.series import Summary, ratio, root
 
 _SHIFT_ODDS = 2000  # against a chance shift past the limit, in any output; skewed means use up much of that
 _DRAWS_PER_DEGREE_OF_FREEDOM = 5  # effective draws, for Geyer's estimate of a mean's variance
@@ -26,17 +26,16 @@ class Verdict(NamedTuple):
     figures: dict[str, Array]
 
 
-@where_faster
-def _inspect(draws: Array) -> tuple[Array, ...]:
+def inspect(draws: Array) -> tuple[Array, ...]:
     """`move_shares`, and how many rounding units each parameter's draws span."""
     xp, eps = namespace(draws), float(np.finfo(float_dtype()).eps)
     span = xp.abs(draws[:, :: max(1, draws.shape[1] // 4096)] - draws[:1, :1]).max((0, 1))
     return *diagnostics.move_shares(draws), ratio(span, eps * xp.abs(draws[0, 0]), np.inf)
 
 
-def check_draws(draws: Array, summary: Summary, weights: Array) -> Verdict:
-    """`summary` is that of the draws, on any scale."""
-    xp, (shares, stuck, units) = namespace(draws, summary), _inspect(draws)
+def check_draws(inspected: tuple[Array, ...], summary: Summary, weights: Array) -> Verdict:
+    """From `inspect` of the draws, and their summary on any scale."""
+    xp, (shares, stuck, units) = namespace(summary), inspected
     effective, rows = summary.effective_draws(), len(weights)
     effective_weights = rows / (weights**2).mean()
     status = (

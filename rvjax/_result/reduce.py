@@ -19,6 +19,7 @@ from rvjax._result import inputs
 from rvjax._result.assess import Fitted, assess
 from rvjax._result.estimate import Estimate
 from rvjax._result.inputs import Structure
+from rvjax._result.series import on_host
 
 
 def check_control(control: Any, num_rows: int, num_parameters: int, num_outputs: int) -> None:
@@ -88,7 +89,7 @@ def reduce_variance(
     else:
         flat, fitted = jax.device_get((flat, fitted))
         with np.errstate(all="ignore"):  # trouble shows in the status
-            fields, details, status = assess(flat[0], fitted, *options)
+            fields, details, status = assess(flat[0], fitted, *options, run=on_host)
 
     fields |= {"controlled": fields["controlled"].reshape(*leading, -1), "values": flat[2].reshape(*leading, -1)}
     details |= {"num_chains": np.int32(len(flat[0])), "num_draws": np.int32(flat[0].shape[1])}
@@ -119,7 +120,7 @@ def _is_boxed(bounds: tuple[Array, ...] | None) -> bool:
     return bounds is not None and (is_traced(bounds) or bool(np.isfinite(bounds).all(0).any()))
 
 
-_assess = jax.jit(assess, static_argnums=(2, 3))
+_assess = jax.jit(functools.partial(assess, run=lambda function: function), static_argnums=(2, 3))
 
 
 @functools.partial(QuickJit, static_argnums=(0, 1))

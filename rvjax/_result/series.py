@@ -1,5 +1,6 @@
 """The mean of a series of draws, with its Monte Carlo error. It runs in NumPy or in JAX."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rvjax._core.pytree import Array, is_traced, namespace
+from rvjax._core.pytree import Array, namespace
 from rvjax._result import diagnostics
 
 _MAX_IN_NUMPY = 2**20
@@ -38,13 +39,12 @@ def root(variance: Array) -> Array:
     return xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))
 
 
-def where_faster(function: Callable[..., Any]) -> Callable[..., Any]:
+@functools.cache
+def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
     """Runs `function(chains, *arrays)` in NumPy while that takes less time than XLA would to compile it."""
     jitted = jax.jit(function)
 
     def run(chains: Array, *arrays: Array) -> Any:
-        if is_traced(chains, arrays):
-            return function(chains, *arrays)
         if chains.size > _MAX_IN_NUMPY:
             return jax.device_get(jitted(chains, *arrays))
         return function(*jax.tree.map(lambda array: np.asarray(array, float), (chains, *arrays)))
@@ -52,7 +52,6 @@ def where_faster(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-@where_faster
 def summarise(chains: Array, weights: Array | None) -> Summary:
     """For a series shaped (chains, draws, columns), and weights (chains, draws, 1) with mean one."""
     mean = (chains if weights is None else chains * weights).mean((0, 1))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from rvjax._core.checks import as_finite
-from rvjax._core.pytree import Array, float_dtype, is_staging, is_traced
+from rvjax._core.pytree import Array, float_dtype
 from rvjax.models._base import Model
 from rvjax.models._tractable import Tractable
 
@@ -57,7 +57,7 @@ def find_undeclared_edge(model: Model, draws: np.ndarray) -> np.ndarray:
     return edge
 
 
-def as_grid(model: Model, draws: Any) -> tuple[Array, tuple[int, ...]]:
+def as_grid(model: Model, draws: Any, traced: bool = False) -> tuple[Array, tuple[int, ...]]:
     """Checked draws shaped (chains, draws, parameters), and the shape they came in."""
     names = model.parameter_names
     if hasattr(draws, "parameter_names"):  # the result of sample or estimate
@@ -75,6 +75,6 @@ def as_grid(model: Model, draws: Any) -> tuple[Array, tuple[int, ...]]:
             f"draws must be shaped (draws, {len(names)}) or (chains, draws, {len(names)}) for the "
             f"parameters {names}, but their shape is {array.shape}."
         )
-    if not is_traced(array, model) and not is_staging():
+    if not traced:
         check_inside(model, array, "A draw")
     return array.reshape(len(array) if array.ndim == 3 else 1, -1, len(names)), array.shape

@@ -37,6 +37,8 @@ class Weights(NamedTuple):
 
 
 class LatentModel(Model):
+    """A model whose likelihood is estimated by importance sampling of its latents."""
+
     @abc.abstractmethod
     def num_groups(self) -> int:
         """The independent factors of the likelihood."""
