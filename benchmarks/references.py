@@ -10,25 +10,21 @@ import ergmx
 import numpy as np
 from scipy import optimize, special
 
+from benchmarks import exact
 from benchmarks.problems import FORMULAS
 
 _POOLS, _GRAPHS_PER_COMPONENT = 8, 100_000
 
 
-def _grid(*axes: np.ndarray) -> np.ndarray:
-    return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
-
-
 def _moments(points: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
     """The posterior's mean and sd, from an even grid."""
-    weights = special.softmax(log_likelihood - (points**2).sum(1) / 50)
-    mean = weights @ points
-    return np.stack([mean, np.sqrt(weights @ (points - mean) ** 2)])
+    mean, covariance = exact.grid_moments(points, log_likelihood - (points**2).sum(1) / 50)
+    return np.stack([mean, np.sqrt(covariance.diagonal())])
 
 
 def samplk3() -> np.ndarray:
     """Its 153 pairs are independent, with four states each. It has 56 ties, 15 pairs of them mutual."""
-    points = _grid(np.linspace(-5, 1, 400), np.linspace(-3, 7, 400))
+    points = exact.mesh(np.linspace(-5, 1, 400), np.linspace(-3, 7, 400))
     return _moments(points, points @ [56, 15] - 153 * np.log1p(2 * np.exp(points[:, 0]) + np.exp(points @ [2, 1])))
 
 
@@ -71,7 +67,8 @@ def flomarriage(seed: int) -> np.ndarray:
         weights = counts * np.exp(slope * total - log_proposal - 4 * edges)
         table = np.bincount(edges * sizes[2] + triangles, weights, sizes[0] * sizes[2]).reshape(sizes[0], -1)
         log_z[:, column] = np.log(np.exp(by_edges + 4 * np.arange(sizes[0]) - 250) @ table @ np.exp(by_triangles))
-    return _moments(_grid(*axes), _grid(*axes) @ observed - log_z.ravel())
+    points = exact.mesh(*axes)
+    return _moments(points, points @ observed - log_z.ravel())
 
 
 def faux_mesa_high(seed: int) -> np.ndarray:
@@ -97,7 +94,7 @@ def faux_mesa_high(seed: int) -> np.ndarray:
 
     constants = optimize.minimize(loss, np.zeros(len(thetas)), jac=True, options={"gtol": 1e-8}).x
     log_mixture = special.logsumexp(pool @ thetas.T - constants, 1)
-    points = centre + _grid(*[np.linspace(-5.5, 5.5, 23)] * 3) @ root.T
+    points = centre + exact.mesh(*[np.linspace(-5.5, 5.5, 23)] * 3) @ root.T
     return _moments(points, -np.array([special.logsumexp(pool @ point - log_mixture) for point in points]))
 
 

@@ -80,7 +80,7 @@ def ising_truncated_mean(low, high):
 def gamaneg_truncated_mean(low, high):
     nodes, weights = np.polynomial.legendre.leggauss(24)
     axes = [a + (nodes + 1) * (b - a) / 2 for a, b in zip(low, high, strict=True)]
-    points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
+    points = exact.mesh(*axes)
     log_density = points @ [29, 101] - exact.two_star_log_z(16, points) + np.log(np.outer(weights, weights)).ravel()
     return posterior_mean(points, log_density)
 
