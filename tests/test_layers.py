@@ -1,24 +1,106 @@
+"""The shape of the package: which layer may import which, and what one may ask of another."""
+
 import ast
 from pathlib import Path
 
+import pytest
+
 PACKAGE = Path(__file__).parent.parent / "rvjax"
+MODELS = {"_core", "priors", "models"}
+STRATEGIES = MODELS | {"_pilot", "samplers", "scores"}
 ALLOWED = {
     "_core": set(),
+    "_storage": set(),
     "priors": {"_core"},
     "_networks": {"_core"},
-    "models": {"datasets", "_core", "_networks", "priors"},
-    "samplers": {"_core", "models"},
-    "scores": {"_core", "models"},
+    "datasets": {"_networks"},
+    "terms": {"_networks"},
+    "models": MODELS | {"_networks", "datasets"},
+    "_pilot": MODELS,
+    "samplers": MODELS | {"_pilot"},
+    "scores": MODELS | {"_pilot"},
+    "_planning": STRATEGIES,
     "_controls": {"_core"},
     "_result": {"_core", "_controls"},
+    "_inference": STRATEGIES | {"_planning", "_controls", "_result", "_storage"},
+    "summaries": {"_core", "_controls", "_result"},
+    "adapters": {"_core", "_controls", "_result"},
+    "networks": MODELS | {"_networks", "_pilot", "_planning"},
+    "plots": {"_core", "_result", "_inference", "networks", "summaries"},
 }
+# `Sampler.kernel` is an entry point that users call as a method.
+UPWARD = {("samplers/_base.py", "rvjax._inference.kernel.make_kernel")}
+FAMILIES = ("_ergm", "_lattice", "_sde", "_state_space")
+NAMED_TUPLE_MEMBERS = {"_replace", "_asdict", "_fields"}
 
 
-def test_imports_run_one_way():
-    for layer, allowed in ALLOWED.items():
-        files = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
-        nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8")))]
-        imported = {
-            f"{node.module}.{alias.name}" for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names
-        }
-        assert files and {name.split(".")[1] for name in imported if name.startswith("rvjax.")} <= allowed | {layer}
+def modules(layer):
+    files = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
+    return {file.relative_to(PACKAGE).as_posix(): list(ast.walk(ast.parse(file.read_text("utf-8")))) for file in files}
+
+
+def imports(nodes):
+    named = [
+        f"{node.module}.{alias.name}" for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names
+    ]
+    whole = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    return {name for name in named + whole if name.startswith("rvjax.")}
+
+
+def defined(nodes):
+    """The names of functions, classes, variables and attributes."""
+    stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+    names = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    return names | {getattr(node, "attr", getattr(node, "id", "")) for node in stored}
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in NAMED_TUPLE_MEMBERS
+
+
+def test_every_module_is_in_a_layer():
+    found = {path.name.removesuffix(".py") for path in PACKAGE.iterdir() if not path.name.startswith("__")}
+    assert found - {"py.typed"} == set(ALLOWED)
+
+
+@pytest.mark.parametrize("layer", ALLOWED)
+def test_imports_run_one_way(layer):
+    used = {(file, name) for file, nodes in modules(layer).items() for name in imports(nodes)} - UPWARD
+    assert {(file, name) for file, name in used if name.split(".")[1] not in ALLOWED[layer] | {layer}} == set()
+
+
+@pytest.mark.parametrize("layer", ["_pilot", "samplers", "scores", "_planning", "_inference"])
+def test_the_machinery_knows_no_one_family_of_models(layer):
+    used = {name for nodes in modules(layer).values() for name in imports(nodes)}
+    assert [name for name in used if name.startswith("rvjax.models.") and name.split(".")[2] in FAMILIES] == []
+
+
+@pytest.mark.parametrize("layer", ALLOWED)
+def test_no_layer_reaches_into_anothers_underscore_members(layer):
+    own = set().union(*map(defined, modules(layer).values()))
+    others = set().union(*(defined(nodes) for other in set(ALLOWED) - {layer} for nodes in modules(other).values()))
+    for file, nodes in modules(layer).items():
+        members = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        imported = {name.rpartition(".")[2] for name in imports(nodes) if name.split(".")[1] != layer}
+        assert set(filter(is_private, imported | (members & others - own))) == set(), file
+
+
+def test_only_the_doors_ask_whether_values_are_traced():
+    """A door takes a caller's values: it checks those that are known, or chooses between the pure core and the host."""
+    asking = {
+        file
+        for layer in set(ALLOWED) - {"_core"}
+        for file, nodes in modules(layer).items()
+        if {"rvjax._core.pytree.is_traced", "rvjax._core.pytree.is_staging"} & imports(nodes)
+    }
+    assert asking == {
+        "_inference/stages.py",
+        "_inference/kernel.py",
+        "_result/reduce.py",
+        "_result/inputs.py",
+        "_result/estimate.py",
+        "adapters/_axes.py",
+        "priors.py",
+        "models/_base.py",
+        "models/_state_space/route_choice.py",
+    }
