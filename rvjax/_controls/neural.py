@@ -14,6 +14,7 @@ from rvjax._core import random
 from rvjax._core.checks import as_count, check_memory
 
 _FOLDS, _BATCH, _MAX_FEATURES = 4, 128, 3000
+_TAIL_FACTOR = 2  # on the other controls' allowance: a network follows g more closely up to the last draw
 Layers = list[tuple[jax.Array, jax.Array]]
 
 
@@ -126,4 +127,5 @@ class Neural(Control):
         held_out = held_out.reshape(-1, held_out.shape[-1])[:count]
         phi, jackknife = -solutions[:, 1:].reshape(-1, held_out.shape[1]), (_FOLDS - 1) * solutions[:, 0].var(0)
         # The networks share most of their draws, so their errors add to the held-out noise and do not show in it.
-        return Fit(held_out, held_out, phi, {}, jackknife, allowance=jackknife + tail_allowance(problem, held_out))
+        allowance = jackknife + _TAIL_FACTOR**2 * tail_allowance(problem, held_out)
+        return Fit(held_out, held_out, phi, {}, jackknife, allowance)
