@@ -6,6 +6,7 @@ tails look polynomial, monomials from degree 3 up are therefore taken in w = 2 a
 That is z in the bulk and its log in the tails, so any power of it has every moment.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from rvjax._core.tails import Tails
 
 DAMPED_FROM = 3  # the degree; lower ones are valid in any tails, and keep a normal posterior's answer exact
 _KNEE = 2.0  # in spreads: where w turns from linear to logarithmic
+_SCORE_SHAPE = 2.4  # over log n: a little above what the scores of an exponential tail give
 _UNSEEN_SHARE = 0.35  # of the mean beyond the draws; it gave 95% intervals for inverse-gamma variances
 _MAX_UNSEEN_ERRORS = 5
 
@@ -29,7 +31,10 @@ class Damping(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Damping":
         tails = Tails.of(jax.lax.stop_gradient(problem.draws))
-        heavy = tails.are_polynomial()
+        # A chain that never strayed far shows light tails, but its scores do not.
+        by_scores = tails.shape_by_scores(*jax.lax.stop_gradient(problem[:2])) > _SCORE_SHAPE / math.log(tails.num_rows)
+        is_free = True if problem.slopes is None else (problem.slopes == 1).all(0)  # of a box, which has no tails
+        heavy = tails.are_polynomial() | (by_scores & is_free & (tails.spread > 0))
         return cls(jnp.where(heavy, tails.median, 0), jnp.where(heavy, tails.spread, 0))
 
     def apply(self, part: Problem) -> Problem:

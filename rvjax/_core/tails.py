@@ -6,6 +6,7 @@ from typing import NamedTuple
 from rvjax._core.pytree import Array, namespace
 
 _MAX_ROWS = 2**15  # more would hardly change the estimates, and sorting them is slow
+_SAFE_SHAPE, _CLEAR_SHAPE = 0.42, 0.8  # intervals cover up to the first; chance alone seldom gives the second
 
 
 class Tails(NamedTuple):
@@ -39,7 +40,19 @@ class Tails(NamedTuple):
         largest = self.threshold * (self.num_extremes * num_draws / self.num_rows) ** shape
         return largest * shape / (1 - shape) / num_draws
 
-    def lack_variance(self) -> Array:
+    def lack_variance(self, autocorrelation_time: Array) -> Array:
         """Whether the shape is above 0.5, and clearly above that of a tail which is still safe."""
+        xp = namespace(self.shape, autocorrelation_time)
         errors = math.sqrt(4 + math.log(len(self.shape)))  # two, and more where many columns could pass by chance
-        return (self.shape > 0.5) & (self.shape * (1 - errors / self.num_extremes**0.5) > 0.42)
+        # One excursion of a chain gives many extremes, which then count as few.
+        lowest, of_chain = (
+            self.shape * (1 - errors * xp.sqrt(time / self.num_extremes)) for time in (1.0, autocorrelation_time)
+        )
+        return (self.shape > 0.5) & (lowest > _SAFE_SHAPE) & ((of_chain > _SAFE_SHAPE) | (self.shape > _CLEAR_SHAPE))
+
+    def shape_by_scores(self, rows: Array, scores: Array) -> Array:
+        """The shape again, from the slope of the log-density at the extremes. It needs no draws far out in the tail."""
+        offsets = rows - self.median[None]
+        extreme = abs(offsets) > self.threshold[None]
+        steepness = -(extreme * offsets * scores).sum(0) / namespace(rows).maximum(extreme.sum(0), 1)
+        return 1 / namespace(rows).maximum(steepness - 1, 1e-3)

@@ -56,7 +56,7 @@ def check_draws(inspected: tuple[Array, ...], summary: Summary, weights: Array) 
 
 def check_values(values: Array, plain: Summary) -> Verdict:
     tails = Tails.of(values)
-    heavy = tails.lack_variance() & (plain.widening > _MIN_WIDENING)
+    heavy = tails.lack_variance(ratio(len(values), plain.effective_draws(), 1)) & (plain.widening > _MIN_WIDENING)
     status = flag_if((plain.rhat > limits.MAX_RHAT).any(), Status.UNCONVERGED) | flag_if(
         heavy.any(), Status.HEAVY_TAILS
     )
