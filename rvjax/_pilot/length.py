@@ -22,6 +22,7 @@ from rvjax.models._gibbs import GibbsModel
 
 _SNAPSHOTS = 24
 _MAX_LAG = 12
+_REPLICAS_TO_RANK = 16  # fewer cannot tell a slow theta from a noisy one
 _MIN_SWEEPS, _DEGENERATE_SWEEPS = 8, 32
 
 
@@ -99,6 +100,18 @@ def _lag_at(level: float, correlation: jax.Array) -> jax.Array:
     return jnp.clip(excess / jnp.maximum(curve[:-1] - curve[1:], 1e-6), 0, 1).sum(0).max()
 
 
+def _tail_lag(level: float, trace: jax.Array) -> jax.Array:
+    """The lag over which the slow tail of the posterior falls tenfold, where a quick first drop is left out.
+
+    What bias remains after a burn-in comes from the slowest thetas, and decays at their late rate. Half of the
+    replicas pick the slowest quarter and the other half time it, or the noisiest would pass for the slowest.
+    """
+    halves = [_autocorrelation(trace[:, :, half::2])[0] for half in range(2)]
+    slowest = [jax.lax.top_k(half[1:].sum(0).max(-1), trace.shape[1] // 4)[1] for half in halves]
+    curves = jnp.concatenate([halves[0][:, slowest[1]], halves[1][:, slowest[0]]], axis=1)
+    return 2 * (_lag_at(level, curves) - _lag_at(level * 10**0.5, curves))
+
+
 def _transient(usual_means: jax.Array, stage: jax.Array, spread: jax.Array, replicas: int) -> jax.Array:
     """The last sweep at which the replicas from the usual start were measurably off their final mean."""
     spread = jnp.maximum(spread, 0.3 * spread.mean(0, keepdims=True))
@@ -136,6 +149,9 @@ def _pilot(size: tuple[int, int, float], key: jax.Array, model: GibbsModel, thet
         trace = trace.reshape(_SNAPSHOTS, len(thetas), replicas, -1)
         correlation, spread = _autocorrelation(trace)
         lag = _lag_at(level, correlation)
+        tenfold = lag / -float(np.log10(level))
+        if replicas >= _REPLICAS_TO_RANK:
+            tenfold = jnp.maximum(tenfold, _tail_lag(level, trace))
         usual_means = last.usual_means.at[last.number].set(trace[:, :, replicas // 4 :].mean(2))
         transient = _transient(usual_means, last.number, spread, replicas - replicas // 4)
         split_share = (correlation[-1].max(-1) > 0.6).mean(dtype=thetas.dtype)
@@ -143,7 +159,7 @@ def _pilot(size: tuple[int, int, float], key: jax.Array, model: GibbsModel, thet
         return _Stage(
             state,
             last.number + 1,
-            jnp.maximum(lag * stride.astype(lag.dtype) / -float(np.log10(level)), transient),
+            jnp.maximum(tenfold * stride.astype(lag.dtype), transient),
             (1.5 * transient < elapsed.astype(lag.dtype)) & (lag < _MAX_LAG - 2) & (split_share == 0),
             split_share,
             last.collapsed_share if collapsed is None else collapsed.mean(dtype=thetas.dtype),

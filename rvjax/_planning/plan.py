@@ -97,8 +97,8 @@ def make_plan(model: Model, request: Request) -> Plan:
     # The more simulations there are, the smaller the error bar that their bias has to stay under.
     simulations = (request.num_likely or total) * blocks.num_simulations
     decades = float(np.clip(2 * np.log10(simulations) - 4, 3 if costly else 5, 6))
-    # Plain's one state comes as the burn-in ends, when the slowest thetas have not yet forgotten their start.
-    decades *= 1.5 if isinstance(blocks.method, Plain) else 1.0
+    if costly and isinstance(blocks.method, Plain):
+        decades *= 1.5  # so small a pilot cannot time the slow tail, and Plain averages no later states
     shares_scores = request.num_simulations is None and request.score_method is None
     return Plan(
         sampling,
