@@ -1,14 +1,17 @@
 """Whether 95% intervals cover, and whether warnings come when they should, on problems with known answers.
 
 Each problem runs in a process of its own, with defaults unless its name says otherwise. No allowance in the error
-bar was chosen on these seeds. Of these problems, only Gamaneg had a part in choosing one.
+bar was chosen on these seeds: see docs/calibration.md.
 """
 
 import functools
 import os
 import queue
+import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+
+import jax
 
 from benchmarks.calibration import adapters, densities, models
 from benchmarks.calibration.study import HEADER, Problem, Tally, tally
@@ -19,7 +22,10 @@ PROBLEMS: dict[str, Problem] = {name: problem for group in GROUPS.values() for n
 
 
 def run(name: str) -> Tally:
-    return tally(PROBLEMS[name])
+    with tempfile.TemporaryDirectory() as cache:  # NumPyro compiles the same programs for every run
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        return tally(PROBLEMS[name])
 
 
 def rows(names: list[str]) -> Iterator[Row]:

@@ -78,7 +78,7 @@ def _chains(init: Callable[..., Any], step: Callable[..., Any], chains: int, ste
     def run(seed: int) -> rvjax.Estimate:
         return rvjax.adapters.from_blackjax(sample(jax.random.key(seed)), g=jnp.abs, burn_in=100)
 
-    return Case(run, stats.loggamma(2).expect(np.abs))
+    return Case(run, stats.loggamma(2).expect(np.abs, lb=-40, ub=6))
 
 
 def hmc(chains: int, steps: int) -> Case:
