@@ -136,7 +136,7 @@ def test_pickles_and_newer_formats_are_refused(tmp_path):
         rvjax.load(tmp_path / "new.npz")
 
 
-@pytest.mark.parametrize(("version", "context"), [(1, ()), (2, ("blackjax", "own_density"))])
+@pytest.mark.parametrize(("version", "context"), [(1, ()), (2, ("sampled", "model"))])
 def test_files_of_every_format_still_open_and_resume(version, context, tmp_path):
     """Never regenerate these files: users hold ones like them."""
     result, chains = rvjax.load(DATA / f"estimate_v{version}.npz"), rvjax.load(DATA / f"chains_v{version}.npz")
@@ -166,3 +166,27 @@ def test_a_run_to_a_target_resumes_although_its_error_bar_has_changed_since(tmp_
     assert_agrees(result, 0.5)
     assert 250 < stored.shape[1] < result.draws.shape[1] and result.mcse <= 4e-4
     np.testing.assert_array_equal(result.draws[:, : stored.shape[1]], stored)
+
+
+@pytest.mark.parametrize("name", ["ising", "ergm"])
+def test_lattice_and_network_checkpoints_of_format_1_resume(name, tmp_path):
+    lattice, network = rvjax.datasets.ising(), rvjax.datasets.gamaneg()
+    model = models.Ising(lattice) if name == "ising" else models.ERGM(network, "edges + kstar(2)")
+    stored = rvjax.load(path := shutil.copy(DATA / f"checkpoint_v1_{name}.npz", tmp_path)).draws
+    chains = rvjax.sample(key(0), model, num_chains=8, num_draws=100, checkpoint=path)
+    assert stored.shape[1] < chains.draws.shape[1] and chains.warnings == ()
+    np.testing.assert_array_equal(chains.draws[:, : stored.shape[1]], stored)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        lambda: [models.Ising(np.eye(4), simulator=kind) for kind in ("gibbs", "perfect")],
+        lambda: [models.Exponential(4.0), models.Exponential([1.0, 3.0])],
+    ],
+)
+def test_a_checkpoint_knows_settings_that_are_not_among_the_data(pair, tmp_path):
+    first, second = pair()
+    open_checkpoint(tmp_path / "run.npz", 30, first, None)
+    with pytest.raises(ValueError, match="another model"):
+        open_checkpoint(tmp_path / "run.npz", 30, second, None)

@@ -192,12 +192,13 @@ def _in_words(request: Request, usual: sizes.Sizes, run: Sampling, blocks: Block
         scores += f", from {blocks.num_simulations} simulation(s) at each draw {by('num_simulations')}"
     if request.num_points is not None:
         return (f"The chosen sizes suit {usual.suits}.", "The draws were given.", f"{scores}.")
+    kept = "every step" if run.thin == 1 else f"one step in {run.thin}"
     if shares and isinstance(run.sampler, PseudoMarginal):
         scores = "Scores: from the sampler's own particles (chosen)"
     return (
         f"The chosen sizes suit {usual.suits}.",
         f"Sampler: {type(run.sampler).__name__} {by('sampler')}, with {run.num_chains} chain(s) {by('num_chains')}.",
-        f"Each chain warms up for {run.num_warmup} steps {by('num_warmup')}, then keeps one step in {run.thin} "
+        f"Each chain warms up for {run.num_warmup} steps {by('num_warmup')}, then keeps {kept} "
         f"{by('thin')} until it has {run.num_draws} draws {by('num_draws')}.",
         f"{scores}.",
     )
