@@ -158,3 +158,32 @@ def test_a_default_run_that_has_nearly_converged_is_doubled(monkeypatch):
     monkeypatch.setattr("rvjax._core.status.MAX_RHAT", 0.9)
     assert rvjax.estimate(key(0), model).draws.shape == (16, 2000, 1)
     assert rvjax.estimate(key(0), model, num_draws=1000).draws.shape == (16, 1000, 1)
+
+
+@pytest.mark.parametrize("freedom", [3, 1000])
+def test_phi_describes_the_trial_function_with_and_without_damping(x64, freedom):
+    units = np.array([1.0, 5.0])
+    x, scores, values = (part[0] for part in densities.student(freedom, np.cos, 0, 2).draw(np.random.default_rng(0)))
+    result = reduce_variance(
+        x * units, scores / units, values[:, 0], control=Polynomial(3, whiten=False, cross_fit=False)
+    )
+    powers, centre, whitening, middle, spread = (
+        np.asarray(result.details[name])
+        for name in ("exponents", "centre", "whitening", "damping_centre", "damping_spread")
+    )
+    assert (spread > 0).tolist() == [freedom == 3] * 2
+
+    def control(degrees, point, score):
+        def trial(at):
+            terms = [jnp.prod(jnp.stack([at[j] ** int(p) for j, p in enumerate(row)])) for row in powers]
+            return (result.phi * np.isin(powers.sum(1), degrees)) @ jnp.stack(terms)
+
+        return jnp.trace(jax.hessian(trial)(point)) + jax.grad(trial)(point) @ score
+
+    z, u = (x * units - centre) @ whitening, scores / units @ np.linalg.inv(whitening).T
+    w, v = z, u
+    if freedom == 3:  # z = middle + 2 spread sinh(w / 2), and the score of w gains the log-Jacobian's slope
+        w = 2 * np.arcsinh((z - middle) / (2 * spread))
+        v = u * spread * np.cosh(w / 2) + np.tanh(w / 2) / 2
+    expected = jax.jit(jax.vmap(lambda z, u, w, v: control([1, 2], z, u) + control([3], w, v)))(z, u, w, v)
+    np.testing.assert_allclose(result.controlled - result.values, expected, atol=1e-8)

@@ -97,14 +97,16 @@ class Polynomial(Control):
         whiten = whiten and problem.slopes is None  # a box's sides follow the given axes
         if whiten:
             problem, centre, whitening = problem.whitened()
-            metric = jnp.ones_like(centre)
         else:
-            # Standardising keeps the span as long as the operator stays that of the given coordinates.
             problem, centre, scale = problem.standardised()
-            metric = (scale.min() / scale) ** 2 if problem.slopes is None else jnp.ones_like(scale)
-
+            whitening = jnp.diag(1 / scale)
         is_classical = self.degree is not None and self.fit == "least_squares"
         damping = None if is_classical else basis.damping(problem)
+        metric, may_be_in_theta = jnp.ones_like(centre), not whiten and problem.slopes is None
+        if may_be_in_theta:
+            # Standardising keeps the span as long as the operator stays that of the given coordinates.
+            in_theta = damping is None or ~damping.spread.any()
+            metric = jnp.where(in_theta, (scale.min() / scale) ** 2, 1)
 
         def design(part: Problem) -> jax.Array:
             return basis.design(part, metric, damping)
@@ -133,11 +135,12 @@ class Polynomial(Control):
         controlled, held_out, jackknife = regression.apply(design, split, folds, coefficients)
 
         phi = -coefficients[-1, 1:]
-        if not whiten and (problem.slopes is not None or damping is not None):
-            whitening = jnp.diag(1 / scale)
-        elif not whiten:
-            phi = basis.expansion(centre, scale) @ phi * scale.min() ** 2
-            centre, whitening = jnp.zeros_like(centre), jnp.eye(size, dtype=centre.dtype)
+        if may_be_in_theta:
+            phi = jnp.where(in_theta, basis.expansion(centre, scale) @ phi * scale.min() ** 2, phi)
+            centre, whitening = (
+                jnp.where(in_theta, 0, centre),
+                jnp.where(in_theta, jnp.eye(size, dtype=centre.dtype), whitening),
+            )
         details = {
             "degree": take(degree, best),
             "long_run": take(long_run, best),
