@@ -20,6 +20,7 @@ _KNEE = 2.0  # in spreads: where w turns from linear to logarithmic
 _SCORE_SHAPE = 2.4  # over log n: a little above what the scores of an exponential tail give
 _UNSEEN_SHARE = 0.35  # of the mean beyond the draws; it gave 95% intervals for inverse-gamma variances
 _MAX_UNSEEN_ERRORS = 5
+_STRETCH_FROM, _STRETCH_ROWS = 0.3, 4096  # a Pareto shape, and the rows at which that one was chosen
 
 
 class Damping(NamedTuple):
@@ -73,3 +74,9 @@ def tail_allowance(problem: Problem, held_out: jax.Array) -> jax.Array:
     unseen = jnp.where(tails.are_polynomial(), _UNSEEN_SHARE * tails.unseen_mean(rows), 0)
     # A fit that leaves next to nothing is exact, in the tail too.
     return jnp.minimum(unseen**2, _MAX_UNSEEN_ERRORS**2 * held_out.var(0) / rows)
+
+
+def tail_stretch(problem: Problem) -> jax.Array:
+    """A factor of 1 to 2 on the gap between degrees: the heavier g's tail, the more of it lies beyond the draws."""
+    values = jax.lax.stop_gradient(problem.values[:: -(-len(problem.values) // _STRETCH_ROWS)])
+    return jnp.clip(Tails.of(values).shape / _STRETCH_FROM, 1, 2)

@@ -10,7 +10,7 @@ import numpy as np
 from rvjax._controls import regression
 from rvjax._controls.base import Control, Fit, Problem
 from rvjax._controls.basis import MAX_TERMS, check_basis, count_terms, monomial_basis
-from rvjax._controls.damping import DAMPED_FROM, too_heavy_for
+from rvjax._controls.damping import DAMPED_FROM, tail_stretch, too_heavy_for
 from rvjax._controls.folds import Folds
 from rvjax._core.checks import as_count, check_memory, check_optional_count
 from rvjax._core.pytree import take
@@ -131,7 +131,8 @@ class Polynomial(Control):
         choice, coefficients = regression.choose(candidates[allowed], loss[allowed])
         best, coefficients = take(allowed, choice), transform[None] @ coefficients
         one_degree_lower = jnp.take_along_axis(transform[0] @ candidates[:, -1], jnp.maximum(best - 1, 0)[None], 0)[0]
-        allowance = regression.gap_allowance(take(degree, best), coefficients[-1, 0] - one_degree_lower)
+        gap = (coefficients[-1, 0] - one_degree_lower) * (tail_stretch(problem) if top >= DAMPED_FROM else 1)
+        allowance = regression.gap_allowance(take(degree, best), gap)
         controlled, held_out, jackknife = regression.apply(design, split, folds, coefficients)
 
         phi = -coefficients[-1, 1:]
