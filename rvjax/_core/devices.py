@@ -88,11 +88,11 @@ def meanwhile(*functions: Callable[[], Any]) -> Iterator[None]:
         yield
 
 
-def map_on_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def map_on_cores(function: Callable[[Any], Any], items: Sequence[Any], cores: int = _MAX_THREADS) -> list[Any]:
     """`function(item)` for each item, as host arrays. Each thread takes the next item when it is free."""
     if is_staging() or is_traced(items):  # a trace belongs to one thread
         return [function(item) for item in items]
-    threads = min(len(items), _count_threads())
+    threads = min(len(items), _count_threads(), cores)
     if threads == 1:
         return [jax.device_get(function(item)) for item in items]
     pool = ThreadPoolExecutor(threads)
@@ -107,6 +107,17 @@ def spans_processes(devices: tuple[Any, ...]) -> bool:
     return any(device.process_index != jax.process_index() for device in devices)
 
 
+def _map_on_one(devices: tuple[Any, ...], jitted: Any, static: Any, shared: Any, shards: Any) -> Any:
+    """For one device, listed once for each thread that may feed it."""
+
+    def run(index: int) -> Any:
+        with jax.default_device(devices[0]):
+            return jitted(static, shared, jax.tree.map(lambda leaf: leaf[index], shards))
+
+    results = map_on_cores(run, range(len(jax.tree.leaves(shards)[0])), len(devices))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
 def map_over(devices: tuple[Any, ...], jitted: Any, static: Any, shared: Any, shards: Any) -> Any:
     """`jitted(static, shared, shard)` for one shard on each device, stacked on the host of every process."""
     mine = np.flatnonzero([device.process_index == jax.process_index() for device in devices])
@@ -114,14 +125,32 @@ def map_over(devices: tuple[Any, ...], jitted: Any, static: Any, shared: Any, sh
     if len(set(local)) > 1:
         results = jax.device_get(_pmapped(jitted, local)(static, shared, shards))
     else:
-
-        def run(index: int) -> Any:
-            with jax.default_device(local[0]):
-                return jitted(static, shared, jax.tree.map(lambda leaf: leaf[index], shards))
-
-        results = jax.tree.map(lambda *leaves: np.stack(leaves), *map_on_cores(run, range(len(local))))
+        results = _map_on_one(local, jitted, static, shared, shards)
     if not spans_processes(devices):
         return results
     from jax.experimental import multihost_utils
 
     return multihost_utils.process_allgather(results, tiled=True)
+
+
+@functools.lru_cache(maxsize=64)
+def _for_several(jitted: Any, at_once: bool) -> Any:
+    def run(static: Any, shared: Any, groups: Any) -> Any:
+        one = functools.partial(jitted, static, shared)
+        return jax.vmap(one)(groups) if at_once else jax.lax.map(one, groups)
+
+    return jax.jit(run, static_argnums=0)
+
+
+def map_groups(devices: tuple[Any, ...], jitted: Any, static: Any, shared: Any, groups: Any) -> Any:
+    """As `map_over`, for any number of groups along the first axis. A device may take several, or none."""
+    count = len(jax.tree.leaves(groups)[0])
+    if count == 1:
+        devices = (next(device for device in devices if device.process_index == jax.process_index()),)
+    if count == 1 or (len(set(devices)) == 1 and not on_accelerator()):
+        return _map_on_one(devices, jitted, static, shared, groups)
+    # The last group fills the places that are left over.
+    places = np.minimum(np.arange(-(-count // len(devices)) * len(devices)), count - 1).reshape(len(devices), -1)
+    shards = jax.tree.map(lambda leaf: leaf[places], groups)
+    results = map_over(devices, _for_several(jitted, on_accelerator()), static, shared, shards)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)

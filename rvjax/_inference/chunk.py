@@ -1,7 +1,6 @@
-"""Advances the chains by a chunk of draws: all in one program, or each on a core of its own."""
+"""Advances the chains by a chunk of draws. The chains of a group share a program, and groups go to cores or devices."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.devices import map_on_cores
+from rvjax._core.devices import map_groups
 from rvjax._core.pytree import Array, full_precision
 from rvjax._pilot.tuning import Tuning
 from rvjax._planning.plan import MAX_CHUNK
@@ -37,16 +36,10 @@ class Walk(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 @full_precision
 def _together(
-    sampler: Sampler,
-    key: jax.Array,
-    model: Model,
-    tuning: Tuning,
-    state: Any,
-    proposal: Proposal,
-    span: jax.Array,
+    sampler: Sampler, shared: tuple[Model, Tuning, Proposal, jax.Array], group: tuple[jax.Array, Any]
 ) -> Walk:
     """Warm-up and sampling share this one program. Keys follow the step's number, not the chunk's."""
-    first, count, thin, adapt, by_products = span
+    (model, tuning, proposal, (first, count, thin, adapt, by_products)), (key, state) = shared, group
     dtype = state.position.dtype
 
     def step(number: jax.Array, carry: tuple[Any, Proposal, jax.Array]) -> tuple[Any, Proposal, jax.Array]:
@@ -79,32 +72,33 @@ def _together(
 
 
 def run_chunk(
-    sampler: Sampler, key: Array, model: Model, tuning: Tuning, state: Any, proposal: Proposal, span: Span
+    devices: tuple[Any, ...],
+    sampler: Sampler,
+    keys: Array,
+    model: Model,
+    tuning: Tuning,
+    state: Any,
+    proposal: Proposal,
+    span: Span,
 ) -> Walk:
-    """On the host. Rows of `kept` past the span's length are padding."""
-    if not model.describe().is_serial:
-        return jax.device_get(_together(sampler, key, model, tuning, state, proposal, np.array(span, np.int32)))
+    """On the host, with a key for each group of chains. Rows of `kept` past the span's length are padding."""
 
-    def run_apart(state: Any, proposal: Proposal, span: Span) -> Walk:
-        def run(chain: int) -> Walk:
-            own, fixed = jax.tree.map(lambda leaf: leaf[chain : chain + 1], state), span._replace(adapt=False)
-            return _together(
-                sampler, random.fold_in(key, chain), model, tuning, own, proposal, np.array(fixed, np.int32)
-            )
+    def run(state: Any, proposal: Proposal, span: Span) -> Walk:
+        groups = jax.tree.map(lambda leaf: leaf.reshape(len(keys), len(leaf) // len(keys), *leaf.shape[1:]), state)
+        shared = (model, tuning, proposal, np.array(span, np.int32))
+        moved = map_groups(devices, _together, sampler, shared, (keys, groups))
+        return Walk(
+            jax.tree.map(np.concatenate, moved.state),
+            jax.tree.map(lambda leaf: leaf[0], moved.proposal),
+            {name: np.concatenate(rows, axis=1) for name, rows in moved.kept.items()},
+        )
 
-        states, _, kept = zip(*map_on_cores(run, range(len(state.position))), strict=True)
-        return Walk(_join(states, axis=0), proposal, _join(kept, axis=1))
-
-    if not span.adapt:
-        return run_apart(state, proposal, span)
-    # The step size learns from all chains, so in warm-up they meet after every step.
+    if len(keys) == 1 or not span.adapt:
+        return run(state, proposal, span)
+    # The step size learns from all chains, so in warm-up the groups meet after every step.
     rows = []
     for number in range(span.first, span.first + span.length):
-        state, _, kept = run_apart(state, proposal, span._replace(first=number, length=1))
+        state, _, kept = run(state, proposal, span._replace(first=number, length=1, adapt=False))
         proposal = adapt_step(proposal, kept["rate"][0].mean() - sampler.target_acceptance, number)
-        rows.append({name: padded[:1] for name, padded in kept.items()})
-    return Walk(state, proposal, _join(rows, axis=0))
-
-
-def _join(trees: Sequence[Any], axis: int) -> Any:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *trees)
+        rows.append({name: padded[0] for name, padded in kept.items()})
+    return Walk(state, proposal, jax.tree.map(lambda *leaves: np.stack(leaves), *rows))

@@ -112,7 +112,7 @@ def estimate(
             lambda: compile_scoring(model, plan.blocks, chosen_devices),
             lambda: compile_fit(control, (plan.sampling.num_chains, count, size), outputs, model.bounds),
         ):
-            run = Run(sample_key, model, plan.sampling, monitor)
+            run = Run(sample_key, model, plan.sampling, chosen_devices, monitor)
         while count:
             result = score_reduce_and_report(run.draw(count, plan.uses_sampler_scores))
             count = saved.total if (saved := monitor.upcoming()) else _more_draws(plan, result)

@@ -138,7 +138,7 @@ def log_evidence(
     )
     sample_key, propose_key, tune_key, score_key = random.split(random.as_key(key), 4)
     if draws is None:
-        draws = Run(sample_key, model, plan.sampling, monitor).draw(min(plan.sampling.num_draws, 100), False)
+        draws = Run(sample_key, model, plan.sampling, chosen, monitor).draw(min(plan.sampling.num_draws, 100), False)
     grid, size = as_grid(model, draws)[0], len(origin)
     rows = grid.reshape(-1, size)
     if len(np.unique(rows, axis=0)) < 10 * size:

@@ -129,7 +129,7 @@ def recommend(
 
     sample_key, tune_key, score_key = random.split(random.as_key(key), 3)
     monitor = Monitor(progress)
-    draws = np.asarray(Run(sample_key, model, plan, monitor).draw(length, by_products=False).draws)
+    draws = np.asarray(Run(sample_key, model, plan, chosen, monitor).draw(length, by_products=False).draws)
     sampling_cost, costs, results = monitor.seconds_per_item["sampling"] / plan.num_chains, [], []
     tuned, tuning = tune_scoring(tune_key, model, draws, plan_scores(score_method, counts[0]))
     for count in counts:

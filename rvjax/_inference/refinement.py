@@ -10,6 +10,7 @@ import math
 import jax
 import numpy as np
 
+from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._inference.monitor import Monitor
 from rvjax._inference.sampling import Run
@@ -52,7 +53,8 @@ def _search(space: Discretisation, progress: bool | None) -> tuple[Grid, Origin]
     while True:
         trial = space.trial(grid := tuple(factor * count for count in space.coarsest))
         if not error < growth.STALE:
-            run = Run(random.fold_in(_KEY, 0), trial, make_plan(trial, Request()).sampling, Monitor(progress))
+            plan = make_plan(trial, Request()).sampling
+            run = Run(random.fold_in(_KEY, 0), trial, plan, placement.resolve(None), Monitor(progress))
             draws = np.concatenate(np.asarray(run.draw(_PILOT_DRAWS, by_products=False).draws, float))
         # A bound for every linear function of the parameters, since the grid must serve any g.
         white = np.linalg.svd((draws - draws.mean(0)) / np.maximum(draws.std(0), np.finfo(float).tiny), False)[0]

@@ -25,7 +25,8 @@ _MAX_CLIMBS = 30
 class Run:
     """Chains that have warmed up, and can be drawn from any number of times."""
 
-    def __init__(self, key: Array, model: Model, plan: Sampling, monitor: Monitor) -> None:
+    def __init__(self, key: Array, model: Model, plan: Sampling, devices: tuple[Any, ...], monitor: Monitor) -> None:
+        self.devices = devices
         self.model, self.plan, self.monitor, self.key, self.stage = jax.device_put(model), plan, monitor, key, 0
         start = plan.sampler.start(self._next_key(), model, None if plan.init is None else np.atleast_2d(plan.init)[0])
         positions = start.scatter(self._next_key(), self.model, plan.num_chains)
@@ -84,7 +85,9 @@ class Run:
         return bool(lagging.any() or middle[-1] > middle[0] + 1 + (4 * size / len(chains)) ** 0.5), chains
 
     def _walk(self, stage: str, length: int, thin: int, adapt: bool, by_products: bool) -> dict[str, np.ndarray]:
-        run = functools.partial(run_chunk, self.sampler, self._next_key(), self.model, self.tuning)
+        key, groups = self._next_key(), self.plan.num_groups
+        keys = key[None] if groups == 1 else random.split(key, groups)
+        run = functools.partial(run_chunk, self.devices, self.sampler, keys, self.model, self.tuning)
 
         def body(carry: tuple[Any, Proposal], kept: Buffers, first: int, count: int) -> tuple[Any, Proposal]:
             moved = run(*carry, Span(first, count, thin, adapt, by_products))

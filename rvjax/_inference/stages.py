@@ -40,6 +40,7 @@ def sample(
     num_warmup: int | None = None,
     thin: int | None = None,
     init: Any = None,
+    devices: placement.Devices = None,
     chunk_size: int | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 30.0,
@@ -59,6 +60,8 @@ def sample(
         thin: Steps for each draw kept.
         init: Where the chains start, shaped (d,) or (chains, d). By default they scatter around the
             mode of a cheap approximation, such as the pseudo-likelihood.
+        devices: A count or a list of devices, which share the chains. By default all local ones. It does
+            not change the draws.
         chunk_size: Draws between progress updates, at most 64. It does not change the draws.
         checkpoint: A file that holds the run's state. If it exists, the run resumes from it.
         checkpoint_interval: Seconds between writes of that file.
@@ -66,13 +69,13 @@ def sample(
     """
     check_eager("sample", key, model)
     request = Request(sampler, num_chains, num_draws, num_warmup, thin, init, chunk_size, needs_scores=False)
-    plan = make_plan(model, request).sampling
+    plan, chosen = make_plan(model, request).sampling, placement.resolve(devices)
     settings = {"key": as_key(key), "call": "sample", **deciding_settings(plan)}
     saved = open_checkpoint(checkpoint, checkpoint_interval, model, plan.init, **settings)
     settle_grid(model, progress, saved, samples=True)
     monitor, by_products = Monitor(progress, saved), keeps_sampler_scores(model, saved)
     with monitor.deferring_interrupts():
-        chains = Run(as_key(key), model, plan, monitor).draw(plan.num_draws, by_products)
+        chains = Run(as_key(key), model, plan, chosen, monitor).draw(plan.num_draws, by_products)
     if not model.describe().has_score:
         chains = dataclasses.replace(chains, scores=None)
     rows = np.concatenate(np.asarray(chains.draws))

@@ -47,6 +47,7 @@ class Request(NamedTuple):
 class Sampling(NamedTuple):
     sampler: Sampler
     num_chains: int
+    num_groups: int  # of chains that advance together. It never depends on the cores or devices, so nor do the draws
     num_draws: int  # in the first batch
     num_warmup: int
     thin: int
@@ -138,6 +139,7 @@ def _plan_sampling(model: Model, request: Request, usual: sizes.Sizes, costly: b
     return Sampling(
         sampler,
         chains,
+        sizes.count_groups(chains, usual),
         draws,
         count("num_warmup", max(usual.num_warmup or 100 + 25 * size, for_few_chains), 0),
         count("thin", usual.thin),

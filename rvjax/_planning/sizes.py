@@ -20,6 +20,19 @@ class Sizes(NamedTuple):
     num_simulations: int
     thin: int = 1
     num_warmup: int | None = None  # by default it grows with the parameters
+    # The fewest chains worth a core of their own. By default all: a small model's step is mostly overhead, which
+    # each group would repeat.
+    group_size: int | None = None
+
+
+def count_groups(num_chains: int, usual: Sizes) -> int:
+    """The most groups of one size that are each worth a core."""
+    most = max(1, num_chains // (usual.group_size or usual.num_chains))
+    return next(count for count in range(most, 0, -1) if num_chains % count == 0)
+
+
+def _split_if(is_large: bool) -> int | None:
+    return 4 if is_large else None
 
 
 def is_costly(facts: Description) -> bool:
@@ -34,7 +47,9 @@ def default_sizes(facts: Description, size: int) -> Sizes:
     if facts.is_tractable:
         return Sizes("a likelihood that can be evaluated", 16, 1000, 1, 1 + size // 4)
     if is_network and is_costly(facts):
-        return Sizes("a network that is costly to simulate", 16, 40, 1, 1 + size, 16 * size)
+        return Sizes(
+            "a network that is costly to simulate", 16, 40, 1, 1 + size, 16 * size, 1 if facts.is_serial else 8
+        )
     if is_network:
         return Sizes("a small network", 32 if facts.sweep_cost > 3e3 else 128, 200, 2, 1 + size // 2)
     if family == "lattice" and facts.is_exact:
@@ -44,9 +59,10 @@ def default_sizes(facts: Description, size: int) -> Sizes:
     if family == "lattice":
         return Sizes("a small lattice", 64 if facts.sweep_cost < 200 else 32, 300, 2, 1 + size // 2)
     if family == "filter":
-        return Sizes("a particle filter", 16, 400, 1, 1 + size // 2)
+        return Sizes("a particle filter", 16, 400, 1, 1 + size // 2, group_size=_split_if(facts.batch_size <= 16))
     if family == "latent groups":
-        return Sizes("latent variables in independent groups", 16, 500, 16, 1 + size // 6)
+        group_size = _split_if(facts.batch_size <= 128)
+        return Sizes("latent variables in independent groups", 16, 500, 16, 1 + size // 6, group_size=group_size)
     if family == "closed form":
         return Sizes("simulations in closed form", 32, 1000, 128)
     return Sizes("a simulator of unknown cost", 16, 1000, 32 if facts.is_exact else 2)
