@@ -20,6 +20,7 @@ class Description(NamedTuple):
 
     family: str = ""  # one that `rvjax._planning.sizes` has measured sizes for
     is_tractable: bool = False  # whether `rough_log_likelihood` is the true one
+    simulates_on_request: bool = False  # whether a call that sets how to simulate is planned as if it were not
     is_exact: bool = False  # whether one sweep gives an exact draw from any state
     sweep_cost: float = 0.0  # roughly, nanoseconds for one sweep of one replica on a CPU core
     batch_size: int = 512  # replicas that advance well together: enough to vectorise, few enough to stay in cache
@@ -111,6 +112,10 @@ class Model(Pytree, abc.ABC):
     def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array | None:
         """Numbers that depend on all of the user's functions, by which a checkpoint tells this model from another."""
         return None
+
+    def former(self) -> "Model":
+        """The model as checkpoints of format 1 knew it, without the faster paths that it has gained since."""
+        return self
 
     def discretisation(self) -> Discretisation | None:
         """For a model in continuous time whose grid the user left open."""

@@ -9,6 +9,7 @@ import numpy as np
 from rvjax.models._base import Description
 from rvjax.models._gibbs import Simulator
 from rvjax.models._lattice.autologistic import Autologistic, Boundary
+from rvjax.models._lattice.board import Board
 from rvjax.models._lattice.geometry import as_grid
 from rvjax.models._lattice.packed import PackedIsing
 from rvjax.models._lattice.perfect import FromThePast
@@ -24,12 +25,12 @@ class Ising(Autologistic):
         field: Whether to estimate a field. The parameters are then (field, coupling).
         prior: Normal(0, 5) by default.
         mask: As in `Autologistic`.
-        boundary: "free" or "periodic". A free boundary with no mask simulates many times faster.
+        boundary: "free" or "periodic".
         simulator: "gibbs", or "perfect" for coupling from the past, which has no burn-in bias but
             slows sharply for couplings beyond the critical 0.44.
     """
 
-    static = ("_is_perfect",)
+    static = ("_is_perfect", "_is_periodic")
 
     def __init__(
         self,
@@ -47,12 +48,20 @@ class Ising(Autologistic):
             raise ValueError(f"simulator must be 'gibbs' or 'perfect', not {simulator!r}.")
         values, inside = as_grid(lattice, mask)
         self._setup(values, inside, [("field", np.ones(inside.shape))] if field else [], boundary, prior)
-        self._up = values > 0 if boundary == "free" and inside.all() else None
-        self._is_perfect = simulator == "perfect"
+        self._is_perfect, self._is_periodic = simulator == "perfect", boundary == "periodic"
+        self._up, self._inside = (values > 0) & inside, None if inside.all() else inside
+        if self._is_perfect and not self._is_plain_rectangle():
+            self._up = self._inside = None
         if self._is_perfect and len(self._geometry.cells) > 2 and self.box()[0][-1] < 0:
             raise ValueError(
                 "On a periodic lattice with an odd side, perfect sampling needs a prior on positive couplings only."
             )
+
+    def _is_plain_rectangle(self) -> bool:
+        return self._inside is None and not self._is_periodic
+
+    def former(self) -> "Ising":
+        return self if self._is_plain_rectangle() else self._replace(_up=None, _inside=None)
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         if self._up is None:
@@ -60,7 +69,8 @@ class Ising(Autologistic):
         else:
             # The shortcut for no field does not keep states in order, so perfect sampling takes a zero field.
             field = thetas[:, 0] if thetas.shape[1] == 2 else jnp.zeros_like(thetas[:, 0]) if self._is_perfect else None
-            heat_bath = PackedIsing(key, self._up, field, thetas[:, -1], thetas.shape[1])
+            board = Board(self._up.shape, self._inside, self._is_periodic)
+            heat_bath = PackedIsing(key, board, self._up, field, thetas[:, -1], thetas.shape[1])
         return FromThePast(heat_bath) if self._is_perfect else heat_bath
 
     def describe(self) -> Description:

@@ -1,8 +1,4 @@
-"""A heat-bath simulator for the free-boundary Ising model, with 32 replicas in the bits of a word.
-
-Rows are padded with empty sites to an odd width and laid end to end. The two checkerboard
-colours are then the even and the odd positions, and each neighbour is a fixed shift.
-"""
+"""A heat-bath simulator for the Ising model, with 32 replicas in the bits of a word."""
 
 import functools
 import operator
@@ -12,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, take
 from rvjax._core.random import counters, rotate_left, threefry, uniform
 from rvjax.models._gibbs import Simulator
+from rvjax.models._lattice.board import Board
 
 _PRECISION = 24  # bits in each probability
 _CALLS = 5  # of the generator, for each word of sites: nine words of leading bits and one for the rest
@@ -55,26 +52,15 @@ class PackedIsing(Simulator):
     """`up` is the boolean data; `field` (or None) and `coupling` have one entry per replica."""
 
     def __init__(
-        self, key: jax.Array, up: Array, field: jax.Array | None, coupling: jax.Array, num_statistics: int
+        self, key: jax.Array, board: Board, up: Array, field: jax.Array | None, coupling: jax.Array, num_statistics: int
     ) -> None:
         self.num_statistics = num_statistics
-        self.key, self.up = key, up
+        self.key, self.board, self.up = key, board, up
         self.size, self.dtype = len(coupling), coupling.dtype
         self.field = None if field is None else self._fill(field)
         self.coupling = self._fill(coupling)
-        self.width = (up.shape[1] + 1) | 1
-        self.halo = (self.width + 1) // 2
-        self.shifts = (-self.halo, -1, 0, self.halo - 1)  # from an even site; one more from an odd site
-
-        self.present = np.asarray(self._split(np.ones(up.shape, bool), np))
-        self.sites = self.present.shape[1]
-        padded = np.pad(self.present, ((0, 0), (self.halo, self.halo)))
-        self.bonds = self.present[:, None] & np.array(
-            [[padded[1 - c, self.halo + s + c :][: self.sites] for s in self.shifts] for c in (0, 1)]
-        )
-        degree = np.where(self.present, self.bonds.sum(1), -1)
-        self.degrees = [int(k) for k in np.unique(degree) if k >= 0]
-        self.degree_masks = np.stack([(degree == k) * _ONES for k in self.degrees], axis=1)
+        self.halo, self.degrees = board.halo, board.degrees
+        self.degree_masks = [[(board.degree[c] == k) * _ONES for k in self.degrees] for c in (0, 1)]
 
         # Without a field, symmetry leaves one probability for each size of the neighbours' sum:
         # that of opposing them.
@@ -88,12 +74,19 @@ class PackedIsing(Simulator):
     def _fill(self, values: jax.Array) -> jax.Array:
         return jnp.pad(values, (0, -self.size % 32))
 
-    def _split(self, grid: Array, xp: Array = jnp) -> Array:
-        flat = xp.pad(grid, ((0, 0), (0, self.width - grid.shape[1]))).reshape(-1)
-        return xp.pad(flat, (0, flat.size % 2)).reshape(-1, 2).T
+    def _neighbours(self, other: jax.Array, colour: int) -> list[jax.Array]:
+        return [other[:, self.halo + s + colour :][:, : self.board.length] for s in self.board.shifts]
 
-    def _neighbours(self, other: jax.Array, colour: Array) -> list[jax.Array]:
-        return [jax.lax.dynamic_slice_in_dim(other, self.halo + s + colour, self.sites, 1) for s in self.shifts]
+    def _copy_to_ghosts(self, state: Colours, colour: int) -> Colours:
+        arrays = list(state)
+        for holder, cells, sources in self.board.ghosts(colour):
+            copies = take(state[colour].T, self.halo + sources).T
+            arrays[holder] = (
+                arrays[holder]
+                .at[:, self.halo + cells]
+                .set(copies, mode="promise_in_bounds", unique_indices=True, indices_are_sorted=True)
+            )
+        return arrays[0], arrays[1]
 
     def _with_halo(self, words: jax.Array) -> jax.Array:
         return jnp.pad(words, ((0, 0), (self.halo, self.halo)))
@@ -109,17 +102,18 @@ class PackedIsing(Simulator):
         origin = self._fill(origin)
         ordered = _pack(origin != 1)[:, None]
         aligned = ordered & _pack((origin == 0) == (self.coupling >= 0))[:, None]
-        up, present = self._split(self.up) * _ONES, self.present * _ONES
+        up, present = self.board.split(self.up) * _ONES, self.board.sites * _ONES
         even = (~ordered & up[:1]) | (ordered & present[:1])
         odd = (~ordered & up[1:]) | (aligned & present[1:])
-        return self._with_halo(even), self._with_halo(odd)
+        return self._copy_to_ghosts(self._copy_to_ghosts((self._with_halo(even), self._with_halo(odd)), 0), 1)
 
     def extremes(self) -> tuple[Colours, Colours]:
-        top, present = (
-            self.start(jnp.zeros(self.size, jnp.int32)),
-            self._with_halo(jnp.asarray(self.present * _ONES)),
-        )
-        return top, (top[0] ^ present[:1], top[1] ^ present[1:])
+        top = self.start(jnp.zeros(self.size, jnp.int32))
+        return top, self._flip(top, _ONES)
+
+    def _flip(self, state: Colours, replicas: Array) -> Colours:
+        occupied = self._with_halo(jnp.asarray(self.board.occupied * _ONES))
+        return state[0] ^ (replicas & occupied[:1]), state[1] ^ (replicas & occupied[1:])
 
     def coalesced(self, top: Colours, bottom: Colours) -> jax.Array:
         return _count((top[0] ^ bottom[0]) | (top[1] ^ bottom[1]))[: self.size] == 0
@@ -134,8 +128,8 @@ class PackedIsing(Simulator):
         shared, *own = (word for pair in calls for word in pair)
         return [rotate_left(shared, turn + 1) for turn in range(_PRECISION - len(own))] + own
 
-    def _resample(self, other: jax.Array, colour: jax.Array, masks: jax.Array, stream: jax.Array) -> jax.Array:
-        ups = _exactly(*self._neighbours(other, colour))
+    def _resample(self, other: jax.Array, colour: int, stream: jax.Array) -> jax.Array:
+        ups, masks = _exactly(*self._neighbours(other, colour)), self.degree_masks[colour]
 
         def where_sum(accept: set[int]) -> jax.Array:
             cases = [(i, n) for i, k in enumerate(self.degrees) for n in range(k + 1) if 2 * n - k in accept]
@@ -154,12 +148,14 @@ class PackedIsing(Simulator):
     def local_sweep(self, state: Colours, index: jax.Array) -> Colours:
         stream = index.astype(jnp.uint32) * (2 * _CALLS + 1)
 
-        def half(colours: Colours, step: tuple[Array, Array]) -> tuple[Colours, None]:
-            (stale, other), (colour, masks) = colours, step
-            fresh = self._resample(other, colour, masks, stream + _CALLS * colour.astype(jnp.uint32))
-            return (other, jax.lax.dynamic_update_slice_in_dim(stale, fresh, self.halo, 1)), None
-
-        state, _ = jax.lax.scan(half, state, (np.arange(2, dtype=np.int32), self.degree_masks), unroll=True)
+        resting = self.board.resting()
+        for colour in (0, 1):
+            fresh = self._resample(state[1 - colour], colour, stream + np.uint32(_CALLS * colour))
+            updated = jax.lax.dynamic_update_slice_in_dim(state[colour], fresh, self.halo, 1)
+            if resting is not None:
+                cells = self.halo + take(resting[:, colour], index % len(resting))
+                updated = updated.at[:, cells].set(take(state[colour].T, cells).T, mode="promise_in_bounds")
+            state = self._copy_to_ghosts((state[0], updated) if colour else (updated, state[1]), colour)
         return state
 
     def sweep(self, state: Colours, index: jax.Array) -> Colours:
@@ -169,16 +165,22 @@ class PackedIsing(Simulator):
         # Flipping every spin crosses between the two ordered phases, which a field tells apart.
         chance = jax.nn.sigmoid(-2 * self.field * self._magnetisation(state))
         flip = _pack(uniform(self.key, stream + 2 * _CALLS, chance.shape, self.dtype) < chance)[:, None]
-        present = self._with_halo(jnp.asarray(self.present * _ONES))
-        return state[0] ^ (flip & present[:1]), state[1] ^ (flip & present[1:])
+        return self._flip(state, flip)
 
     def _magnetisation(self, state: Colours) -> jax.Array:
-        return (2 * _count(jnp.concatenate(state, axis=1)) - self.up.size).astype(self.dtype)
+        sites = self.board.sites
+        ups = [self._inside(words) & (own * _ONES)[None] for words, own in zip(state, sites, strict=True)]
+        return (2 * _count(jnp.concatenate(ups, axis=1)) - sites.sum()).astype(self.dtype)
 
     def statistics(self, state: Colours) -> jax.Array:
-        even, neighbours = self._inside(state[0]), self._neighbours(state[1], 0)
-        unlike = [(even ^ odd) & (bond * _ONES)[None] for odd, bond in zip(neighbours, self.bonds[0], strict=True)]
-        columns = [(int(self.bonds[0].sum()) - 2 * _count(jnp.concatenate(unlike, axis=1))).astype(self.dtype)]
+        unlike = [  # with the neighbours to the right and below
+            (self._inside(state[colour]) ^ other) & (bond * _ONES)[None]
+            for colour in (0, 1)
+            for other, bond in zip(
+                self._neighbours(state[1 - colour], colour)[2:], self.board.bonds[colour, 2:], strict=True
+            )
+        ]
+        columns = [(self.board.bonds[:, 2:].sum() - 2 * _count(jnp.concatenate(unlike, axis=1))).astype(self.dtype)]
         if self.num_statistics == 2:
             columns.insert(0, self._magnetisation(state))
         return jnp.stack(columns, axis=1)[: self.size]
