@@ -11,7 +11,7 @@ from rvjax._core.checks import as_binary, as_real
 from rvjax._core.identifiability import check_independent, prior_decides
 from rvjax._core.pytree import Remark
 from rvjax.models._gibbs import Simulator
-from rvjax.models._lattice.base import HeatBath, LatticeModel, around, with_empty_slot
+from rvjax.models._lattice.base import HeatBath, LatticeModel, with_empty_slot
 from rvjax.models._lattice.geometry import as_grid, build_geometry
 from rvjax.priors import Normal
 
@@ -135,17 +135,21 @@ class Spins(HeatBath):
         return 2 * up.astype(self.dtype) - 1
 
     def _relabel(self, state: jax.Array, uniforms: jax.Array) -> jax.Array:
-        chance = jax.nn.sigmoid(-2 * (self.field * self._sites(state)).sum((0, 1)))
+        chance = jax.nn.sigmoid(-2 * (self._linear(self._sites(state)) * self.thetas[:-1]).sum(0))
         return jnp.where((uniforms[0] < chance)[None], -state, state)
 
     def _project(self, sites: jax.Array, neighbours: list[jax.Array], share: float) -> jax.Array:
-        linear = jnp.einsum("csk,csr->rk", self.model._covariates, sites)
-        return jnp.concatenate([linear, share * (sites * sum(neighbours)).sum((0, 1))[:, None]], axis=1)
+        return jnp.concatenate([self._linear(sites), share * self._total(sites * sum(neighbours))[None]]).T
+
+    def _linear(self, sites: jax.Array) -> jax.Array:
+        """(covariates, replicas)"""
+        covariates = jnp.asarray(self.model._covariates)
+        return covariates.reshape(self.geometry.cells.size, -1).T @ sites.reshape(-1, self.lanes)
 
     def statistics(self, state: jax.Array) -> jax.Array:
-        return self._project(self._sites(state), around(state, self.geometry.neighbours), 0.5)
+        return self._project(self._sites(state), self._around(state, self.geometry.neighbours), 0.5)
 
     def controls(self, state: jax.Array) -> jax.Array:
         """The pseudo-likelihood score."""
-        neighbours = around(state, self.geometry.neighbours)
+        neighbours = self._around(state, self.geometry.neighbours)
         return self._project(self._sites(state) - jnp.tanh(self._logit(self.field, neighbours) / 2), neighbours, 1)

@@ -12,6 +12,9 @@ from rvjax.models._base import Description
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._lattice.geometry import Geometry
 
+# Relabelling costs as much as a sweep, and a large lattice's phases seldom weigh alike.
+_SMALL, _RELABEL_EVERY = 2048, 8
+
 
 class LatticeModel(GibbsModel):
     _geometry: Geometry
@@ -22,14 +25,9 @@ class LatticeModel(GibbsModel):
         return Description("lattice", sweep_cost=2.0 * sites, batch_size=batch, num_origins=3)
 
 
-def around(values: Array, neighbours: Array) -> list[jax.Array]:
-    """For each direction, the neighbours' rows of `values`, which has a last row for missing ones."""
-    return [take(values, neighbours[..., k, :]) for k in range(4)]
-
-
 def with_empty_slot(values: Array) -> jax.Array:
-    """(slots + 1, ...) from (colours, slots, ...)."""
-    flat = values.reshape(-1, *values.shape[2:])
+    """(slots + 1, ...) from (colours, slots, ...), in bytes so that a state stays in cache."""
+    flat = values.reshape(-1, *values.shape[2:]).astype(jnp.int8)
     return jnp.pad(flat, [(0, 1)] + [(0, 0)] * (flat.ndim - 1))
 
 
@@ -48,7 +46,16 @@ class HeatBath(Simulator):
         raise NotImplementedError
 
     def _sites(self, state: jax.Array) -> jax.Array:
-        return state[:-1].reshape(*self.geometry.cells.shape, -1)
+        return state[:-1].reshape(*self.geometry.cells.shape, -1).astype(self.dtype)
+
+    def _around(self, state: jax.Array, neighbours: Array) -> list[jax.Array]:
+        """For each direction, the neighbours' values."""
+        return [take(state, neighbours[..., k, :]).astype(self.dtype) for k in range(4)]
+
+    def _total(self, values: jax.Array) -> jax.Array:
+        """The sum over sites. On the CPU a matrix product takes a fraction of a reduction's time."""
+        rows = values.reshape(-1, self.lanes)
+        return jnp.ones(len(rows), self.dtype) @ rows
 
     def local_sweep(self, state: jax.Array, index: jax.Array) -> jax.Array:
         count, slots = self.geometry.cells.shape
@@ -56,8 +63,8 @@ class HeatBath(Simulator):
         def update(now: jax.Array, this: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
             colour, neighbours, present = this
             uniform = random.uniform(self.key, 4 * index + colour, (slots, self.lanes), self.dtype)
-            fresh = jnp.where(present[:, None], self._draw(colour, around(now, neighbours), uniform), 0)
-            return jax.lax.dynamic_update_slice_in_dim(now, fresh, colour * slots, 0), None
+            fresh = jnp.where(present[:, None], self._draw(colour, self._around(now, neighbours), uniform), 0)
+            return jax.lax.dynamic_update_slice_in_dim(now, fresh.astype(now.dtype), colour * slots, 0), None
 
         colours = jnp.arange(count, dtype=jnp.int32)
         return jax.lax.scan(update, state, (colours, self.geometry.neighbours, self.geometry.present))[0]
@@ -66,4 +73,7 @@ class HeatBath(Simulator):
         state = self.local_sweep(state, index)
         if len(self.thetas) == 1:  # with a coupling alone, the phases have the same statistic
             return state
-        return self._relabel(state, random.uniform(self.key, 4 * index + 3, (3, self.lanes), self.dtype))
+        uniforms = random.uniform(self.key, 4 * index + 3, (3, self.lanes), self.dtype)
+        if len(state) <= _SMALL:
+            return self._relabel(state, uniforms)
+        return jax.lax.cond(index % _RELABEL_EVERY == 0, self._relabel, lambda now, _: now, state, uniforms)

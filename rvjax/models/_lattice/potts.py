@@ -1,6 +1,7 @@
 """The Potts model."""
 
 import itertools
+import math
 from typing import Any
 
 import jax
@@ -12,11 +13,12 @@ from rvjax._core.pytree import Remark
 from rvjax.models._base import Description
 from rvjax.models._gibbs import Simulator
 from rvjax.models._lattice.autologistic import Boundary
-from rvjax.models._lattice.base import HeatBath, LatticeModel, around, with_empty_slot
+from rvjax.models._lattice.base import HeatBath, LatticeModel, with_empty_slot
 from rvjax.models._lattice.geometry import as_grid, build_geometry
 from rvjax.priors import Normal
 
 MAX_COLOURS = 32
+_MAX_COUPLING = 20  # four such bonds still fit in float32, and a larger one would be no different
 
 
 class Potts(LatticeModel):
@@ -111,30 +113,31 @@ class _Colours(HeatBath):
         return sum(rest, first)
 
     def _weights(self, neighbours: list[jax.Array]) -> list[jax.Array]:
-        leading = range(neighbours[0].ndim - 1)
-        logits = [
-            jnp.expand_dims(self.fields[k], leading)
-            + jnp.expand_dims(self.thetas[-1], leading) * self._matches(k + 1, neighbours)
+        """As products, since an exponential for each colour would cost more than all the rest."""
+        bond = jnp.exp(jnp.clip(self.thetas[-1], -_MAX_COUPLING, _MAX_COUPLING))[None]
+        alone = jnp.exp(self.fields - self.fields.max(0, keepdims=True))
+        return [
+            math.prod((jnp.where(side == k + 1, bond, 1) for side in neighbours), start=alone[k : k + 1])
             for k in range(self.q)
         ]
-        *_, peak = itertools.accumulate(logits, jnp.maximum)
-        return [jnp.exp(logit - peak) for logit in logits]
 
     def _draw(self, colour: jax.Array, neighbours: list[jax.Array], uniform: jax.Array) -> jax.Array:
         *starts, total = itertools.accumulate(self._weights(neighbours))
         return sum(((start < uniform * total).astype(self.dtype) for start in starts), jnp.ones_like(uniform))
 
     def _sizes(self, state: jax.Array) -> jax.Array:
-        return jnp.stack([(state == colour).sum(0, dtype=self.dtype) for colour in range(1, self.q + 1)])
+        return jnp.stack([self._total((state == colour).astype(self.dtype)) for colour in range(1, self.q + 1)])
 
     def _relabel(self, state: jax.Array, uniforms: jax.Array) -> jax.Array:
         pair = (uniforms[1:] * self.q).astype(jnp.int32)
         sizes, fields = (jnp.take_along_axis(rows, pair, 0) for rows in (self._sizes(state), self.fields))
         swap = uniforms[0] < jax.nn.sigmoid((sizes[1] - sizes[0]) * (fields[0] - fields[1]))
-        a, b = (pair + 1).astype(self.dtype)[:, None]
+        a, b = (pair + 1).astype(state.dtype)[:, None]
         return jnp.where(swap[None] & ((state == a) | (state == b)), a + b - state, state)
 
     def statistics(self, state: jax.Array) -> jax.Array:
         sites = self._sites(state)
-        pairs = jnp.where(sites > 0, self._matches(sites, around(state, self.geometry.neighbours)), 0).sum((0, 1)) / 2
+        pairs = (
+            jnp.where(sites > 0, self._matches(sites, self._around(state, self.geometry.neighbours)), 0).sum((0, 1)) / 2
+        )
         return jnp.concatenate([self._sizes(state)[self.q + 1 - len(self.thetas) :], pairs[None]]).T
