@@ -11,7 +11,7 @@ import numpy as np
 from rvjax._core.checks import check_memory
 from rvjax._core.identifiability import prior_decides
 from rvjax._core.pytree import Remark
-from rvjax._networks.network import Network, describe
+from rvjax._networks.network import describe
 from rvjax._networks.reading import read
 from rvjax._networks.reading.remarks import build_on, remarks
 from rvjax._networks.terms import design
@@ -20,6 +20,7 @@ from rvjax._networks.terms.formula import Formula
 from rvjax._networks.terms.specification import apply_offsets, build_statistics, check_terms
 from rvjax._networks.terms.statistics import Reach
 from rvjax.models._base import Description
+from rvjax.models._ergm import costs, pairs
 from rvjax.models._ergm.dense import DenseGraphs
 from rvjax.models._ergm.sparse import SparseGraphs, runs_natively
 from rvjax.models._ergm.state import GraphSimulator, Space
@@ -38,10 +39,11 @@ class ERGM(GibbsModel):
         matrices: Dyadic covariates by name, for `edgecov`.
         offset_coef: The fixed coefficient of each `offset(...)` statistic. Minus infinity forbids
             the ties that a dyad-independent term counts.
-        simulator: "dense" visits every dyad, "sparse" follows the ties, and "auto" takes the cheaper.
+        simulator: "dense" visits every dyad, "sparse" follows the ties, and "auto" takes the one that gives more
+            effective draws per second.
     """
 
-    static = ("_is_sparse", "_reach")
+    static = ("_is_sparse", "_was_dense", "_reach")
 
     def __init__(
         self,
@@ -99,18 +101,32 @@ class ERGM(GibbsModel):
         check_terms(statistics, count, self._design, network, free)
         self._remarks = Remark(prior_decides(self._design[:, :count], self._ties, self._gaps, names) + input_remarks)
 
-        self._is_sparse = simulator == "sparse" or (simulator == "auto" and _sparse_is_cheaper(network, self._reach))
-        typical = changes.mean(0)
-        self._space = self._as_space(network, free, typical, self._reach == Reach.ANYTHING and not self._is_sparse)
-        self._unseen = (
-            self._as_space(network, unseen, typical, self._is_sparse or self._reach == Reach.ANYTHING)
-            if unseen.any()
-            else None
-        )
+        data = network.adjacency
+        self._pairs = pairs.Pairs.of(statistics, data, free, unseen) if pairs.are_independent(statistics) else None
+
+        is_faster, was_chosen = costs.sparse_is_faster(network, self._reach, runs_natively(statistics))
+        self._is_sparse = simulator == "sparse" or (simulator == "auto" and is_faster)
+        self._was_dense = simulator == "auto" and is_faster and not was_chosen
+        self._set_spaces(data, network.directed, free, unseen, changes.mean(0))
         self.observed_statistics = self._space.extremes[0, :count]
 
-    def _as_space(self, network: Network, free: np.ndarray, typical: np.ndarray, listed: bool) -> Space:
-        data, directed = network.adjacency, network.directed
+    def _set_spaces(self, data: np.ndarray, directed: bool, free: np.ndarray, unseen: Any, typical: np.ndarray) -> None:
+        as_space, reaches_far = (
+            functools.partial(self._as_space, data, directed, typical),
+            self._reach == Reach.ANYTHING,
+        )
+        self._space = as_space(free, reaches_far and not self._is_sparse)
+        self._unseen = as_space(unseen, reaches_far or self._is_sparse) if np.any(unseen) else None
+
+    def former(self) -> "ERGM":
+        model = self._replace(_pairs=None)
+        if self._was_dense:
+            data, seen, directed = self.observed_graph()
+            model._is_sparse, free = False, np.asarray(unpack(self._space.free[0], len(data)))
+            model._set_spaces(data, directed, free, np.logical_not(seen), self._space.typical_changes[0])
+        return model
+
+    def _as_space(self, data: np.ndarray, directed: bool, typical: np.ndarray, free: np.ndarray, listed: bool) -> Space:
         dyads = design.list_dyads(free, directed)
         extremes = [design.totals(self._statistics, graph, directed) for graph in (data, data & ~free, data | free)]
         when_full = (
@@ -127,14 +143,16 @@ class ERGM(GibbsModel):
         )
 
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
-        logit = self._design @ jnp.concatenate([theta, self._offsets])
+        coefficients = jnp.concatenate([theta, self._offsets])
+        if self._pairs is not None:
+            return self._pairs.log_likelihood(coefficients)
+        logit = self._design @ coefficients
         return self._ties @ jax.nn.log_sigmoid(logit) + self._gaps @ jax.nn.log_sigmoid(-logit)
 
     def known_log_likelihood(self) -> tuple[np.ndarray, float] | None:
         offsets = self._statistics[len(self.parameter_names) :]
-        return (
-            None if any(statistic.reach != Reach.NOTHING for statistic in offsets) else super().known_log_likelihood()
-        )
+        is_known = self._pairs is not None or all(statistic.reach == Reach.NOTHING for statistic in offsets)
+        return super().known_log_likelihood() if is_known else None
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> GraphSimulator:
         return (SparseGraphs if self._is_sparse else DenseGraphs)(
@@ -145,11 +163,12 @@ class ERGM(GibbsModel):
         return None if self._unseen is None else self._replace(_space=self._unseen, _unseen=None)
 
     def describe(self) -> Description:
-        cost = _dense_cost(len(self._space.data[0]), len(self._space.data), self._reach)
+        cost = costs.dense_sweep(len(self._space.data[0]), len(self._space.data), self._reach)
         batch = 32 if self._is_sparse or cost > 5e5 else int(np.clip(2 ** np.round(np.log2(1e6 / cost)), 128, 512))
         return Description(
             "sparse network" if self._is_sparse else "network",
-            is_tractable=self._reach == Reach.NOTHING,
+            is_tractable=self._reach == Reach.NOTHING or self._pairs is not None,
+            simulates_on_request=self._pairs is not None,
             is_exact=self._reach == Reach.NOTHING and not self._is_sparse,
             sweep_cost=cost,
             batch_size=batch,
@@ -167,16 +186,3 @@ class ERGM(GibbsModel):
     def __repr__(self) -> str:
         notes = (f"  warning: {note}" for note in self.notes())
         return "\n".join([super().__repr__(), f"  network: {self._description.value[0]}", *notes])
-
-
-def _dense_cost(size: int, sides: int, reach: Reach) -> float:
-    """Roughly, nanoseconds for one sweep of one replica on a CPU core."""
-    words = -(-size // 32)
-    return size**2 * sides / 2 * (2 + 2 * words) * {Reach.NEIGHBOURS: 2, Reach.ANYTHING: 2 + size / 2.5}.get(reach, 1)
-
-
-def _sparse_is_cheaper(network: Network, reach: Reach) -> bool:
-    size, ties = len(network.nodes), network.adjacency.sum() / (1 if network.directed else 2)
-    # Sparse moves are scalar work, need more sweeps, and have no controls or mode jumps: they must win clearly.
-    sparse_cost = (3 * ties + size) * (600 + 20 * size / 32) * (1 + (reach == Reach.ANYTHING) * (1 + ties / size))
-    return bool(sparse_cost < _dense_cost(size, 1 + network.directed, reach))
