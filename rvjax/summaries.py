@@ -16,6 +16,7 @@ from rvjax._controls.polynomial import Polynomial
 from rvjax._core.checks import as_finite
 from rvjax._core.status import Status
 from rvjax._result import inputs, views
+from rvjax._result.approximate import with_lag_allowance
 from rvjax._result.estimate import Estimate
 from rvjax._result.fallback import to_plain
 from rvjax._result.marginals import Marginals
@@ -36,7 +37,12 @@ def _draws(result: Estimate) -> np.ndarray:
 
 
 def _reduce(
-    result: Estimate, values: Any, control: Control, names: Sequence[str] | None = None, bounded: bool = False
+    result: Estimate,
+    values: Any,
+    control: Control,
+    names: Sequence[str] | None = None,
+    bounded: bool = False,
+    allows_for_lag: bool = True,
 ) -> Estimate:
     """The expectation of other values, shaped (chains, draws, ...), at the same draws.
 
@@ -55,7 +61,7 @@ def _reduce(
     inherited = int(result.status) & ~_OF_G
     if inherited & Status.UNCONVERGED and "parameter_rhat" in details:
         inherited ^= Status.UNCONVERGED.value  # the new result checks the parameters itself
-    return dataclasses.replace(
+    new = dataclasses.replace(
         new,
         status=new.status & ~(Status.HEAVY_TAILS.value * bounded) | inherited,
         details={**{name: x for name, x in details.items() if name not in _DETAILS_OF_G}, **new.details},
@@ -64,6 +70,7 @@ def _reduce(
         notes=result.notes,
         context=result.context,
     )
+    return with_lag_allowance(new) if allows_for_lag else new
 
 
 def _doubts(result: Estimate) -> int:
@@ -134,15 +141,16 @@ def _versus_plain(
     result: Estimate, values: np.ndarray, plain: np.ndarray, control: Control, names: list[str]
 ) -> Estimate:
     """Reduces `values`, and reports the gain over the usual estimator, which averages `plain`."""
-    better, usual = (_reduce(result, array, control, names, bounded=True) for array in (values, plain))
+    better, usual = (_reduce(result, array, control, names, True, allows_for_lag=False) for array in (values, plain))
     if doubts := _doubts(better):  # `values` hold scores of their own
-        return dataclasses.replace(to_plain(usual, doubts), details=better.details)
+        return with_lag_allowance(dataclasses.replace(to_plain(usual, doubts), details=better.details))
     ratio = np.asarray(usual.sd) ** 2 / np.maximum(np.asarray(better.sd) ** 2, 1e-30)
-    return dataclasses.replace(
+    both = dataclasses.replace(
         usual,
         **{field: getattr(better, field) for field in ("mean", "mcse", "controlled", "phi", "details", "status")},
         variance_reduction=np.where(ratio > 0, np.asarray(better.variance_reduction) * ratio, 1),
     )
+    return with_lag_allowance(both)
 
 
 def _labels(result: Estimate, template: str, rows: np.ndarray) -> list[str]:

@@ -5,6 +5,7 @@ A result's `context` holds these words about its call:
 | word | the call |
 |---|---|
 | sampled | ran one of rvjax's samplers |
+| langevin | ran the Langevin sampler |
 | model | had an rvjax model, which gave the scores |
 | network, latent, filter | had a model of this kind |
 | own_simulator, own_density, own_proposal, own_transition | supplied this function |
@@ -54,6 +55,7 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
             "sampled own_density",
             "Check that the density has no jump and that its bounds are declared, or raise num_draws.",
         ),
+        ("langevin", "Take smaller steps, with sampler=rvjax.samplers.Langevin(step_size=0.2), or use Exchange()."),
         ("sampled", "The chains may not have reached the whole posterior: raise num_draws and num_warmup."),
         ("recommend", "The chains may not have reached the whole posterior: raise num_draws."),
         ("model", "Check that the draws come from this model's posterior, with the same prior and parameter order."),
@@ -96,6 +98,7 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
         ("sampler_length score_length", "Raise num_sweeps in the sampler and the score method, or leave it unset."),
         ("sampler_length", "Raise the sampler's num_sweeps, or leave it unset."),
         ("score_length", "Raise the score method's num_sweeps, or leave it unset."),
+        ("langevin", "Ask for longer ones than rvjax chooses, with sampler=rvjax.samplers.Langevin(num_sweeps=...)."),
         ("evidence", "A narrower prior may keep the model where it mixes faster."),
         (
             "sampled",
@@ -126,6 +129,11 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
     Status.TARGET_MISSED: (("", "Raise max_draws or target_mcse."),),
     Status.NOT_COALESCED: (("", "The coupling is too strong for them: use simulator='gibbs'."),),
     Status.DIVERGENT: (
+        (
+            "langevin",
+            "The posterior ends abruptly. Pass sampler=rvjax.samplers.Exchange(), which is exact, or "
+            "Langevin(step_size=0.1), or use a narrower prior.",
+        ),
         ("numpyro", "Reparametrise the model (non-centred, if it is hierarchical), or raise target_accept_prob."),
         ("", "Reparametrise the model (non-centred, if it is hierarchical), or take smaller steps."),
     ),

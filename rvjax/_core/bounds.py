@@ -88,3 +88,6 @@ class Shift(Unconstrain):
 
     def slope(self, theta: Array) -> jax.Array:
         return jnp.ones_like(theta)
+
+    def score(self, theta: Array, score: Array) -> jax.Array:
+        return score

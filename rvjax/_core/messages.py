@@ -112,6 +112,11 @@ _CLAUSES = {
     Status.UNEVEN_WEIGHTS: [_Clause("effective_weights", "they count as {x:.1f} equal ones")],
     Status.SIMULATION_BIAS: [
         _Clause("halving_move", "at half of their {num_sweeps} sweeps the mean of {name} moves by {x:.2g} sd", _G),
+        _Clause("is_lost", "the search for the posterior's mode did not settle, with {sampler_sweeps} sweeps a step"),
+        _Clause(
+            "step_is_short", "after {sampler_sweeps} sweeps a score keeps {slowest_noise:.0%} of one state's noise"
+        ),
+        _Clause("is_lagging", "they still drift at the end of a step's {sampler_sweeps} sweeps"),
         _Clause("sampler_is_short", "the sampler runs {sampler_sweeps} sweeps, and mixes in {sampler_memory:.0f}"),
         _Clause("score_is_short", "each score runs {score_sweeps} sweeps, and mixes in {score_memory:.0f}"),
         _Clause("resampling_error", "{x:.1%} of a score's weight is still on the first particle drawn"),
@@ -124,7 +129,8 @@ _CLAUSES = {
             ("collapsed", "{x:.0%} of its simulations collapse to an extreme state", limits.MAX_COLLAPSED_SHARE),
             ("split", "at {x:.0%} of likely parameters its simulations stay in whichever mode they start in", 0),
         )
-    ],
+    ]
+    + [_Clause("stuck_share", "from {x:.0%} of its starting states, simulations stay in a mode of their own")],
     Status.UNDECLARED_BOUND: [_Clause("is_cut", "it is zero at {name} = {undeclared_edge:.4g}", _THETA)],
     Status.COLLAPSED_PARTICLES: [
         _Clause("collapse_rate", "one held over 90% of the weight at {x:.0%} of draws", limit=limits.MAX_COLLAPSE_RATE),

@@ -19,8 +19,8 @@ from rvjax._inference.batches import Batches
 from rvjax._inference.monitor import Monitor
 from rvjax._inference.refinement import settle_grid
 from rvjax._inference.report import report
-from rvjax._inference.resume import deciding_settings, keeps_sampler_scores, open_checkpoint
-from rvjax._inference.sampling import Run
+from rvjax._inference.resume import deciding_settings, keeps_sampler_scores, open_checkpoint, recall
+from rvjax._inference.runs import start_run
 from rvjax._inference.scoring import compile_scoring
 from rvjax._inference.stages import check_eager
 from rvjax._planning import growth
@@ -71,7 +71,8 @@ def estimate(
             By default the parameters.
         draws: Posterior draws from any sampler, which skips sampling.
         target_mcse: Draws more until every mcse is at most this: one number, or one for each output.
-        num_draws: As in `sample`. A run of the default length that has nearly converged is doubled, once.
+        num_draws: As in `sample`. A run of the default length that has nearly converged is doubled, once, or
+            with `Langevin` twice.
         max_draws: The cap on draws per chain for `target_mcse`. By default 20 times `num_draws`.
 
     Example:
@@ -91,6 +92,7 @@ def estimate(
 
     num_points = None if given is None else given.draws[..., 0].size
     request = Request(*sampling, chunk_size, score_method, num_simulations, target, max_draws, num_points)
+    model, request = recall(checkpoint, model, request)
     check = functools.partial(check_control, control, num_parameters=size, num_outputs=outputs)
     plan, monitor = _prepare(sample_key, model, request, given, check, (checkpoint, checkpoint_interval), progress)
     batches = Batches(score_key, model, plan, chosen_devices, monitor)
@@ -109,10 +111,11 @@ def estimate(
             return score_reduce_and_report(given)
         count = plan.sampling.num_draws
         with placement.meanwhile(
-            lambda: compile_scoring(model, plan.blocks, chosen_devices),
+            lambda: compile_scoring(model, plan.blocks, chosen_devices) if plan.needs_scoring() else None,
             lambda: compile_fit(control, (plan.sampling.num_chains, count, size), outputs, model.bounds),
         ):
-            run = Run(sample_key, model, plan.sampling, chosen_devices, monitor)
+            run, plan = start_run(sample_key, model, plan, chosen_devices, monitor)
+        batches.plan, count = plan, plan.sampling.num_draws
         while count:
             result = score_reduce_and_report(run.draw(count, plan.uses_sampler_scores))
             count = saved.total if (saved := monitor.upcoming()) else _more_draws(plan, result)

@@ -20,7 +20,7 @@ from rvjax._core.pytree import float_dtype
 from rvjax._core.status import Status
 from rvjax._inference.monitor import Monitor
 from rvjax._inference.report import scoring_context
-from rvjax._inference.sampling import Run
+from rvjax._inference.runs import start_run
 from rvjax._inference.scoring import score_on_host, tune_scoring
 from rvjax._inference.stages import check_eager
 from rvjax._planning.plan import Request, make_plan
@@ -76,7 +76,8 @@ def _propose(key: np.ndarray, model: GibbsModel, draws: np.ndarray, count: int) 
     space = model.free_space(draws.mean(0, dtype=float).astype(draws.dtype))
     free = np.asarray(jax.jit(jax.vmap(space.forward))(draws), float)
     spread = free.std(0)
-    student = stats.multivariate_t(shape=np.corrcoef(free.T), df=_DEGREES_OF_FREEDOM, seed=np.random.default_rng(key))
+    freedom = max(_DEGREES_OF_FREEDOM, 2 * free.shape[1])  # or most radii would miss a posterior of many parameters
+    student = stats.multivariate_t(shape=np.corrcoef(free.T), df=freedom, seed=np.random.default_rng(key))
     standard = student.rvs(count).reshape(count, -1)
 
     def place(point: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -119,7 +120,7 @@ def log_evidence(
         model: The model.
         draws: Posterior draws, which only shape the importance sampler. By default a short run.
         num_points: Of the importance sampler; cost and precision follow it. By default 2,048, or
-            128 for large models.
+            512 for many parameters, or 128 for large models.
         reference: `(theta, log_likelihood)` at one point. Only a `GibbsRandomField` needs it.
         devices: As in `score`.
         progress: As in `sample`.
@@ -138,7 +139,8 @@ def log_evidence(
     )
     sample_key, propose_key, tune_key, score_key = random.split(random.as_key(key), 4)
     if draws is None:
-        draws = Run(sample_key, model, plan.sampling, chosen, monitor).draw(min(plan.sampling.num_draws, 100), False)
+        run, plan = start_run(sample_key, model, plan, chosen, monitor)
+        draws = run.draw(min(plan.sampling.num_draws, max(100, 2 * len(origin))), False)
     grid, size = as_grid(model, draws)[0], len(origin)
     rows = grid.reshape(-1, size)
     if len(np.unique(rows, axis=0)) < 10 * size:

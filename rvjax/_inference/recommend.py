@@ -16,7 +16,7 @@ from rvjax._inference.estimate import as_target, count_outputs
 from rvjax._inference.monitor import Monitor
 from rvjax._inference.refinement import settle_grid
 from rvjax._inference.report import scoring_context
-from rvjax._inference.sampling import Run
+from rvjax._inference.runs import start_run
 from rvjax._inference.scoring import score_on_host, tune_scoring
 from rvjax._inference.stages import check_eager
 from rvjax._planning.plan import Plan, Request, make_plan
@@ -111,12 +111,14 @@ def recommend(
     outputs, chosen = count_outputs(g, model), placement.resolve(devices)
     target = None if target_mcse is None else as_target(target_mcse, outputs)
     settle_grid(model, progress)
-    plan = make_plan(model, Request(num_chains=num_chains, num_draws=num_draws)).sampling
+    whole = make_plan(model, Request(num_chains=num_chains, num_draws=num_draws, needs_simulations=True))
+    plan = whole.sampling
     length = plan.num_draws if num_draws else max(min(plan.num_draws, 100), plan.num_draws // 4)
     total = plan.num_chains * length
 
     def plan_scores(method: ScoreMethod | None, count: int | None) -> Plan:
-        return make_plan(model, Request(score_method=method, num_simulations=count, num_points=total))
+        request = Request(score_method=method, num_simulations=count, num_points=total, needs_simulations=True)
+        return make_plan(model, request)
 
     usual = plan_scores(score_method, None).blocks
     if not usual.method.simulates:
@@ -129,7 +131,7 @@ def recommend(
 
     sample_key, tune_key, score_key = random.split(random.as_key(key), 3)
     monitor = Monitor(progress)
-    draws = np.asarray(Run(sample_key, model, plan, chosen, monitor).draw(length, by_products=False).draws)
+    draws = np.asarray(start_run(sample_key, model, whole, chosen, monitor)[0].draw(length, by_products=False).draws)
     sampling_cost, costs, results = monitor.seconds_per_item["sampling"] / plan.num_chains, [], []
     tuned, tuning = tune_scoring(tune_key, model, draws, plan_scores(score_method, counts[0]))
     for count in counts:

@@ -11,6 +11,7 @@ from rvjax._core.status import Status
 from rvjax._inference.batches import Batches
 from rvjax._planning.plan import Blocks
 from rvjax._result import views
+from rvjax._result.approximate import with_corrected_sd, with_lag_allowance
 from rvjax._result.estimate import Estimate
 from rvjax._result.fallback import to_plain
 from rvjax.models._base import Model
@@ -33,7 +34,12 @@ def report(result: Estimate, batches: Batches, of_parameters: bool) -> Estimate:
         details = {**result.details, "fell_back": result.details["fell_back"] & ~Status.SCORE_MISMATCH.value}
         result = dataclasses.replace(result, status=result.status & ~Status.SCORE_MISMATCH.value, details=details)
         doubts |= Status.NO_SCORE
+    is_approximate = "langevin" in batches.context
+    if is_approximate and plan.uses_sampler_scores:
+        doubts |= batches.sampler_status & _BIASES_SCORES
     result = to_plain(result, doubts)
+    if is_approximate and not result.details["fell_back"]:
+        result = with_corrected_sd(result)
 
     status, details = (
         batches.status() | int(result.status),
@@ -51,7 +57,7 @@ def report(result: Estimate, batches: Batches, of_parameters: bool) -> Estimate:
         context=tuple(dict.fromkeys((*result.context, *batches.context, *scoring_context(model, plan.blocks)))),
         choices=plan.choices,
     )
-    return jax.device_put(with_grid_error(model, result, draws, values))
+    return jax.device_put(with_grid_error(model, with_lag_allowance(result, of_parameters), draws, values))
 
 
 def with_grid_error(model: Model, result: Result, draws: np.ndarray, values: np.ndarray) -> Result:

@@ -1,6 +1,7 @@
 """Opens the checkpoint of a run, refusing one that belongs to another."""
 
 import hashlib
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -8,11 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.pytree import float_dtype
-from rvjax._planning.plan import Sampling
+from rvjax._planning.plan import Request, Sampling
+from rvjax._storage import archive
 from rvjax._storage.archive import FilePath
 from rvjax._storage.checkpoint import Checkpoint, Identity
 from rvjax.models._base import Model
+from rvjax.samplers import Exchange, Langevin, Metropolis
 from rvjax.samplers._start import Gaussian, first_guess
+
+_SIZES = ("num_chains", "num_draws", "num_warmup", "thin")
 
 
 def digest(tree: Any) -> str:
@@ -31,6 +36,23 @@ def _probe(model: Model, theta: jax.Array) -> jax.Array:
     numbers = model.probe(jnp.zeros(2, jnp.uint32), theta)
     # A fixed length lets any two probes be compared.
     return jnp.append(theta[:0] if numbers is None else jnp.resize(numbers, (64,)), model.log_prior(theta))
+
+
+def recall(path: FilePath | None, model: Model, request: Request) -> tuple[Model, Request]:
+    """The model and the defaults that a checkpoint's run began with. `open_checkpoint` judges whether it fits."""
+    if path is None or not Path(path).exists():
+        return model, request
+    header, _ = archive.read(path)
+    if header["kind"] != "checkpoint":
+        return model, request
+    if header["data"] != digest(model) and header["data"] == digest(former := model.former()):
+        model = former
+    saved = header["settings"]
+    recalled: dict[str, Any] = {name: int(saved[name]) for name in _SIZES if saved.get(name, "").isdecimal()}
+    for sampler in (Exchange(), Langevin(), Metropolis()):
+        if saved.get("sampler") == repr(sampler) and header["data"] == digest(model):
+            recalled["sampler"] = sampler
+    return model, request._replace(recalled=recalled)
 
 
 def open_checkpoint(
@@ -68,4 +90,4 @@ def keeps_sampler_scores(model: Model, checkpoint: Checkpoint | None) -> bool:
 
 def deciding_settings(sampling: Sampling) -> dict[str, Any]:
     """Those, other than `init`, that decide the draws."""
-    return {name: getattr(sampling, name) for name in ("sampler", "num_chains", "num_draws", "num_warmup", "thin")}
+    return {name: getattr(sampling, name) for name in ("sampler", *_SIZES)}

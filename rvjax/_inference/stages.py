@@ -16,8 +16,8 @@ from rvjax._inference.blocks import score_in_program
 from rvjax._inference.monitor import Monitor
 from rvjax._inference.refinement import settle_grid
 from rvjax._inference.report import scoring_trouble, with_grid_error
-from rvjax._inference.resume import deciding_settings, keeps_sampler_scores, open_checkpoint
-from rvjax._inference.sampling import Run
+from rvjax._inference.resume import deciding_settings, keeps_sampler_scores, open_checkpoint, recall
+from rvjax._inference.runs import start_run
 from rvjax._inference.scoring import score_on_host, tune_scoring
 from rvjax._planning.plan import Request, make_plan
 from rvjax._storage.archive import FilePath
@@ -69,13 +69,15 @@ def sample(
     """
     check_eager("sample", key, model)
     request = Request(sampler, num_chains, num_draws, num_warmup, thin, init, chunk_size, needs_scores=False)
-    plan, chosen = make_plan(model, request).sampling, placement.resolve(devices)
-    settings = {"key": as_key(key), "call": "sample", **deciding_settings(plan)}
-    saved = open_checkpoint(checkpoint, checkpoint_interval, model, plan.init, **settings)
+    model, request = recall(checkpoint, model, request)
+    plan, chosen = make_plan(model, request), placement.resolve(devices)
+    settings = {"key": as_key(key), "call": "sample", **deciding_settings(plan.sampling)}
+    saved = open_checkpoint(checkpoint, checkpoint_interval, model, plan.sampling.init, **settings)
     settle_grid(model, progress, saved, samples=True)
     monitor, by_products = Monitor(progress, saved), keeps_sampler_scores(model, saved)
     with monitor.deferring_interrupts():
-        chains = Run(as_key(key), model, plan, chosen, monitor).draw(plan.num_draws, by_products)
+        run, plan = start_run(as_key(key), model, plan, chosen, monitor)
+        chains = run.draw(plan.sampling.num_draws, by_products)
     if not model.describe().has_score:
         chains = dataclasses.replace(chains, scores=None)
     rows = np.concatenate(np.asarray(chains.draws))

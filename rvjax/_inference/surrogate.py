@@ -47,7 +47,7 @@ def surrogate(
     start_key, scatter_key, tune_key = random.split(random.as_key(key), 3)
     settle_grid(model, None)
     if near is None:
-        sampler = make_plan(model, Request()).sampling.sampler
+        sampler = make_plan(model, Request(needs_simulations=True)).sampling.sampler
         near = sampler.start(start_key, model, None).scatter(scatter_key, model, 256)
     grid, size = as_grid(model, near)[0], len(model.parameter_names)
     target = model if include_prior else model._replace(prior=Flat())

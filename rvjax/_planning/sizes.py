@@ -11,6 +11,9 @@ from rvjax.models._base import Description
 _COSTLY_FROM = {"lattice": 2e3, "network": 3e4, "sparse network": 0}
 # The longest burn-in to choose. A lattice's sweep costs less than a network's, and does less.
 _MAX_SWEEPS, _USUAL_MAX_SWEEPS = {"lattice": 2048, "network": 512, "sparse network": 512}, 1024
+# From here the exchange algorithm loses even on small data: later if simulations are exact, with no burn-in to lose.
+_MANY_PARAMETERS, _MANY_IF_EXACT = 6, 10
+_LARGE_BATCH = 64  # a user's own model with batches this small has some 4,000 variables or more
 
 
 class Sizes(NamedTuple):
@@ -66,6 +69,40 @@ def default_sizes(facts: Description, size: int) -> Sizes:
     if family == "closed form":
         return Sizes("simulations in closed form", 32, 1000, 128)
     return Sizes("a simulator of unknown cost", 16, 1000, 32 if facts.is_exact else 2)
+
+
+def prefers_langevin(facts: Description, size: int) -> bool:
+    """For a Gibbs random field. The exchange algorithm wins where simulations are cheap and parameters few."""
+    is_large = is_costly(facts) or (not facts.family and facts.batch_size <= _LARGE_BATCH)
+    return not facts.is_tractable and (
+        size >= _MANY_IF_EXACT if facts.is_exact else is_large or size >= _MANY_PARAMETERS
+    )
+
+
+def langevin_sizes(facts: Description, size: int) -> Sizes:
+    """Each draw is worth a few independent simulations, so a thousand give an mcse near 0.015 sd.
+
+    Cheap simulations get up to eight times the draws.
+    """
+    if facts.family == "sparse network":
+        suits, chains, group, cheapness = "a sparse network", 8, 1 if facts.is_serial else 4, 0.5
+    elif facts.family == "lattice":  # 32 replicas fill a word, or a few vectors
+        suits, chains, group, cheapness = "a lattice", 64, 32, max(1, 1e3 / facts.sweep_cost)
+    else:
+        suits = "a network" if facts.family else "a simulator of unknown cost"
+        group = int(np.clip(2 ** int(np.log2(facts.batch_size / 4)), 1, 32))
+        chains, cheapness = (
+            int(np.clip(4 * group, 8, 64)),
+            1e5 / facts.sweep_cost if facts.family else facts.batch_size / 64,
+        )
+    draws = int(max(2048, 64 * size) * np.clip(cheapness, 0.5, max(1, 8 * 32 / max(size, 32))))
+    warmup = max(12, -(-max(192, 8 * size) // chains))
+    return Sizes(f"Langevin steps on {suits}", chains, -(-draws // chains), 1, 1, warmup, group)
+
+
+def marginal_noise(facts: Description) -> float:
+    """The share of a parameter's variance that one Langevin score should leave. A lattice may be near a transition."""
+    return 0.12 if facts.family == "lattice" and not facts.is_exact else 0.24
 
 
 def pilot(facts: Description, num_simulations: int, decades: float, max_bias: float) -> Pilot:

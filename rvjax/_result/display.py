@@ -49,7 +49,8 @@ def _footer(details: Mapping[str, Any]) -> str:
     if "num_simulations" in details:
         parts.append(f"K = {int(details['num_simulations'])}")
     if "num_sweeps" in details:
-        parts.append(f"{int(details['num_sweeps'])} sweeps of burn-in")
+        is_own = "step_size" in details and "score_memory" not in details  # the Langevin sampler's own scores
+        parts.append(f"{int(details['num_sweeps'])} sweeps {'for each' if is_own else 'of burn-in'}")
     if "euler_error" in details:
         fewest, most = int(details["num_latent"]), int(details["max_num_latent"])
         points = f"{fewest} to {most}" if most > fewest else str(fewest)
@@ -68,6 +69,12 @@ def measured_choices(names: Sequence[str], details: Mapping[str, Any]) -> Iterat
                 f"The {stage}'s simulations burn in for {int(details[length])} sweeps. In a pilot run, their start's "
                 f"influence fell tenfold in {float(details[f'{stage}_memory']):.3g}."
             )
+    if "step_size" in details:
+        yield (
+            f"A Langevin step moves about {float(details['step_size']):.2g} posterior sd and takes "
+            f"{int(details['sampler_sweeps'])} sweeps, after which its score has at most "
+            f"{float(details['slowest_noise']):.0%} of one simulation's variance."
+        )
     yield f"In the end: {_footer(details)}."
     for degree in np.unique(details.get("degree", ())):
         chosen = [printable(name) for name, own in zip(names, details["degree"], strict=True) if own == degree]

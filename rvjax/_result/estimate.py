@@ -21,7 +21,7 @@ class Estimate:
     Attributes:
         mean: The reduced-variance estimate.
         mcse: Its standard error, allowing for autocorrelation and for fitting phi.
-        sd: The plain posterior standard deviation of `g`.
+        sd: The posterior standard deviation of `g`. It is the draws' own, except that the scores correct `Langevin`'s.
         plain_mean: The average of `g` with no control variates.
         plain_mcse: Its standard error.
         variance_reduction: The paper's R: the variance of `g` over that of the controlled values.

@@ -10,7 +10,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_count
 from rvjax._pilot.length import choose_length
-from rvjax._planning.plan import Request, make_plan
+from rvjax._planning import sizes
 from rvjax.models._ergm.ergm import ERGM
 from rvjax.models._support import as_grid
 
@@ -88,7 +88,7 @@ def goodness_of_fit(key: jax.Array, model: ERGM, draws: Any, *, num_networks: in
     thetas = as_grid(model, draws)[0].reshape(-1, len(model.parameter_names))
     keys = random.split(random.as_key(key), 1 + -(-count // 32))
     chosen = thetas[np.random.default_rng(keys[0]).integers(len(thetas), size=(len(keys) - 1, 32))]
-    pilot = make_plan(model, Request()).sampling.pilot._replace(decades=_DECADES)
+    pilot = sizes.pilot(model.describe()._replace(is_tractable=False), 1, _DECADES, max_bias=0)
     sweeps = choose_length(keys[0], model, thetas, None, pilot, "sampler").length
 
     data, seen, directed = model.observed_graph()

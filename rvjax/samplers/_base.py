@@ -35,7 +35,8 @@ class Sampler(abc.ABC):
     """An immutable, hashable recipe for MCMC steps on all chains at once. Keys are two uint32 words.
 
     A state is a pytree with the chains on its first axis, and a `position` shaped (chains, parameters).
-    Warm-up fits the `Proposal`, and moves its step size towards `target_acceptance`.
+    Warm-up fits the `Proposal`, and moves its step size towards `target_acceptance`. `Langevin` alone has a
+    warm-up of its own, `rvjax._inference.langevin_run`, and live simulations in its state.
     """
 
     target_acceptance = 0.3
@@ -73,7 +74,9 @@ class Sampler(abc.ABC):
         return ()
 
     def kernel(self, key: jax.Array, model: Any, *, covariance: Any = None) -> Kernel:
-        """A fixed random-walk kernel for `model`, for one chain (d,) or many at once (chains, d).
+        """A fixed kernel for `model`, for one chain (d,) or many at once (chains, d).
+
+        It is a random walk, except for `Langevin`, which first runs its whole warm-up.
 
         Args:
             key: For the pilot run that sets what the sampler left open, such as `num_sweeps`.

@@ -36,7 +36,8 @@ class Chains:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Trouble met while sampling. Convergence is judged by `reduce_variance`."""
-        figures, names = {**self.details, "num_draws": self.draws.shape[1]}, self.parameter_names
+        figures = {**self.details, "num_chains": self.draws.shape[0], "num_draws": self.draws.shape[1]}
+        names = self.parameter_names
         return messages(int(self.status), Findings(figures, self.context, names, names))
 
 

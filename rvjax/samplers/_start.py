@@ -1,5 +1,6 @@
 """Where chains start: a Laplace approximation to a cheap stand-in for the posterior."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,13 +25,25 @@ class Gaussian(NamedTuple):
     def scatter(self, key: Array, model: Any, count: int) -> np.ndarray:
         """Starting points at which the prior is positive."""
         noise = np.random.default_rng(np.asarray(key)).normal(size=(count, len(self.mean)))
-        return np.asarray(_place(model, self.mean, (noise @ self.scale.T).astype(float_dtype())))
+        return place(model, self.mean, noise @ self.scale.T)[0]
 
 
 @QuickJit
-def _place(model: Any, anchor: jax.Array, offsets: jax.Array) -> jax.Array:
+def _place(model: Any, anchor: jax.Array, offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
     points = jax.vmap(model.free_space(anchor).inverse)(offsets)
-    return jnp.where(jnp.isfinite(jax.vmap(model.log_prior)(points))[:, None], points, anchor[None])
+    possible = jnp.isfinite(jax.vmap(model.log_prior)(points))[:, None]
+    return jnp.where(possible, points, anchor[None]), jnp.where(possible, offsets, 0)
+
+
+def place(model: Any, anchor: Array, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points from unconstrained offsets, and those offsets. Where the prior is zero they are the anchor and zero."""
+    return jax.device_get(_place(model, anchor, offsets.astype(float_dtype())))
+
+
+@QuickJit
+def free_scores(model: Any, anchor: jax.Array, draws: jax.Array, scores: jax.Array) -> jax.Array:
+    """Scores in the unconstrained space, for arrays shaped (steps, chains, parameters)."""
+    return jax.vmap(jax.vmap(model.free_space(anchor).score))(draws, scores)
 
 
 def as_init(model: Any, init: Any, num_chains: int = 1) -> np.ndarray:
@@ -54,15 +67,15 @@ def first_guess(model: Any, init: Array | None) -> np.ndarray:
     return np.clip(0, low + margin, high - margin).astype(float_dtype())
 
 
-@QuickJit
+@functools.partial(QuickJit, static_argnums=0)
 @full_precision
-def _expand(model: Any, anchor: jax.Array, offset: jax.Array) -> tuple[jax.Array, ...]:
+def _expand(with_likelihood: bool, model: Any, anchor: jax.Array, offset: jax.Array) -> tuple[jax.Array, ...]:
     """A moved point, and the rough posterior's expansion in the unconstrained space anchored there."""
     low, high = model.box()
     point = model.free_space(anchor).inverse(offset)
 
     def log_density(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
-        rough = model.rough_log_likelihood(theta)
+        rough = model.rough_log_likelihood(theta) if with_likelihood else None
         # The gaps to the bounds are the Jacobian, up to a constant. They keep the mode inside.
         gaps = jnp.where(jnp.isfinite(low), theta - low, 1) * jnp.where(jnp.isfinite(high), high - theta, 1)
         value = model.log_prior(theta) + jnp.log(gaps).sum() + (0 if rough is None else rough)
@@ -76,9 +89,11 @@ def _expand(model: Any, anchor: jax.Array, offset: jax.Array) -> tuple[jax.Array
     return point, value, slope, hessian
 
 
-def expand(model: Any, anchor: Array, offset: Array = 0.0) -> tuple[np.ndarray, Expansion]:
+def expand(
+    model: Any, anchor: Array, offset: Array = 0.0, with_likelihood: bool = True
+) -> tuple[np.ndarray, Expansion]:
     offset = np.broadcast_to(offset, anchor.shape).astype(float_dtype())
-    point, value, slope, hessian = jax.device_get(_expand(model, anchor, offset))
+    point, value, slope, hessian = jax.device_get(_expand(with_likelihood, model, anchor, offset))
     return point, (float(value), slope.astype(float), hessian.astype(float))
 
 

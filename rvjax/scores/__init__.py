@@ -3,5 +3,6 @@
 from rvjax.scores._exact import Exact
 from rvjax.scores._fisher import Fisher
 from rvjax.scores._gibbs import Averaged, Plain
+from rvjax.scores._persistent import Persistent
 
-__all__ = ["Averaged", "Exact", "Fisher", "Plain"]
+__all__ = ["Averaged", "Exact", "Fisher", "Persistent", "Plain"]

@@ -22,6 +22,7 @@ class ScoreMethod(abc.ABC):
     """An immutable, hashable recipe for the likelihood's score. The prior's is added for it."""
 
     simulates = True  # if not, K is 1
+    draws_per_replica = 1  # how many draws of a block one simulation serves in turn
     compiles_ahead = False  # whether its program can be compiled during warm-up, before its pilot run
     # What to report, above what share of troubled replicas, and that share's name among the figures.
     trouble = (Status.COLLAPSED_PARTICLES, MAX_COLLAPSE_RATE, "collapse_rate")

@@ -18,7 +18,9 @@ from rvjax.scores._base import Replicas, ScoreMethod
 
 
 @dataclasses.dataclass(frozen=True)
-class _Simulated(ScoreMethod):
+class Simulated(ScoreMethod):
+    """What the methods that simulate a Gibbs random field share."""
+
     num_sweeps: int | None = None
 
     trouble = (Status.NOT_COALESCED, 1e-3, "uncoalesced_share")
@@ -36,6 +38,11 @@ class _Simulated(ScoreMethod):
 
     def traits(self) -> tuple[str, ...]:
         return () if self.num_sweeps is None else ("score_length",)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Restarted(Simulated):
+    """Every draw gets fresh simulations."""
 
     def replicas(self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
         free_key, given_key = random.split(key, 2)
@@ -69,7 +76,7 @@ def _observe(
 
 
 @dataclasses.dataclass(frozen=True)
-class Plain(_Simulated):
+class Plain(_Restarted):
     """The paper's score: the last state of each of K independent simulations.
 
     Args:
@@ -88,7 +95,7 @@ _EARLY_STATES = 4
 
 
 @dataclasses.dataclass(frozen=True)
-class Averaged(_Simulated):
+class Averaged(_Restarted):
     """Averages along each simulation after its burn-in, with control variates inside it.
 
     The controls are the pseudo-likelihood score, which has mean zero under the model. Half of a

@@ -1,0 +1,173 @@
+"""The first stage of a `Langevin` run: finds the posterior's mode, and how many sweeps a step needs there.
+
+All chains share one theta, which takes Newton steps within a trust region while their simulations run on.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rvjax._core import random
+from rvjax._core.pytree import Array
+from rvjax._core.status import MAX_COLLAPSED_SHARE
+from rvjax._inference.ensemble import Ensemble
+from rvjax._inference.monitor import Buffers, Monitor
+from rvjax._pilot import fluctuations
+from rvjax._pilot.segments import BURN_IN, PARTS, whole_parts
+from rvjax._planning import growth
+from rvjax._planning.plan import Sampling
+from rvjax.samplers._langevin import LangevinState
+from rvjax.samplers._start import covariance_root, expand, laplace
+
+_MAX_ITERATIONS, _MAX_SETBACKS = 48, 8
+_MIN_SEGMENTS = 16  # behind each Newton step, and at least one for each parameter
+_TIMING_SEGMENTS, _TIMING_STEPS = 48, 5  # behind the choice of length; at least two for each parameter
+_NEAR_ENOUGH = 1.9  # a length within this factor of one that was timed needs no timing of its own
+_FAR_SHARE = 8  # far from the mode, segments stay this many times shorter than the longest allowed
+_PINNED = 0.2  # sds: a trust region that reversals have shrunk to this holds a kink, as of a Laplace prior
+_AUDIT_STEPS = 8
+
+
+class Reading(NamedTuple):
+    """What segments of every chain showed at one theta."""
+
+    theta: np.ndarray
+    num_sweeps: Any
+    score: np.ndarray  # the likelihood's
+    gradient: np.ndarray  # the log posterior's
+    precision: np.ndarray  # minus its Hessian
+    noise: np.ndarray  # the covariance of one segment's score
+    is_close: Any
+    collapsed_share: Any
+    timings: fluctuations.Timings
+
+
+class Search(NamedTuple):
+    """A pytree of arrays, so that a checkpoint can hold it."""
+
+    state: LangevinState
+    theta: np.ndarray  # the next to try, and in the end the mode
+    num_sweeps: Any
+    radius: Any  # of the trust region, in posterior sds
+    last: Reading  # the last that was no setback
+    last_step: np.ndarray
+    num_setbacks: Any = 0
+    is_settled: Any = False
+
+
+def find_mode(key: Array, ensemble: Ensemble, plan: Sampling, num_chains: int, monitor: Monitor) -> Search:
+    rough = laplace(ensemble.model, None if plan.init is None else np.atleast_2d(plan.init)[0])
+    whitening, zeros = np.linalg.inv(rough.scale), np.zeros(len(rough.mean))
+    length, precision = whole_parts(plan.num_sweeps or PARTS), whitening.T @ whitening
+    untimed = fluctuations.Timings(*[fluctuations.Timing(0.0, 0.0, 0.0)] * 2)
+    guess = Reading(rough.mean, length, zeros, zeros, precision, 0 * precision, False, 0.0, untimed)
+    state = ensemble.start(rough.mean, np.zeros(num_chains))
+
+    def iterate(search: Search, _: Buffers, number: int, __: int) -> Search:
+        if search.is_settled or search.num_setbacks >= _MAX_SETBACKS:
+            return search
+        return _iterate(random.fold_in(key, number), ensemble, plan, search, number)
+
+    start = Search(state, rough.mean, length, 2 + len(zeros) ** 0.5, guess, zeros)
+    return monitor.loop("search", iterate, start, _MAX_ITERATIONS, 1).carry
+
+
+def _read(key: Array, ensemble: Ensemble, search: Search, segments_wanted: int) -> tuple[LangevinState, Reading]:
+    size, length, chains = len(search.theta), int(search.num_sweeps), search.state.position[..., 0].size
+    _, (_, prior_slope, prior_hessian) = expand(ensemble.model, search.theta, with_likelihood=False)
+    state, steps = ensemble.hold(key, search.state, search.theta, length, -(-segments_wanted // chains))
+    segments, total = steps.segments, steps.is_divergent.size
+    information, noise = fluctuations.between_chains(segments)
+    # The last estimate keeps a statistic that happened not to vary from having no curvature.
+    trust = 1 / (1 + max(size, 8) / (2 * total))
+    precision = trust * (information - prior_hessian) + (1 - trust) * search.last.precision
+    root, score = covariance_root(-precision), segments.score().mean((0, 1), dtype=float)
+    gradient, by_chance = prior_slope + score, np.trace(root.T @ noise @ root) / total
+    is_close = ((root.T @ gradient) ** 2).sum() < 1 + size / 4 + 2 * by_chance or search.radius < _PINNED
+    timings, collapsed = fluctuations.time_segments(segments, root @ root.T), segments.collapsed.mean()
+    return state, Reading(search.theta, length, score, gradient, precision, noise, is_close, collapsed, timings)
+
+
+def _is_setback(last: Reading, new: Reading) -> bool:
+    """Whether the simulations have run away from the data, as they do beyond a phase transition."""
+    if last.collapsed_share > MAX_COLLAPSED_SHARE or new.collapsed_share > MAX_COLLAPSED_SHARE:
+        return bool(new.collapsed_share > MAX_COLLAPSED_SHARE)
+    root = covariance_root(-last.precision)
+    before, after = (np.linalg.norm(root.T @ reading.gradient) for reading in (last, new))
+    return bool(last.gradient.any() and after > 2 * before + 6 + len(root) ** 0.5)
+
+
+def _iterate(key: Array, ensemble: Ensemble, plan: Sampling, search: Search, number: int) -> Search:
+    size, chains, length = len(search.theta), search.state.position[..., 0].size, int(search.num_sweeps)
+
+    def length_for(reading: Reading) -> int:
+        return length if plan.num_sweeps else growth.segment_length(plan, length, reading.timings)
+
+    state, reading = _read(random.fold_in(key, 0), ensemble, search, max(_MIN_SEGMENTS, size))
+    is_timed = reading.is_close and length_for(reading) <= _NEAR_ENOUGH * length
+    if is_timed and not _is_setback(search.last, reading):
+        wanted, steady = max(_TIMING_SEGMENTS, 2 * size, _TIMING_STEPS * chains), search._replace(last=reading)
+        state, reading = _read(random.fold_in(key, 1), ensemble, steady._replace(state=state), wanted)
+
+    if _is_setback(search.last, reading):
+        # Such simulations do not come back, so they start again, for a shorter step from the last good theta.
+        state = ensemble.start(search.theta, np.zeros(chains))
+        search = search._replace(state=state, num_setbacks=search.num_setbacks + 1)
+        if search.last.gradient.any() and search.last.collapsed_share <= MAX_COLLAPSED_SHARE:
+            radius = max(_length(search.last_step, search.last) / 3, 2 * _PINNED)
+            if search.num_setbacks < _MAX_SETBACKS:
+                return _step(ensemble, search._replace(radius=radius))
+            collapsed = search.last._replace(collapsed_share=reading.collapsed_share)
+            return search._replace(theta=search.last.theta, last=collapsed)
+        return _step(ensemble, search._replace(last=reading))  # with no good one yet, they still lead towards it
+
+    wanted, radius = length_for(reading), float(search.radius)
+    if not reading.is_close:  # a slow simulator may be slow only here
+        is_due = number % 3 == 2 and _FAR_SHARE * length < plan.pilot.max_sweeps
+        wanted = int(np.clip(wanted, length, 2 * length)) if is_due else length
+        distance, turn = _length(_newton(reading), reading), reading.gradient @ search.last_step
+        radius = min(radius, 2 * distance) * (0.4 if turn < 0 else 2 if distance > radius and turn > 0 else 1)
+    is_settled = is_timed and reading.is_close and wanted <= _NEAR_ENOUGH * length
+    search = search._replace(state=state, num_sweeps=wanted, radius=radius, last=reading, is_settled=is_settled)
+    return _step(ensemble, search)
+
+
+def _newton(reading: Reading) -> np.ndarray:
+    root = covariance_root(-reading.precision)
+    return root @ (root.T @ reading.gradient)
+
+
+def _length(step: np.ndarray, reading: Reading) -> float:
+    """In posterior sds."""
+    return float(np.sqrt(abs(step @ reading.precision @ step)))
+
+
+def _step(ensemble: Ensemble, search: Search) -> Search:
+    """From the last good reading, as far towards its mode as the trust region and the prior allow."""
+    step = _newton(search.last)
+    step *= min(1, search.radius / max(_length(step, search.last), 1e-30))
+    for shrink in 0.25 ** np.arange(8):
+        theta, (value, _, _) = expand(ensemble.model, search.last.theta, shrink * step, with_likelihood=False)
+        if np.isfinite(value):
+            return search._replace(theta=theta, last_step=shrink * step)
+    return search._replace(theta=search.last.theta, radius=0.0)
+
+
+def share_stuck(key: Array, ensemble: Ensemble, search: Search) -> float:
+    """The share of the model's starting states from which simulations do not join the others, at the mode.
+
+    One that is still closing in, as the domains of a lattice do, is slow and not in another mode.
+    """
+    facts, last = ensemble.model.describe(), search.last
+    if facts.num_origins == 1 or facts.is_exact or not search.is_settled:
+        return 0.0
+    origins = np.arange(search.state.position[..., 0].size) % facts.num_origins
+    state, root, gaps = ensemble.start(last.theta, origins), covariance_root(-last.precision), []
+    usual = 4 + 2 * (max(np.trace(root.T @ last.noise @ root), 0) * (PARTS - BURN_IN)) ** 0.5
+    for number in range(_AUDIT_STEPS):
+        state, steps = ensemble.hold(random.fold_in(key, number), state, last.theta, int(search.num_sweeps), 1)
+        distances = np.linalg.norm((steps.segments.score(slice(-1, None))[0] - last.score) @ root, axis=1)
+        gaps.append(np.array([np.median(distances[origins == origin]) for origin in np.unique(origins)]))
+        if (gaps[-1] < usual).all():
+            return 0.0
+    return float(((gaps[-1] > usual) & (gaps[-1] > 0.8 * gaps[1])).mean())

@@ -1,0 +1,127 @@
+"""What the fluctuations of live simulations say: the likelihood's curvature, the scores' noise, and their lag.
+
+Everything here runs on the host, on a `Segment` with leading axes (steps, chains).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rvjax._pilot.segments import BURN_IN, PARTS, Segment
+
+_USED = PARTS - BURN_IN
+_MIN_OBSERVED_SHARE = 0.05  # of the information in any direction; below it, a difference of covariances is noise
+
+
+class Fluctuations(NamedTuple):
+    information: np.ndarray  # Fisher's: the covariance of the statistics, less that given the observed data
+    noise: np.ndarray  # the covariance of one segment's score
+
+
+class Timing(NamedTuple):
+    """As shares of the information in some direction."""
+
+    noise: float  # the variance of one segment's score
+    carry_over: float  # the covariance between the first and last thirds of what it averages
+    carry_over_error: float
+
+
+class Timings(NamedTuple):
+    slowest: Timing  # in the direction that mixes most slowly
+    marginal: Timing  # in those that the parameters' means depend on, averaged over the parameters
+
+
+def _second_moment(rows: np.ndarray) -> np.ndarray:
+    """(sources, parameters, parameters) from (steps, chains, sources, any, parameters)."""
+    flat = np.moveaxis(rows, 2, 0).reshape(rows.shape[2], -1, rows.shape[-1])
+    return flat.swapaxes(1, 2) @ flat / flat.shape[1]
+
+
+def _whitening(covariance: np.ndarray) -> np.ndarray:
+    """Columns along which the variance is one. Directions that never vary are left out."""
+    sd = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    return vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]) / sd[:, None]
+
+
+def _combine(covariances: np.ndarray, noises: np.ndarray) -> Fluctuations:
+    information = covariances[0]
+    if len(covariances) == 2:
+        white = _whitening(information)
+        missing, vectors = np.linalg.eigh(white.T @ covariances[1] @ white)
+        root = information @ white @ vectors
+        information = root * np.maximum(1 - missing, _MIN_OBSERVED_SHARE) @ root.T
+    return Fluctuations(information, noises.sum(0))
+
+
+def _about_their_mean(rows: np.ndarray) -> np.ndarray:
+    """The used parts, less the mean over chains at each time. That removes any transient which they share."""
+    used, chains = rows[..., BURN_IN:, :].astype(float), rows.shape[1]
+    return (used - used.mean(1, keepdims=True)) * (chains / (chains - 1)) ** 0.5
+
+
+def between_chains(segments: Segment) -> Fluctuations:
+    """For chains that all have the same theta."""
+    means, lasts = map(_about_their_mean, (segments.means, segments.lasts))
+    return _combine(_second_moment(lasts), _second_moment(means.mean(3, keepdims=True)))
+
+
+def within_segments(segments: Segment) -> Fluctuations:
+    """For chains that each have their own theta, averaged over those."""
+    means, lasts = (rows[..., BURN_IN:, :].astype(float) for rows in (segments.means, segments.lasts))
+    halves = means.reshape(*means.shape[:3], 2, _USED // 2, -1).mean(4)
+    # For independent parts, both are the variance of the mean. Autocorrelation lowers the second about twice as
+    # much as the first, so they extrapolate.
+    coarse = _second_moment(np.diff(halves, axis=3)) / 4
+    fine = _second_moment(np.diff(means, axis=3)) / (2 * _USED)
+    noises = 2 * coarse - fine
+    within = _second_moment(lasts - means.mean(3, keepdims=True))
+    return _combine(within + coarse, noises)
+
+
+def time_segments(segments: Segment, covariance: np.ndarray) -> Timings:
+    """For chains that all have the same theta, given the posterior's covariance.
+
+    Half of the chains pick the slowest direction and the other half measure it, or the noisiest would pass for it.
+    """
+    means, lasts = map(_about_their_mean, (segments.means, segments.lasts))
+    slow = [Timing(0.0, 0.0, 0.0)]
+    for own_means, own_lasts in zip(np.moveaxis(means, 2, 0), np.moveaxis(lasts, 2, 0), strict=True):
+        if own_lasts[:, ::2].any() and own_lasts[:, 1::2].any():
+            halves = [
+                own_means[:, half::2] @ _slow_directions(own_lasts[:, 1 - half :: 2], own_lasts[:, half::2])
+                for half in range(2)
+            ]
+            slow += map(_time, np.split(np.concatenate(halves, axis=1), 2, axis=-1))
+    return Timings(max(slow), _time(means.sum(2) @ (covariance / np.sqrt(covariance.diagonal()))))
+
+
+def _slow_directions(picking: np.ndarray, measuring: np.ndarray) -> np.ndarray:
+    """Two columns, the slowest combination and the slowest single statistic, of unit variance in `measuring`."""
+    size = picking.shape[-1]
+    rows, early, late = (part.reshape(-1, size) for part in (picking, picking[:, :, :-1], picking[:, :, 1:]))
+    covariance, lagged = rows.T @ rows / len(rows), (early.T @ late + late.T @ early) / (2 * len(early))
+    white, variances = _whitening(covariance), covariance.diagonal()
+    single = np.argmax(np.where(variances > 0, lagged.diagonal() / np.where(variances > 0, variances, 1), -1))
+    directions = np.stack([white @ np.linalg.eigh(white.T @ lagged @ white)[1][:, -1], np.eye(size)[single]], 1)
+    spread = np.sqrt(((measuring @ directions) ** 2).mean((0, 1, 2)))
+    return directions / np.where(spread > 0, spread, 1)
+
+
+def _time(means: np.ndarray) -> Timing:
+    """From standardised means, (steps, chains, parts, directions)."""
+    products = (means[:, :, : _USED // 3].mean(2) * means[:, :, -_USED // 3 :].mean(2)).mean(-1)
+    return Timing((means.mean(2) ** 2).mean(), products.mean(), products.std() / products.size**0.5)
+
+
+def slowness(near: np.ndarray, far: np.ndarray) -> float:
+    """How much of the statistics' change over a segment is still to come after one part, at worst.
+
+    `near` and `far` are squared changes over one part and over all the used ones, (steps, chains, directions).
+    It is 0 for independent parts and 0.8 for a random walk. Three standard errors are taken off.
+    """
+    near, far = (rows.reshape(-1, rows.shape[-1]).astype(float) for rows in (near, far))
+    scale = np.maximum(far.mean(0), 1e-30)
+    ratio = near.mean(0) / scale
+    error = (near - ratio * far).std(0) / scale / len(near) ** 0.5
+    return float(np.where(far.any(0), 1 - ratio - 3 * error, 0).max())

@@ -1,0 +1,55 @@
+"""For draws that are approximate: corrects a result's `sd`, and widens its `mcse` by the bias that may remain."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from rvjax._result import views
+from rvjax._result.estimate import Estimate
+from rvjax._result.marginals import Marginals
+
+_ROWS_PER_PARAMETER = 8
+_MAX_FACTOR = 4  # on a variance; beyond it the scores and the draws are too far apart for either to mend the other
+_FOR_ANY_FUNCTION = 3  # lag widens a posterior by more than it shifts it
+
+
+def with_lag_allowance(result: Estimate, of_parameters: bool = False) -> Estimate:
+    """Adds `details["lag_bias"]`, which is in sds of a parameter's mean, to the error bar."""
+    bias = float(result.details.get("lag_bias", 0)) * (1 if of_parameters else _FOR_ANY_FUNCTION)
+    if not bias:
+        return result
+    mcse = jax.tree.map(lambda mcse, sd: np.hypot(mcse, bias * np.asarray(sd)), result.mcse, result.sd)
+    return dataclasses.replace(result, mcse=jax.device_put(mcse))
+
+
+def with_corrected_sd(result: Estimate) -> Estimate:
+    """Under the posterior, Cov(score, theta) is minus the identity. By how much the draws miss that, they are too wide.
+
+    The correction is exact for a normal posterior, and tends to zero for exact draws from any. It applies to the part
+    of g that is linear in the unconstrained parameters, and removes most of the sd's Monte Carlo error too.
+    """
+    marginals = Marginals(result)
+    z, (rows, size) = marginals.z, marginals.z.shape
+    correlation = z.T @ z / rows
+    if rows < _ROWS_PER_PARAMETER * size or not np.linalg.eigvalsh(correlation)[0] > 1e-12:
+        return result
+    white = np.linalg.inv(np.linalg.cholesky(correlation))
+    missed = white @ (marginals.surprise.T @ z / rows) @ white.T
+    widths, directions = np.linalg.eigh(np.eye(size) - (missed + missed.T) / 2)
+    if not 1 / _MAX_FACTOR < widths[0] <= widths[-1] < _MAX_FACTOR:
+        return result
+
+    values = views.per_draw(result, result.values).reshape(rows, -1).astype(float)
+    centred = values - values.mean(0)
+    slopes = directions.T @ white @ z.T @ centred / rows
+    variance = (centred**2).mean(0)
+    # Where the posterior ends abruptly, a few huge scores make the correction noisier than what it corrects.
+    weights = white.T @ directions @ slopes
+    noise = ((z @ weights) * (marginals.surprise @ weights)).var(0)
+    share = np.minimum(1, (centred**2).var(0) / np.maximum(2 * noise, 1e-300))
+    factors = np.sqrt(1 + share * ((1 / widths - 1) @ slopes**2) / np.where(variance > 0, variance, 1))
+    leaves, structure = jax.tree.flatten(result.sd)
+    parts = np.split(factors, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    scaled = [leaf * part.reshape(leaf.shape).astype(leaf.dtype) for leaf, part in zip(leaves, parts, strict=True)]
+    return dataclasses.replace(result, sd=jax.tree.unflatten(structure, scaled))

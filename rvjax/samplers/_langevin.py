@@ -1,0 +1,144 @@
+"""Langevin dynamics on the simulated score, with one simulation kept alive for each chain."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core import random
+from rvjax._core.checks import check_optional_count
+from rvjax._core.pytree import Array, float_dtype
+from rvjax._pilot.segments import Segment, run_segment, start_simulations
+from rvjax._pilot.tuning import Tuning
+from rvjax.models._gibbs import GibbsModel
+from rvjax.samplers._base import Info, Sampler
+
+_MIN_TEMPERATURE = 0.25  # of the injected noise, however much the scores add
+_MAX_FORCE = 8  # in posterior sds, beyond twice the usual size. A larger one is cut to this, and is a divergence
+
+
+class Dynamics(NamedTuple):
+    """Takes the place of a `Proposal`. The vectors have an entry for each column of `scale`."""
+
+    anchor: Array  # where the unconstrained space has its origin
+    scale: Array  # directions of one posterior sd, along which the score's noise is uncorrelated
+    step_size: Array  # 0 holds theta still
+    persistence: Array  # the share of the velocity that outlasts a step
+    injected: Array  # the sd of the noise added to it
+
+    @classmethod
+    def still(cls, anchor: np.ndarray) -> "Dynamics":
+        zeros = np.zeros_like(anchor)
+        return cls(*(np.asarray(x, float_dtype()) for x in (anchor, np.eye(len(anchor)), 0, zeros, zeros)))
+
+    @classmethod
+    def of(
+        cls, anchor: np.ndarray, root: np.ndarray, noise: np.ndarray, step_size: float, min_time: float, max_heat: float
+    ) -> "Dynamics":
+        """From a square root of the posterior's covariance, and the covariance of the scores' noise.
+
+        On a normal posterior, a direction whose draws have autocorrelation time t gains noise / t in variance. So
+        noisy directions get more friction, which keeps that under `max_heat`, and the injected noise makes up the rest.
+        """
+        variances, directions = np.linalg.eigh(root.T @ noise @ root)
+        half_square = step_size**2 / 2
+        times = np.clip(variances / max_heat, min_time, max(min_time, 2 / half_square))
+        damping = np.minimum(times * half_square / 2, 1)
+        persistence = (1 - damping) / (1 + damping)
+        temperature = np.maximum(1 - half_square * variances / (2 - half_square) / damping, _MIN_TEMPERATURE)
+        fields = (anchor, root @ directions, step_size, persistence, np.sqrt(temperature * (1 - persistence**2)))
+        return cls(*(np.asarray(field, float_dtype()) for field in fields))
+
+
+class LangevinState(NamedTuple):
+    position: Array
+    free: Array  # the same in the unconstrained space
+    velocity: Array
+    score: Array  # at `position`
+    simulations: tuple[Any, ...]  # laid out as the simulator likes
+
+
+class Step(NamedTuple):
+    """What one step saw, for each chain."""
+
+    is_divergent: jax.Array
+    segment: Segment  # in the unconstrained space
+
+
+@dataclasses.dataclass(frozen=True)
+class Langevin(Sampler):
+    """Follows the simulated score of a Gibbs random field. Its draws are approximate, and come with their scores.
+
+    Each chain keeps one simulation running. After a move of theta, a quarter of `num_sweeps` lets the simulation
+    catch up, and the rest is averaged into the score. The move is a BAOAB step of underdamped Langevin dynamics,
+    preconditioned by the covariance of the simulated statistics, with the score's noise taken off the injected noise.
+    Unlike `Exchange`, it needs no more sweeps for each draw as parameters are added.
+
+    Args:
+        num_sweeps: For each step, rounded up to a multiple of 8. By default five to ten times the simulator's
+            autocorrelation time, as warm-up measures it.
+        step_size: In posterior sds, below 2. By default about 0.5; less in long runs, and after divergences.
+
+    Reference: Leimkuhler and Matthews (2013), Rational construction of stochastic numerical methods for molecular
+    sampling.
+    """
+
+    num_sweeps: int | None = None
+    step_size: float | None = None
+
+    def __post_init__(self) -> None:
+        check_optional_count("num_sweeps", self.num_sweeps)
+        size = self.step_size
+        if size is not None and (isinstance(size, bool | str) or not 0 < size < 2):
+            raise ValueError(f"step_size is in posterior sds and must lie between 0 and 2, not {size!r}.")
+
+    def check(self, model: object) -> None:
+        if not isinstance(model, GibbsModel):
+            raise TypeError("Langevin needs a Gibbs random field. Leave sampler unset for this model.")
+
+    def traits(self) -> tuple[str, ...]:
+        return ("langevin", *["sampler_length"] * (self.num_sweeps is not None))
+
+    def init(self, key: jax.Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> LangevinState:
+        """At rest, with no score yet, and each chain at the origin of the unconstrained space."""
+        return self.restart(key, model, positions, jnp.zeros(len(positions), jnp.int32))
+
+    def restart(self, key: jax.Array, model: GibbsModel, positions: jax.Array, origins: jax.Array) -> LangevinState:
+        """With each simulation at one of the model's starting states."""
+        zeros = jnp.zeros_like(positions)
+        return LangevinState(positions, zeros, zeros, zeros, start_simulations(key, model, positions, origins))
+
+    def step(
+        self, key: jax.Array, model: GibbsModel, state: LangevinState, proposal: Any, tuning: Tuning
+    ) -> tuple[LangevinState, Info]:
+        state, step = self.advance(key, model, state, proposal, tuning.length)
+        return state, Info((~step.is_divergent).astype(state.position.dtype), ~step.is_divergent)
+
+    def advance(
+        self, key: jax.Array, model: GibbsModel, state: LangevinState, dynamics: Dynamics, num_sweeps: Array
+    ) -> tuple[LangevinState, Step]:
+        """Moves theta by the last score, then simulates the next."""
+        noise_key, simulate_key = random.split(key, 2)
+        space, size = model.free_space(dynamics.anchor), state.position.shape[1]
+
+        force = jnp.nan_to_num(jax.vmap(space.score)(state.position, state.score) @ dynamics.scale)
+        excess = jnp.linalg.norm(force, axis=1, keepdims=True) / (_MAX_FORCE + 2 * size**0.5)
+        kicked = state.velocity + dynamics.step_size * force / jnp.maximum(excess, 1)
+        noise = random.normal(noise_key, 0, kicked.shape, kicked.dtype)
+        velocity = dynamics.persistence[None] * kicked + dynamics.injected[None] * noise
+        free = state.free + dynamics.step_size / 2 * (kicked + velocity) @ dynamics.scale.T
+        position = jax.vmap(space.inverse)(free)
+
+        # A chain turns back where the prior is zero, so that no simulator meets an impossible parameter.
+        possible = jax.vmap(model.log_prior)(position)[:, None] > -jnp.inf
+        position, free = jnp.where(possible, position, state.position), jnp.where(possible, free, state.free)
+        velocity = jnp.where(possible, velocity, -velocity)
+
+        simulations, segment = run_segment(simulate_key, model, position, state.simulations, num_sweeps)
+        score = segment.score() + jax.vmap(jax.grad(model.prior.log_prob))(position)
+        slope = jax.vmap(space.slope)(position)[:, None, None]
+        segment = segment._replace(means=segment.means * slope, lasts=segment.lasts * slope)
+        is_divergent = ((excess > 1) | ~possible)[:, 0]
+        return LangevinState(position, free, velocity, score, simulations), Step(is_divergent, segment)
