@@ -42,6 +42,20 @@ for devices in sizes:
     finish(start(script, case))
 
 
+def test_draws_do_not_depend_on_the_number_of_devices():
+    script = """
+import jax, numpy as np, rvjax
+jax.config.update("jax_num_cpu_devices", 4)
+model, chains = rvjax.models.Exponential([4.0] * 9), 96
+for sampler in (rvjax.samplers.Langevin(), rvjax.samplers.Exchange()):
+    sizes = {"sampler": sampler, "num_chains": chains, "num_draws": 12, "num_warmup": 10}
+    one, two = (rvjax.sample(jax.random.key(0), model, devices=n, **sizes) for n in (1, 2))
+    assert len(np.unique(one.draws[:, -1])) == chains
+    np.testing.assert_array_equal(one.draws, two.draws)
+"""
+    finish(start(script))
+
+
 def test_two_processes_share_the_work(tmp_path):
     script = """
 import functools, sys, jax, numpy as np, rvjax
@@ -57,6 +71,8 @@ assert (jax.device_count(), jax.local_device_count()) == (4, 2)
 model, draws = rvjax.models.Exponential(4.0), np.random.default_rng(0).gamma(2, 0.25, 1000)
 alone, shared = (rvjax.estimate(jax.random.key(0), model, draws=draws, devices=d) for d in (1, jax.devices()))
 np.testing.assert_array_equal(alone.scores, shared.scores)
+run = functools.partial(rvjax.sample, jax.random.key(0), model, num_chains=96, num_draws=8, num_warmup=0)
+np.testing.assert_array_equal(run(devices=1).draws, run(devices=jax.devices()).draws)
 np.save(path, shared.scores)
 """
     with socket.socket() as probe:

@@ -3,11 +3,14 @@ import itertools
 import numpy as np
 import pytest
 import truth
+from hypothesis import given
+from hypothesis import strategies as st
 from truth import assert_mean, assert_moments, key
 
 import rvjax
 from benchmarks import exact
 from rvjax import models
+from rvjax.models._lattice.board import Board
 
 
 def all_lattices(shape, values=(-1, 1)):
@@ -29,6 +32,8 @@ def over_bonds(lattices, combine, periodic=False):
         ((3, 5), [0.2, -0.6], {"field": True}),
         ((1, 6), [-0.1, 0.9], {"field": True}),
         ((3, 4), [0.1, 0.3], {"field": True, "boundary": "periodic"}),
+        ((4, 4), [0.35], {"boundary": "periodic"}),
+        ((3, 5), [-0.3], {"boundary": "periodic"}),
         ((3, 4), [0.5], {"simulator": "perfect"}),
         ((4, 3), [0.2, -0.4], {"field": True, "simulator": "perfect"}),
         ((3, 3), [0.3], {"boundary": "periodic", "simulator": "perfect", "prior": rvjax.priors.Uniform(0, 1)}),
@@ -41,6 +46,41 @@ def test_ising_simulators_match_enumeration(strict, shape, theta, options):
     model = models.Ising(lattices[37], **options)
     np.testing.assert_array_equal(model.observed_statistics, statistics[37])
     assert_moments(model.simulate_statistics(key(0), theta, 20_000, num_sweeps=60), statistics, theta)
+
+
+@pytest.mark.parametrize(("theta", "boundary"), [([0.5], "free"), ([0.2, 0.4], "periodic")])
+def test_a_masked_ising_lattice_matches_enumeration(strict, theta, boundary):
+    mask = np.isin(np.arange(12), (0, 6)).reshape(4, 3)
+    lattices = all_lattices((4, 3)) * ~mask
+    bonds = over_bonds(lattices, np.multiply, boundary == "periodic")
+    statistics = np.column_stack([lattices.sum((1, 2)), bonds])[:, -len(theta) :]
+    model = models.Ising(np.where(mask, np.nan, lattices[900]), mask=mask, boundary=boundary, field=len(theta) == 2)
+    np.testing.assert_array_equal(model.observed_statistics, statistics[900])
+    assert_moments(model.simulate_statistics(key(0), theta, 20_000, num_sweeps=40), statistics, theta)
+
+
+@given(st.integers(3, 9), st.integers(3, 9), st.booleans(), st.integers(0, 99))
+def test_a_board_has_the_lattices_bonds_and_its_ghosts_copy_their_sites(rows, columns, periodic, seed):
+    inside = np.random.default_rng(seed).random((rows, columns)) < 0.8
+    board, labels = Board(inside.shape, inside, periodic), np.arange(1, inside.size + 1).reshape(inside.shape)
+    assert board.bonds[:, 2:].sum() == board.bonds.sum() / 2 == over_bonds(inside[None], np.multiply, periodic)
+    cells = board.split(labels).copy()
+    for colour in (0, 1):
+        for holder, ghosts, sources in board.ghosts(colour):
+            cells[holder, ghosts] = cells[colour, sources]
+    np.testing.assert_array_equal(cells, board.split(labels, with_ghosts=True))
+
+
+def test_a_large_lattice_with_a_field_visits_both_phases():
+    """Deep in order only the flip of all spins crosses, and it weighs the phases by exp(2 * field * sites)."""
+    model, field = models.Autologistic(np.ones((48, 48))), 0.5 / 48**2
+    spins = model.simulate_statistics(key(0), [field, 3.0], 1024, num_sweeps=8)[:, 0]
+    assert_mean(np.sign(spins), np.tanh(0.5))
+
+
+def test_the_torus_formula_matches_enumeration():
+    bonds, couplings = over_bonds(all_lattices((4, 4)), np.multiply, periodic=True), np.array([0.1, 0.44, 0.9])
+    np.testing.assert_allclose(exact.torus_log_z(4, couplings), exact.log_z(bonds[:, None], couplings[:, None]))
 
 
 def test_autologistic_with_a_mask_matches_enumeration(strict):

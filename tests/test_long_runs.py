@@ -10,15 +10,17 @@ import sys
 from pathlib import Path
 
 import chex
+import former_defaults
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from interrupts import interrupt_in
 from truth import assert_agrees, gaussian_draws, key
 
 import rvjax
 from rvjax import models
 from rvjax._inference.resume import open_checkpoint
-from rvjax._storage.checkpoint import Checkpoint
+from rvjax._planning.plan import Request, make_plan
 
 DATA = Path(__file__).parent / "data"
 MODEL = models.Exponential(4.0)
@@ -39,18 +41,6 @@ def test_progress_and_chunk_size_change_nothing(whole, capsys):
     assert capsys.readouterr().err == ""
     assert_same(rvjax.estimate(key(0), MODEL, progress=True, **RUN), whole)
     assert "sampling: 100%" in capsys.readouterr().err
-
-
-def interrupt_in(stage, monkeypatch):
-    """Presses Ctrl-C once a third of the stage is done."""
-    update, pressed = Checkpoint.update, []
-
-    def press(self, index, loop, now):
-        if loop.stage.startswith(stage) and loop.done > loop.total / 3 and not pressed:
-            pressed.append(signal.raise_signal(signal.SIGINT))
-        update(self, index, loop, now)
-
-    monkeypatch.setattr(Checkpoint, "update", press)
 
 
 @pytest.mark.parametrize("stage", ["sampling", "scores"])
@@ -190,3 +180,15 @@ def test_a_checkpoint_knows_settings_that_are_not_among_the_data(pair, tmp_path)
     open_checkpoint(tmp_path / "run.npz", 30, first, None)
     with pytest.raises(ValueError, match="another model"):
         open_checkpoint(tmp_path / "run.npz", 30, second, None)
+
+
+@pytest.mark.parametrize(
+    "name", ["mutual", "torus", *(pytest.param(x, marks=pytest.mark.slow) for x in ("dense", "own"))]
+)
+def test_a_checkpoint_resumes_where_the_defaults_have_changed(name, tmp_path):
+    stored = rvjax.load(path := shutil.copy(DATA / f"checkpoint_v1_former_{name}.npz", tmp_path)).draws
+    result = former_defaults.run(name, path)
+    np.testing.assert_array_equal(result.draws, stored)
+    assert "Exchange (chosen)" in result.explain() and "Averaged (chosen)" in result.explain()
+    assert not result.details["fell_back"] and (result.variance_reduction > 3).all()
+    assert make_plan(former_defaults.MODELS[name](), Request()).choices[0] != result.choices[0]

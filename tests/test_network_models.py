@@ -3,12 +3,15 @@ import networkx as nx
 import numpy as np
 import pytest
 import truth
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.special import log_expit
 from truth import all_graphs, assert_agrees, assert_mean, assert_moments, key
 
 import rvjax
 from benchmarks import exact
 from rvjax import models, priors, terms
+from rvjax._planning.plan import Request, make_plan
 
 X = np.array([0.5, -1.0, 0.0, 1.5, 0.3, -0.4])
 
@@ -125,7 +128,8 @@ def test_sparse_chains_are_exact_whatever_the_cores_and_chunks(monkeypatch):
 
     def run(cores, chunk_size):
         monkeypatch.setattr("rvjax._core.devices._count_cores", lambda: cores)
-        return rvjax.sample(key(0), model, num_chains=15, num_draws=256, num_warmup=30, chunk_size=chunk_size).draws
+        sizes = {"num_chains": 15, "num_draws": 256, "num_warmup": 30, "chunk_size": chunk_size}
+        return rvjax.sample(key(0), model, sampler=rvjax.samplers.Exchange(), **sizes).draws
 
     draws = run(3, 64)
     np.testing.assert_array_equal(draws, run(1, 37))
@@ -167,6 +171,40 @@ def test_dyad_independent_models_are_logistic_regression_in_any_unit(options, un
     result = rvjax.estimate(key(0), model, **options)
     assert_agrees(result, expected / [1, unit])
     assert (result.mcse < 0.005 * result.sd).all()
+
+
+@settings(max_examples=8)
+@given(st.integers(1, 4094), st.sets(st.sampled_from([(0, 1), (1, 0), (2, 3), (1, 3)]), max_size=3), st.booleans())
+def test_the_likelihood_of_mutual_matches_enumeration(number, missing, forbids):
+    forbidden = np.zeros((4, 4), bool)
+    forbidden[2, 0] = forbids
+    graphs, unseen = all_graphs(4, True, free=~np.eye(4, dtype=bool) & ~forbidden), np.zeros((4, 4), bool)
+    for dyad in missing:
+        unseen[dyad] = True
+    data, formula, theta = graphs[number % len(graphs)], "edges + mutual + nodecov(x)", np.array([[-0.6, 1.3, 0.7]])
+    model = models.ERGM(
+        np.where(unseen, np.nan, data),
+        "edges + mutual + offset(nodecov(x)) + offset(edgecov(no))",
+        nodes={"x": X[:4]},
+        directed=True,
+        matrices={"no": forbidden},
+        offset_coef=[0.7, -np.inf],
+    )
+    completions = graphs[((graphs == data) | unseen).all((1, 2))]
+    seen, whole = (truth.log_z(columns(some, formula, True), theta)[0] for some in (completions, graphs))
+    np.testing.assert_allclose(model.log_likelihood(theta[0, :2]), seen - whole, rtol=1e-5)
+
+
+def test_mutual_needs_no_simulation_unless_the_call_asks_for_it():
+    graph = nx.gnp_random_graph(70, 0.1, seed=0, directed=True)
+    ties = nx.to_numpy_array(graph)
+    points, model = truth.grid((-2.6, -1.8, 60), (-1.6, 1.4, 60)), models.ERGM(graph, "edges + mutual")
+    log_z = 70 * 69 / 2 * np.log(1 + 2 * np.exp(points[:, 0]) + np.exp(points @ [2, 1]))
+    log_density = points @ [ties.sum(), (ties * ties.T).sum() / 2] - log_z + truth.log_normal_prior(points, 5)
+    result = rvjax.estimate(key(0), model)
+    assert_agrees(result, truth.posterior_mean(points, log_density), accuracy=1e-5)
+    assert "Metropolis (chosen)" in result.explain() and "Exact (chosen)" in result.explain()
+    assert "Averaged (chosen), from 3 simulation" in make_plan(model, Request(num_simulations=3)).choices[-1]
 
 
 GROUPS = np.arange(8) // 4

@@ -42,8 +42,9 @@ class LangevinRun:
         self.precision, self.noise, self.num_sweeps = search.last.precision, search.last.noise, int(search.num_sweeps)
         self.noise = self.noise * self._shortfall()
         self.stuck_share = share_stuck(self._next_key(), self.ensemble, search)
+        self.met_cliff = False
         self.caution = 1.0  # the factor on the usual step size
-        self.is_rough = not search.is_settled  # or if divergences outlast adaptation
+        self.is_rough = not search.is_settled  # or if adaptation meets a cliff, or ends with divergences
         self.state = self._scatter(search.state)
         for window in range(_MAX_WINDOWS if plan.num_warmup and not self.is_rough else 0):
             if self._adapt(window) and window + 1 >= _WINDOWS:
@@ -91,19 +92,18 @@ class LangevinRun:
 
     def _adapt(self, window: int) -> bool:
         """Refits the dynamics to a window of steps. Says whether they had been about right."""
-        dynamics, model, theta = self.dynamics(), self.ensemble.model, self.search.theta
+        dynamics = self.dynamics()
 
         def keep(steps: Steps) -> Buffers:
             return _records(steps, dynamics) | steps.segments._asdict()
 
         length = -(-self.plan.num_warmup // _WINDOWS)
         kept = self._walk(f"adaptation {window + 1}", length, 1, dynamics, keep, None)
-        found = fluctuations.within_segments(Segment(*(kept[name] for name in Segment._fields)))
-        _, (_, _, prior_hessian) = expand(model, theta, with_likelihood=False)
-        trust = 1 / (1 + max(len(theta), 16) / (2 * kept["rate"].size))
-        self.precision = trust * (found.information - prior_hessian) + (1 - trust) * self.precision
-        self.noise = found.noise if window == 0 else (found.noise + self.noise) / 2
-        stiffness = self._stiffen(np.asarray(free_scores(model, theta, kept["draws"], kept["scores"]), float))
+        scores, forces = self._weigh_scores(kept, dynamics)
+        # A wild score is a divergence, and would swamp what the others say of the curvature.
+        is_tame = forces <= max(1, np.median(forces))
+        segments = Segment(*(kept[name][is_tame][None] for name in Segment._fields))
+        change = self._refit(segments, scores[is_tame], is_first=window == 0)
 
         is_rough = (
             growth.diverges(kept["rate"], in_warm_up=True) or kept["collapsed"].mean() > growth.MAX_WARM_COLLAPSES
@@ -115,23 +115,32 @@ class LangevinRun:
             self.num_sweeps, self.noise = 2 * self.num_sweeps, self.noise / 2
         if is_rough:
             self.caution = growth.more_caution(self.caution)
-        self.is_rough = is_rough
-        return not (is_rough or is_slow or stiffness > growth.MAX_STIFFNESS)
+        self.is_rough = is_rough or self.met_cliff
+        return not (is_rough or is_slow or change > growth.MAX_CHANGE)
 
-    def _stiffen(self, scores: np.ndarray) -> float:
-        """Adds any curvature that the scores show and the information lacks, such as that of a sharp prior.
+    def _weigh_scores(self, kept: Buffers, dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
+        """The unconstrained scores, and their lengths over the largest usual one. Notes any cliff that they show."""
+        scores = np.asarray(free_scores(self.ensemble.model, self.search.theta, kept["draws"], kept["scores"]), float)
+        forces = np.linalg.norm(scores @ dynamics.scale, axis=-1) / dynamics.max_force()
+        self.met_cliff |= bool(forces.max() > growth.CLIFF)
+        return scores, forces
 
-        The scores' covariance is the mean curvature plus their noise. Returns the largest factor applied.
-        """
-        root, rows = covariance_root(-self.precision), scores.reshape(-1, scores.shape[-1])
-        white = rows @ root
-        limit = 4 + 2 * white.shape[1] ** 0.5  # one wild score is a divergence, and no sign of curvature
-        white /= np.maximum(np.linalg.norm(white, axis=1, keepdims=True) / limit, 1)
-        values, vectors = np.linalg.eigh(white.T @ white / len(rows) - root.T @ self.noise @ root)
-        by_chance = 1.5 * (1 + (3 * white.shape[1] / len(rows)) ** 0.5) ** 2
-        factors, directions = np.where(values > by_chance, values, 1), np.linalg.inv(root).T @ vectors
-        self.precision = directions * factors @ directions.T
-        return float(factors.max())
+    def _refit(self, segments: Segment, scores: np.ndarray, is_first: bool) -> float:
+        """Sets the precision and the noise. Returns the largest factor, beyond chance, by which a curvature changed."""
+        information, noise = fluctuations.within_segments(segments)
+        _, (_, _, prior_hessian) = expand(self.ensemble.model, self.search.theta, with_likelihood=False)
+        (count, size), old_root = scores.shape, covariance_root(-self.precision)
+        trust = 1 / (1 + max(size, 16) / (2 * count))
+        root = covariance_root(-(trust * (information - prior_hessian) + (1 - trust) * self.precision))
+        self.noise = noise if is_first else (noise + self.noise) / 2
+
+        # The scores' covariance is the mean curvature plus their noise. It shows what a sharp prior adds.
+        values, vectors = np.linalg.eigh(root.T @ (scores.T @ scores / count - self.noise) @ root)
+        by_chance = 1.5 * (1 + (3 * size / count) ** 0.5) ** 2
+        directions = np.linalg.inv(root).T @ vectors
+        self.precision = directions * np.where(values > by_chance, values, 1) @ directions.T
+        changes = np.linalg.eigvalsh(old_root.T @ self.precision @ old_root)
+        return float(max(changes[-1], 1 / changes[0]) / by_chance)
 
     def draw(self, num_draws: int, by_products: bool = True) -> Chains:
         """The next draws of every chain."""
@@ -142,6 +151,7 @@ class LangevinRun:
             return _records(steps, dynamics) | {"extreme": steps.segments.collapsed, "inexact": steps.segments.inexact}
 
         kept = self._walk("sampling", num_draws, self.plan.thin, dynamics, keep, min(num_draws, 4))
+        self._weigh_scores(kept, dynamics)
         status, figures = self._judge(kept)
         model = self.ensemble.model
         chains = from_records(kept, status | Status.INTERRUPTED * self.monitor.was_interrupted, model.parameter_names)
@@ -170,7 +180,7 @@ class LangevinRun:
         status = (
             Status.DEGENERATE * bool(is_degenerate)
             | Status.SIMULATION_BIAS * bool(any(lags.values()) and not is_degenerate)
-            | Status.DIVERGENT * bool(growth.diverges(kept["rate"]) and not is_degenerate)
+            | Status.DIVERGENT * bool((growth.diverges(kept["rate"]) or self.met_cliff) and not is_degenerate)
             | Status.NOT_COALESCED * bool(kept["inexact"].mean() > _MAX_UNCOALESCED)
         )
         return status, lags | {

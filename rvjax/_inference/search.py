@@ -84,7 +84,7 @@ def _read(key: Array, ensemble: Ensemble, search: Search, segments_wanted: int) 
     root, score = covariance_root(-precision), segments.score().mean((0, 1), dtype=float)
     gradient, by_chance = prior_slope + score, np.trace(root.T @ noise @ root) / total
     is_close = ((root.T @ gradient) ** 2).sum() < 1 + size / 4 + 2 * by_chance or search.radius < _PINNED
-    timings, collapsed = fluctuations.time_segments(segments, root @ root.T), segments.collapsed.mean()
+    timings, collapsed = fluctuations.time_segments(segments, root @ root.T, information), segments.collapsed.mean()
     return state, Reading(search.theta, length, score, gradient, precision, noise, is_close, collapsed, timings)
 
 

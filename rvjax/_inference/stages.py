@@ -56,10 +56,10 @@ def sample(
         num_draws: Draws kept from each chain.
         num_chains: Chains, which advance together.
         sampler: One from `rvjax.samplers`. By default the model's usual one.
-        num_warmup: Steps spent fitting the proposal, and discarded.
+        num_warmup: Steps spent fitting the proposal or the dynamics, and discarded.
         thin: Steps for each draw kept.
         init: Where the chains start, shaped (d,) or (chains, d). By default they scatter around the
-            mode of a cheap approximation, such as the pseudo-likelihood.
+            mode of a cheap approximation, such as the pseudo-likelihood. `Langevin` searches from the first.
         devices: A count or a list of devices, which share the chains. By default all local ones. It does
             not change the draws.
         chunk_size: Draws between progress updates, at most 64. It does not change the draws.

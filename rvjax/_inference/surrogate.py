@@ -18,6 +18,7 @@ from rvjax._planning.plan import Request, make_plan
 from rvjax.models._base import Model
 from rvjax.models._support import as_grid
 from rvjax.priors import Flat
+from rvjax.samplers import Exchange, Langevin
 from rvjax.scores._base import ScoreMethod
 
 
@@ -48,6 +49,7 @@ def surrogate(
     settle_grid(model, None)
     if near is None:
         sampler = make_plan(model, Request(needs_simulations=True)).sampling.sampler
+        sampler = Exchange() if isinstance(sampler, Langevin) else sampler  # whose start is its whole warm-up
         near = sampler.start(start_key, model, None).scatter(scatter_key, model, 256)
     grid, size = as_grid(model, near)[0], len(model.parameter_names)
     target = model if include_prior else model._replace(prior=Flat())

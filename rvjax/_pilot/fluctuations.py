@@ -79,8 +79,8 @@ def within_segments(segments: Segment) -> Fluctuations:
     return _combine(within + coarse, noises)
 
 
-def time_segments(segments: Segment, covariance: np.ndarray) -> Timings:
-    """For chains that all have the same theta, given the posterior's covariance.
+def time_segments(segments: Segment, covariance: np.ndarray, information: np.ndarray) -> Timings:
+    """For chains that all have the same theta, given the posterior's covariance and the likelihood's information.
 
     Half of the chains pick the slowest direction and the other half measure it, or the noisiest would pass for it.
     """
@@ -93,7 +93,9 @@ def time_segments(segments: Segment, covariance: np.ndarray) -> Timings:
                 for half in range(2)
             ]
             slow += map(_time, np.split(np.concatenate(halves, axis=1), 2, axis=-1))
-    return Timings(max(slow), _time(means.sum(2) @ (covariance / np.sqrt(covariance.diagonal()))))
+    # Only the part of a variance that the data account for: a bound narrows the posterior at its mode, not its tail.
+    of_data = np.maximum(np.diag(covariance @ information @ covariance), _MIN_OBSERVED_SHARE * covariance.diagonal())
+    return Timings(max(slow), _time(means.sum(2) @ (covariance / np.sqrt(of_data))))
 
 
 def _slow_directions(picking: np.ndarray, measuring: np.ndarray) -> np.ndarray:

@@ -53,6 +53,11 @@ def choose_length(
     found = map_on_cores(lambda run: _pilot((pilot.num_replicas, pilot.max_sweeps, pilot.level), *run), runs)
     xp = namespace(found)
     memory, collapsed, split = (xp.stack(column).max() for column in zip(*found, strict=True))
+    if xp is np and not np.isfinite(memory):
+        raise ValueError(
+            "Simulating at likely parameters gave NaN or infinite statistics. Use a prior whose support is no wider "
+            "than the model's, such as priors.Truncated(prior, low, high)."
+        )
 
     degenerate = (split > 0) | (collapsed > MAX_COLLAPSED_SHARE)
     slow = (memory > pilot.max_sweeps / 2) & ~degenerate
@@ -159,7 +164,7 @@ def _pilot(size: tuple[int, int, float], key: jax.Array, model: GibbsModel, thet
         return _Stage(
             state,
             last.number + 1,
-            jnp.maximum(tenfold * stride.astype(lag.dtype), transient),
+            jnp.where(jnp.isfinite(trace).all(), jnp.maximum(tenfold * stride.astype(lag.dtype), transient), jnp.nan),
             (1.5 * transient < elapsed.astype(lag.dtype)) & (lag < _MAX_LAG - 2) & (split_share == 0),
             split_share,
             last.collapsed_share if collapsed is None else collapsed.mean(dtype=thetas.dtype),

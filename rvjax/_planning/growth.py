@@ -33,7 +33,8 @@ _MAX_NOISE, _MAX_CARRY_OVER = 0.75, 0.06  # beyond these a length is too short
 WARM_SLOWNESS, MAX_SLOWNESS = 0.55, 0.62  # a segment of four autocorrelation times has 0.57, and of three 0.63
 _MAX_DIVERGENT_SHARE, _MIN_DIVERGENCES = 0.001, 6  # warm-up, which is shorter, acts on half as many
 MAX_WARM_COLLAPSES = 0.02
-MAX_STIFFNESS = 2  # a window of adaptation that raises a curvature by more is followed by another
+MAX_CHANGE = 1.5  # a window of adaptation that changes a curvature by more is followed by another
+CLIFF = 5  # times the largest usual force. A skewed posterior gives less, and a complete graph far more
 
 
 def more_draws(plan: Plan, drawn: int, status: int, rhat: float, mcse: np.ndarray) -> int:

@@ -178,8 +178,10 @@ def _plan_sampling(model: Model, request: Request, sampler: Sampler, usual: size
     ):
         # Better scores need fewer draws, and cost more for each.
         usual_chains = max(8, round(usual_chains * (usual.num_simulations / simulations) ** 0.5))
-    chains = count("num_chains", usual_chains)
-    draws = count("num_draws", int(np.clip(usual_chains * usual.num_draws // chains, usual.num_draws, 5000)))
+    chains = count("num_chains", len(request.init) if np.ndim(request.init) == 2 else usual_chains)
+    draws = int(np.clip(usual_chains * usual.num_draws // chains, usual.num_draws, 5000))
+    cap = draws if request.max_draws is None else as_count("max_draws", request.max_draws)
+    draws = count("num_draws", min(draws, cap))
     check_memory("The draws", chains * draws * size, "Lower num_draws or num_chains, and raise thin.")
     # Few chains need longer to show the proposal the posterior's shape.
     for_few_chains = min((1000 if usual.num_warmup is None else 200) * size // chains, 500 * size)

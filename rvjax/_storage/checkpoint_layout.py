@@ -1,6 +1,7 @@
 """Checks that the header and the arrays of a checkpoint fit each other."""
 
 import collections
+import math
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,9 @@ def check_checkpoint(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> N
             fits = not carry and _fits_scores(buffers, len(names))
         elif loop["stage"].startswith(("warm-up", "sampling")):
             chains = int(settings.get("num_chains", buffers["draws"][1]))
-            fits = (chains, len(names)) in carry and _fits_draws(buffers, (total, chains, len(names)))
+            # The positions may be split into groups of chains.
+            has_positions = (chains, len(names)) in [(math.prod(shape[:-1]), *shape[-1:]) for shape in carry]
+            fits = has_positions and _fits_draws(buffers, (total, chains, len(names)))
         if not fits:
             raise ValueError(f"the arrays of loop {index} do not have the shapes that its header implies")
 

@@ -9,14 +9,13 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import check_optional_count
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import Array, float_dtype, namespace
 from rvjax._pilot.segments import Segment, run_segment, start_simulations
 from rvjax._pilot.tuning import Tuning
 from rvjax.models._gibbs import GibbsModel
 from rvjax.samplers._base import Info, Sampler
 
 _MIN_TEMPERATURE = 0.25  # of the injected noise, however much the scores add
-_MAX_FORCE = 8  # in posterior sds, beyond twice the usual size. A larger one is cut to this, and is a divergence
 
 
 class Dynamics(NamedTuple):
@@ -27,6 +26,11 @@ class Dynamics(NamedTuple):
     step_size: Array  # 0 holds theta still
     persistence: Array  # the share of the velocity that outlasts a step
     injected: Array  # the sd of the noise added to it
+
+    def max_force(self) -> Array:
+        """The length of a whitened score beyond which it is cut short, and counts as a divergence."""
+        # Smaller steps can take more. At the usual 0.6 it is 8 sds beyond twice the typical length.
+        return (8 + 2 * len(self.anchor) ** 0.5) * 0.6 / namespace(self).clip(self.step_size, 0.2, 0.6)
 
     @classmethod
     def still(cls, anchor: np.ndarray) -> "Dynamics":
@@ -121,10 +125,10 @@ class Langevin(Sampler):
     ) -> tuple[LangevinState, Step]:
         """Moves theta by the last score, then simulates the next."""
         noise_key, simulate_key = random.split(key, 2)
-        space, size = model.free_space(dynamics.anchor), state.position.shape[1]
+        space = model.free_space(dynamics.anchor)
 
         force = jnp.nan_to_num(jax.vmap(space.score)(state.position, state.score) @ dynamics.scale)
-        excess = jnp.linalg.norm(force, axis=1, keepdims=True) / (_MAX_FORCE + 2 * size**0.5)
+        excess = jnp.linalg.norm(force, axis=1, keepdims=True) / dynamics.max_force()
         kicked = state.velocity + dynamics.step_size * force / jnp.maximum(excess, 1)
         noise = random.normal(noise_key, 0, kicked.shape, kicked.dtype)
         velocity = dynamics.persistence[None] * kicked + dynamics.injected[None] * noise

@@ -156,6 +156,8 @@ class PackedIsing(Simulator):
                 cells = self.halo + take(resting[:, colour], index % len(resting))
                 updated = updated.at[:, cells].set(take(state[colour].T, cells).T, mode="promise_in_bounds")
             state = self._copy_to_ghosts((state[0], updated) if colour else (updated, state[1]), colour)
+            if resting is not None:  # across an odd side, the update has also blanked ghosts of the other colour
+                state = self._copy_to_ghosts(state, 1 - colour)
         return state
 
     def sweep(self, state: Colours, index: jax.Array) -> Colours:
