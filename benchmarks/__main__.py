@@ -2,9 +2,10 @@
 
 import argparse
 
-from benchmarks import accuracy, calibration, methods, scaling, summaries, throughput
+from benchmarks import accuracy, calibration, methods, scaling, simulator_choice, speed_at_size, summaries, throughput
 
-SUITES = {**accuracy.SUITES, **throughput.SUITES, **scaling.SUITES, **methods.SUITES, **summaries.SUITES}
+PAGES = (accuracy, speed_at_size, throughput, simulator_choice, scaling, methods, summaries)
+SUITES = {name: suite for module in PAGES for name, suite in module.SUITES.items()}
 EVERYTHING = [*SUITES, *calibration.SUITES]
 SUITES |= calibration.SUITES | calibration.PARTS
 

@@ -15,7 +15,7 @@ from benchmarks import problems
 from benchmarks.answers import ANSWERS
 from benchmarks.harness import Row, figure, isolated, repeat
 
-SEEDS = {"Gamaneg": 16, "flomarriage": 16, "samplk3": 8, "faux.mesa.high": 12, "SIR": 8}
+SEEDS = {"Gamaneg": 16, "flomarriage": 16, "samplk3": 8, "SIR": 8}
 HEADER = (
     "problem",
     "peer",

@@ -13,11 +13,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
-from benchmarks.calibration import adapters, densities, models
+from benchmarks.calibration import adapters, densities, large, models
 from benchmarks.calibration.study import HEADER, Problem, Tally, tally
 from benchmarks.harness import Row, isolated
 
-GROUPS = {"densities": densities.PROBLEMS, "adapters": adapters.PROBLEMS, "models": models.PROBLEMS}
+GROUPS = {
+    "densities": densities.PROBLEMS,
+    "adapters": adapters.PROBLEMS,
+    "models": models.PROBLEMS,
+    "large": large.PROBLEMS,
+}
 PROBLEMS: dict[str, Problem] = {name: problem for group in GROUPS.values() for name, problem in group.items()}
 
 

@@ -1,0 +1,55 @@
+"""`estimate` with its defaults on models of real size, and the Langevin sampler's sds and quantiles."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+import rvjax
+from benchmarks import exact, real_size
+from benchmarks.calibration.study import Case, Problem
+
+_FIELDS, _LEVELS = ("mean", "mcse", "plain_mean", "plain_mcse"), np.array([0.025, 0.5, 0.975])
+
+
+def _means(name: str) -> Case:
+    problem = real_size.PROBLEMS[name]
+    assert problem.answer is not None
+    model, answer = problem.model(data := problem.load()), problem.answer(data)
+
+    def run(seed: int) -> Any:
+        # Other seeds than the timings', so that the two add up.
+        result = rvjax.estimate(jax.random.key(1000 + seed), model, progress=False)
+        return dataclasses.replace(result, **{name: getattr(result, name)[: len(answer.mean)] for name in _FIELDS})
+
+    return Case(run, answer.mean, answer.accuracy)
+
+
+def _small_torus(summary: str) -> Case:
+    """Its posterior spans the critical point, where the mixing time changes most."""
+    lattice = real_size.potts_lattice(24, 2, 0.84, sweeps=3000)
+    model, answer, points = real_size.torus(lattice), real_size.torus_answer(lattice), np.linspace(0.2, 0.7, 20_001)
+    log_density = model.observed_statistics * points - exact.torus_log_z(24, points) - points**2 / 50
+    mass = np.exp(log_density - log_density.max())
+    quantiles = np.interp(_LEVELS, (mass.cumsum() - mass / 2) / mass.sum(), points)
+    summarise, truth = {
+        "mean": (lambda result: result, answer.mean),
+        "sd": (rvjax.summaries.sd, answer.sd),
+        "quantiles": (functools.partial(rvjax.summaries.quantiles, probabilities=_LEVELS), quantiles),
+    }[summary]
+    sampler = rvjax.samplers.Langevin()
+    return Case(lambda seed: summarise(rvjax.estimate(jax.random.key(seed), model, sampler=sampler)), truth)
+
+
+PROBLEMS = {
+    **{
+        name: Problem(functools.partial(_means, name), seeds)
+        for name, seeds in zip(real_size.PROBLEMS, (20, 20, 10, 16, 10), strict=False)
+    },
+    **{
+        f"24 x 24 torus, Langevin(), {summary}": Problem(functools.partial(_small_torus, summary), 80)
+        for summary in ("mean", "sd", "quantiles")
+    },
+}
