@@ -225,6 +225,8 @@ def _plan_blocks(model: Model, request: Request, usual: sizes.Sizes, costly: boo
     pieces = -(-count // block)
     width = -(-count // pieces)
     height = min(block // width * method.draws_per_replica, total)
+    if method.draws_per_replica > 1:  # such blocks are few, so they are evened out rather than the last padded
+        height = -(-total // max(2, -(-total // height)))
     per_turn = min(_ACCELERATOR_BLOCKS, -(-total // height) * pieces) if on_accelerator() else 1
     return Blocks(method, count, height, width, pieces, per_turn)
 

@@ -45,6 +45,8 @@ def is_costly(facts: Description) -> bool:
 def default_sizes(facts: Description, size: int) -> Sizes:
     """For `size` parameters. Cheap simulations get many chains, which vectorise; more parameters get more thinning."""
     family, is_network = facts.family, facts.family.endswith("network")
+    if facts.is_tractable and facts.simulates_on_request:
+        return Sizes("a network whose pairs are independent", 16, 500, 16, 1 + size // 2)
     if facts.is_tractable and is_network:
         return Sizes("a network whose ties are independent", 16, 500, 16, 1 + size // 8)
     if facts.is_tractable:
@@ -98,8 +100,11 @@ def langevin_sizes(facts: Description, size: int) -> Sizes:
 
 
 def marginal_noise(facts: Description) -> float:
-    """The share of a parameter's variance that one Langevin score should leave. A lattice may be near a transition."""
-    return 0.12 if facts.family == "lattice" and not facts.is_exact else 0.24
+    """The share of a parameter's variance that one Langevin score should leave.
+
+    A lattice may be near a transition, and a sparse network has few draws.
+    """
+    return 0.24 if facts.is_exact else {"lattice": 0.12, "sparse network": 0.16}.get(facts.family, 0.24)
 
 
 def pilot(facts: Description, num_simulations: int, decades: float, max_bias: float) -> Pilot:

@@ -19,7 +19,7 @@ class MetropolisState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Metropolis(Sampler):
-    """Metropolis-Hastings for a `Tractable` model or a dyad-independent `ERGM`."""
+    """Metropolis-Hastings for a `Tractable` model or an `ERGM` whose pairs of nodes are independent."""
 
     def check(self, model: Model) -> None:
         if not model.describe().is_tractable:

@@ -11,7 +11,7 @@ from rvjax.scores._base import Replicas, ScoreMethod
 
 @dataclasses.dataclass(frozen=True)
 class Exact(ScoreMethod):
-    """`jax.grad` of the log-likelihood of a `Tractable` model or a dyad-independent `ERGM`. K plays no part."""
+    """`jax.grad` of the log-likelihood of a `Tractable` model or an `ERGM` of independent pairs. K plays no part."""
 
     simulates = False
 

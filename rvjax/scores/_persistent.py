@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from rvjax._core import random
 from rvjax._core.pytree import Array
@@ -20,7 +21,7 @@ class Persistent(Simulated):
     """Each simulation visits 16 draws in turn, and is averaged over the last three quarters of its stay at each.
 
     It starts a stay from the last draw's state, about a posterior sd away, so less of it is burn-in than with
-    `Averaged`. What lag remains shrinks the score by about 1%, where the other methods' scores are unbiased.
+    `Averaged`. What lag remains shrinks the score by 1 to 2%, where the other methods' scores are unbiased.
     These are the scores that `rvjax.samplers.Langevin` makes as it goes.
 
     Args:
@@ -33,7 +34,8 @@ class Persistent(Simulated):
         tuning = super().tune(key, model, thetas, pilot)
         # The pilot's length is a burn-in from afar. A third of it serves from the last draw.
         length = tuning.length if self.num_sweeps else tuning.length * 4 // 3
-        return tuning._replace(length=(length + PARTS - 1) // PARTS * PARTS)
+        figures = {**(tuning.figures or {}), "is_persistent": np.True_}
+        return tuning._replace(length=(length + PARTS - 1) // PARTS * PARTS, figures=figures)
 
     def replicas(self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
         height, size = thetas.shape
