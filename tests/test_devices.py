@@ -22,7 +22,8 @@ def finish(*processes):
             process.kill()
 
 
-@pytest.mark.parametrize("case", [0, *(pytest.param(case, marks=pytest.mark.slow) for case in (1, 2))])
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["lattice", "graph", "latent"])
 def test_one_two_and_four_devices_agree_bit_for_bit(case):
     script = """
 import sys, jax, numpy as np, rvjax
@@ -31,7 +32,7 @@ lattice = rvjax.models.Ising(rvjax.datasets.ising()[:6, :5])
 graph = rvjax.models.ERGM(rvjax.datasets.gamaneg(), "edges + kstar(2)")
 latent = rvjax.models.RandomEffectsLogistic([0, 1, 1, 0], np.ones((4, 1)), [0, 0, 1, 1])
 cases = (lattice, [0.3], 701, (2, 4)), (graph, [-1, 0], 3, (3,)), (latent, [0, 0], 1025, (4,))
-model, theta, count, sizes = cases[int(sys.argv[1])]
+model, theta, count, sizes = cases[["lattice", "graph", "latent"].index(sys.argv[1])]
 draws = theta + np.linspace(0, 0.01, 61 if count > 3 else 700)[:, None]
 one = rvjax.score(jax.random.key(0), model, draws, num_simulations=count, devices=1)
 assert len(np.unique(one, axis=0)) == len(draws)
@@ -42,6 +43,7 @@ for devices in sizes:
     finish(start(script, case))
 
 
+@pytest.mark.slow
 def test_draws_do_not_depend_on_the_number_of_devices():
     script = """
 import jax, numpy as np, rvjax
@@ -56,6 +58,7 @@ for sampler in (rvjax.samplers.Langevin(), rvjax.samplers.Exchange()):
     finish(start(script))
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_work(tmp_path):
     script = """
 import functools, sys, jax, numpy as np, rvjax

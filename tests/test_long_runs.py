@@ -182,9 +182,8 @@ def test_a_checkpoint_knows_settings_that_are_not_among_the_data(pair, tmp_path)
         open_checkpoint(tmp_path / "run.npz", 30, second, None)
 
 
-@pytest.mark.parametrize(
-    "name", ["mutual", "torus", *(pytest.param(x, marks=pytest.mark.slow) for x in ("dense", "own"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", former_defaults.MODELS)
 def test_a_checkpoint_resumes_where_the_defaults_have_changed(name, tmp_path):
     stored = rvjax.load(path := shutil.copy(DATA / f"checkpoint_v1_former_{name}.npz", tmp_path)).draws
     result = former_defaults.run(name, path)
