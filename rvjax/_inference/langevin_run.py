@@ -14,7 +14,7 @@ from rvjax._inference.monitor import Buffers, Monitor
 from rvjax._inference.search import find_mode, share_stuck
 from rvjax._pilot import fluctuations
 from rvjax._pilot.segments import BURN_IN, Segment
-from rvjax._planning import growth
+from rvjax._planning import stepping
 from rvjax._planning.plan import Sampling
 from rvjax.models._gibbs import GibbsModel
 from rvjax.samplers._chains import Chains, from_records
@@ -61,7 +61,7 @@ class LangevinRun:
 
     def _pace(self) -> tuple[float, float, float]:
         total = max(self.drawn, self.plan.num_draws) * self.plan.num_chains * self.plan.thin
-        return growth.pace(self.plan, self.caution, total)
+        return stepping.pace(self.plan, self.caution, total)
 
     def dynamics(self) -> Dynamics:
         step_size, min_time, max_heat = self._pace()
@@ -105,24 +105,23 @@ class LangevinRun:
         segments = Segment(*(kept[name][is_tame][None] for name in Segment._fields))
         change = self._refit(segments, scores[is_tame], is_first=window == 0)
 
-        is_rough = (
-            growth.diverges(kept["rate"], in_warm_up=True) or kept["collapsed"].mean() > growth.MAX_WARM_COLLAPSES
-        )
+        collapses = kept["collapsed"].mean() > stepping.MAX_WARM_COLLAPSES
+        is_rough = collapses or stepping.diverges(kept["rate"], in_warm_up=True)
         slowness = fluctuations.slowness(kept["near"], kept["far"])
-        is_slow = slowness > growth.WARM_SLOWNESS and self.sampler.num_sweeps is None
+        is_slow = slowness > stepping.WARM_SLOWNESS and self.sampler.num_sweeps is None
         is_slow = is_slow and not is_rough and 2 * self.num_sweeps <= self.plan.pilot.max_sweeps
         if is_slow:
             self.num_sweeps, self.noise = 2 * self.num_sweeps, self.noise / 2
         if is_rough:
-            self.caution = growth.more_caution(self.caution)
+            self.caution = stepping.more_caution(self.caution)
         self.is_rough = is_rough or self.met_cliff
-        return not (is_rough or is_slow or change > growth.MAX_CHANGE)
+        return not (is_rough or is_slow or change > stepping.MAX_CHANGE)
 
     def _weigh_scores(self, kept: Buffers, dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
         """The unconstrained scores, and their lengths over the largest usual one. Notes any cliff that they show."""
         scores = np.asarray(free_scores(self.ensemble.model, self.search.theta, kept["draws"], kept["scores"]), float)
         forces = np.linalg.norm(scores @ dynamics.scale, axis=-1) / dynamics.max_force()
-        self.met_cliff |= bool(forces.max() > growth.CLIFF)
+        self.met_cliff |= bool(forces.max() > stepping.CLIFF)
         return scores, forces
 
     def _refit(self, segments: Segment, scores: np.ndarray, is_first: bool) -> float:
@@ -174,20 +173,20 @@ class LangevinRun:
         is_degenerate = collapsed > MAX_COLLAPSED_SHARE or self.stuck_share > 0
         lags = {
             "is_lost": not self.search.is_settled,
-            "step_is_short": growth.is_too_short(timed.timings, 1 / self._shortfall()),
-            "is_lagging": slowness > growth.MAX_SLOWNESS,
+            "step_is_short": stepping.is_too_short(timed.timings, 1 / self._shortfall()),
+            "is_lagging": slowness > stepping.MAX_SLOWNESS,
         }
         status = (
             Status.DEGENERATE * bool(is_degenerate)
             | Status.SIMULATION_BIAS * bool(any(lags.values()) and not is_degenerate)
-            | Status.DIVERGENT * bool((growth.diverges(kept["rate"]) or self.met_cliff) and not is_degenerate)
+            | Status.DIVERGENT * bool((stepping.diverges(kept["rate"]) or self.met_cliff) and not is_degenerate)
             | Status.NOT_COALESCED * bool(kept["inexact"].mean() > _MAX_UNCOALESCED)
         )
         return status, lags | {
             "sampler_collapsed_share": collapsed,
             "stuck_share": self.stuck_share,
             "slowest_noise": timed.timings.slowest.noise * self._shortfall(),
-            "lag_bias": growth.lag_bias(timed.timings, self._shortfall(), self._pace()[1]),
+            "lag_bias": stepping.lag_bias(timed.timings, self._shortfall(), self._pace()[1]),
             "num_divergent": np.int32((kept["rate"] == 0).sum()),
             "uncoalesced_share": kept["inexact"].mean(),
         }

@@ -14,7 +14,7 @@ from rvjax._inference.ensemble import Ensemble
 from rvjax._inference.monitor import Buffers, Monitor
 from rvjax._pilot import fluctuations
 from rvjax._pilot.segments import BURN_IN, PARTS, whole_parts
-from rvjax._planning import growth
+from rvjax._planning import stepping
 from rvjax._planning.plan import Sampling
 from rvjax.samplers._langevin import LangevinState
 from rvjax.samplers._start import covariance_root, expand, laplace
@@ -101,7 +101,7 @@ def _iterate(key: Array, ensemble: Ensemble, plan: Sampling, search: Search, num
     size, chains, length = len(search.theta), search.state.position[..., 0].size, int(search.num_sweeps)
 
     def length_for(reading: Reading) -> int:
-        return length if plan.num_sweeps else growth.segment_length(plan, length, reading.timings)
+        return length if plan.num_sweeps else stepping.segment_length(plan, length, reading.timings)
 
     state, reading = _read(random.fold_in(key, 0), ensemble, search, max(_MIN_SEGMENTS, size))
     is_timed = reading.is_close and length_for(reading) <= _NEAR_ENOUGH * length

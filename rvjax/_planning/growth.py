@@ -1,13 +1,11 @@
-"""The choices that follow a measurement: more draws, longer simulations, smaller steps, a finer grid."""
+"""The choices that follow a measurement: more draws, longer simulations, a finer grid."""
 
 import math
 
 import numpy as np
 
 from rvjax._core.status import Status
-from rvjax._pilot.fluctuations import Timings
-from rvjax._pilot.segments import whole_parts
-from rvjax._planning.plan import Plan, Sampling
+from rvjax._planning.plan import Plan
 from rvjax.models._discretisation import TOLERANCE
 
 _RHAT_PER_FACTOR = 0.06  # k times the draws bring an R-hat of up to 1 + k times this under the limit
@@ -18,23 +16,6 @@ _AIM = 0.7 * TOLERANCE  # a little further, so that one refinement is usually th
 _MAX_FACTOR = 32  # on the steps in each gap, and so on the time of a run
 _BLIND_FACTOR = 4  # where the error is too large for its size to predict anything
 STALE = 1.0  # the error, in sds, beyond which a pilot's draws do not stand for a finer grid's
-
-# The Langevin sampler's.
-_STEP_SIZE = 0.6  # in sds, at the shortest autocorrelation time. The mean of a log exponential is then off by 0.005 sd
-_MIN_CAUTION = 0.25
-# The draws' autocorrelation time, in steps. A longer one lessens the effect of lag, and R-hat must still pass.
-_MIN_TIME, _USUAL_TIME, _EFFECTIVE_DRAWS = 2.5, 4, 480
-_MAX_HEAT = 0.08  # the share of a variance that the scores' noise may add, before that is corrected for
-_USUAL_DRAWS = 2048  # or 64 for each parameter. Beyond them the steps shrink, so that bias falls as the mcse does
-# The variance of one step's score to aim for, in units of the information, in the direction that mixes most slowly.
-# It may be high, since `sizes.marginal_noise` rules those that the parameters depend on.
-_SLOWEST_NOISE, _CARRY_OVER_WEIGHT = 0.5, 3
-_MAX_NOISE, _MAX_CARRY_OVER = 0.75, 0.06  # beyond these a length is too short
-WARM_SLOWNESS, MAX_SLOWNESS = 0.55, 0.62  # a segment of four autocorrelation times has 0.57, and of three 0.63
-_MAX_DIVERGENT_SHARE, _MIN_DIVERGENCES = 0.001, 6  # warm-up, which is shorter, acts on half as many
-MAX_WARM_COLLAPSES = 0.02
-MAX_CHANGE = 1.5  # a window of adaptation that changes a curvature by more is followed by another
-CLIFF = 5  # times the largest usual force. A skewed posterior gives less, and a complete graph far more
 
 
 def more_draws(plan: Plan, drawn: int, status: int, rhat: float, mcse: np.ndarray) -> int:
@@ -54,52 +35,6 @@ def may_double(plan: Plan, length: int, doublings: int, status: int) -> bool:
     """Whether simulations that proved too short are redone at twice the length. No length mends a degenerate model."""
     is_hopeless = status & (Status.DEGENERATE | Status.INTERRUPTED) or "score_length" in plan.blocks.method.traits()
     return not is_hopeless and doublings < _MAX_DOUBLINGS and 2 * length <= plan.score_pilot.max_sweeps
-
-
-def _excess_noise(plan: Sampling, timings: Timings) -> float:
-    """Over the noise aimed for. A weak but slow component, as near a critical point, adds little of it and much lag."""
-    marginal = timings.marginal.noise + _CARRY_OVER_WEIGHT * max(timings.marginal.carry_over, 0)
-    return max(timings.slowest.noise / _SLOWEST_NOISE, marginal / plan.marginal_noise)
-
-
-def segment_length(plan: Sampling, length: int, timings: Timings) -> int:
-    """The sweeps for a Langevin step, from the timing of segments of `length`. Their noise falls as one over it."""
-    factor = _excess_noise(plan, timings)
-    if timings.slowest.noise > 0.6:  # so near its limit of one, the noise understates what is needed
-        factor *= 1.5
-    return min(whole_parts(length * np.clip(factor, 0.6, 4)), whole_parts(plan.pilot.max_sweeps))
-
-
-def is_too_short(timings: Timings, factor: float) -> bool:
-    """For segments `factor` times as long as those timed."""
-    carry_over = timings.marginal.carry_over - 2 * timings.marginal.carry_over_error
-    return bool(factor < 1.5 and (timings.slowest.noise > _MAX_NOISE or carry_over > _MAX_CARRY_OVER))
-
-
-def lag_bias(timings: Timings, shortfall: float, time: float) -> float:
-    """The bias of a parameter's mean to allow for, in sds, from the carry-over and the draws' autocorrelation time.
-
-    `shortfall` is the length of the timed segments over that of the run's. The factor is that of a 128 x 128 torus
-    near its critical point, whose mixing time changes by half in one sd.
-    """
-    return max(timings.marginal.carry_over, 0) * min(shortfall, 1) / time
-
-
-def pace(plan: Sampling, caution: float, total_steps: int) -> tuple[float, float, float]:
-    """The step size, the least autocorrelation time and the most heat, for a run that will take so many steps."""
-    slowing = max(1, total_steps / max(_USUAL_DRAWS, 64 * plan.num_parameters)) ** 0.5
-    time = float(np.clip(total_steps / _EFFECTIVE_DRAWS, _MIN_TIME, _USUAL_TIME)) * slowing
-    return caution * _STEP_SIZE * (_MIN_TIME / time) ** 0.5, time, _MAX_HEAT / slowing
-
-
-def diverges(rates: np.ndarray, in_warm_up: bool = False) -> bool:
-    """From 0 for each divergent step and 1 for each other."""
-    return bool((rates == 0).sum() >= max(_MIN_DIVERGENCES / (1 + in_warm_up), _MAX_DIVERGENT_SHARE * rates.size))
-
-
-def more_caution(caution: float) -> float:
-    """The factor on the step size, after a window of adaptation with divergences."""
-    return max(caution / 2**0.5, _MIN_CAUTION)
 
 
 def finer_factor(factor: int, error: float, room: int) -> int:

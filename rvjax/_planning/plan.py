@@ -145,7 +145,7 @@ def _plan_fallback(model: Model, request: Request, sampling: Sampling) -> Plan |
     if not is_chosen or sampling.num_parameters > _MAX_FALLBACK_PARAMETERS:
         return None
     plan = make_plan(model, request._replace(recalled={"sampler": Exchange(), "num_chains": sampling.num_chains}))
-    return plan._replace(choices=("Langevin steps diverged in warm-up, so the run started again.", *plan.choices))
+    return plan._replace(choices=("Langevin steps did not settle in warm-up, so the run started again.", *plan.choices))
 
 
 def _choose_sampler(model: Model, request: Request) -> Sampler:
@@ -172,10 +172,8 @@ def _plan_sampling(model: Model, request: Request, sampler: Sampler, usual: size
         return as_count(name, request.recalled.get(name, default) if given is None else given, minimum)
 
     usual_chains = usual.num_chains * (_ACCELERATOR_CHAINS if on_accelerator() else 1)
-    if (
-        not (facts.is_tractable or is_langevin)
-        and (simulations := request.num_simulations or 0) > usual.num_simulations
-    ):
+    simulations = 0 if facts.is_tractable or is_langevin else request.num_simulations or 0
+    if simulations > usual.num_simulations:
         # Better scores need fewer draws, and cost more for each.
         usual_chains = max(8, round(usual_chains * (usual.num_simulations / simulations) ** 0.5))
     chains = count("num_chains", len(request.init) if np.ndim(request.init) == 2 else usual_chains)

@@ -52,9 +52,8 @@ def default_sizes(facts: Description, size: int) -> Sizes:
     if facts.is_tractable:
         return Sizes("a likelihood that can be evaluated", 16, 1000, 1, 1 + size // 4)
     if is_network and is_costly(facts):
-        return Sizes(
-            "a network that is costly to simulate", 16, 40, 1, 1 + size, 16 * size, 1 if facts.is_serial else 8
-        )
+        group_size = 1 if facts.is_serial else 8
+        return Sizes("a network that is costly to simulate", 16, 40, 1, 1 + size, 16 * size, group_size)
     if is_network:
         return Sizes("a small network", 32 if facts.sweep_cost > 3e3 else 128, 200, 2, 1 + size // 2)
     if family == "lattice" and facts.is_exact:
@@ -66,8 +65,8 @@ def default_sizes(facts: Description, size: int) -> Sizes:
     if family == "filter":
         return Sizes("a particle filter", 16, 400, 1, 1 + size // 2, group_size=_split_if(facts.batch_size <= 16))
     if family == "latent groups":
-        group_size = _split_if(facts.batch_size <= 128)
-        return Sizes("latent variables in independent groups", 16, 500, 16, 1 + size // 6, group_size=group_size)
+        split = _split_if(facts.batch_size <= 128)
+        return Sizes("latent variables in independent groups", 16, 500, 16, 1 + size // 6, group_size=split)
     if family == "closed form":
         return Sizes("simulations in closed form", 32, 1000, 128)
     return Sizes("a simulator of unknown cost", 16, 1000, 32 if facts.is_exact else 2)
@@ -75,10 +74,9 @@ def default_sizes(facts: Description, size: int) -> Sizes:
 
 def prefers_langevin(facts: Description, size: int) -> bool:
     """For a Gibbs random field. The exchange algorithm wins where simulations are cheap and parameters few."""
-    is_large = is_costly(facts) or (not facts.family and facts.batch_size <= _LARGE_BATCH)
-    return not facts.is_tractable and (
-        size >= _MANY_IF_EXACT if facts.is_exact else is_large or size >= _MANY_PARAMETERS
-    )
+    if facts.is_tractable or facts.is_exact:
+        return not facts.is_tractable and size >= _MANY_IF_EXACT
+    return size >= _MANY_PARAMETERS or is_costly(facts) or (not facts.family and facts.batch_size <= _LARGE_BATCH)
 
 
 def langevin_sizes(facts: Description, size: int) -> Sizes:
