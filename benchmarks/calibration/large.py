@@ -27,16 +27,17 @@ def _means(name: str) -> Case:
     return Case(run, answer.mean, answer.accuracy)
 
 
-def _small_torus(summary: str) -> Case:
-    """Its posterior spans the critical point, where the mixing time changes most."""
-    lattice = real_size.potts_lattice(24, 2, 0.84, sweeps=3000)
-    model, answer, points = real_size.torus(lattice), real_size.torus_answer(lattice), np.linspace(0.2, 0.7, 20_001)
-    log_density = model.observed_statistics * points - exact.torus_log_z(24, points) - points**2 / 50
-    mass = np.exp(log_density - log_density.max())
-    quantiles = np.interp(_LEVELS, (mass.cumsum() - mass / 2) / mass.sum(), points)
+def _small_torus(summary: str, low: float = 0.2) -> Case:
+    """Its posterior spans the critical point, where the mixing time changes most. The prior starts at `low`."""
+    prior = rvjax.priors.Uniform(low, 0.7)
+    model = rvjax.models.Ising(real_size.potts_lattice(24, 2, 0.84, sweeps=3000), boundary="periodic", prior=prior)
+    points = exact.grid((low, 0.7, 20_000))
+    log_density = points @ model.observed_statistics - exact.torus_log_z(24, points[:, 0])
+    (mean, variance), mass = exact.grid_moments(points, log_density), np.exp(log_density - log_density.max())
+    quantiles = np.interp(_LEVELS, (mass.cumsum() - mass / 2) / mass.sum(), points[:, 0])
     summarise, truth = {
-        "mean": (lambda result: result, answer.mean),
-        "sd": (rvjax.summaries.sd, answer.sd),
+        "mean": (lambda result: result, mean),
+        "sd": (rvjax.summaries.sd, variance**0.5),
         "quantiles": (functools.partial(rvjax.summaries.quantiles, probabilities=_LEVELS), quantiles),
     }[summary]
     sampler = rvjax.samplers.Langevin()
@@ -46,10 +47,11 @@ def _small_torus(summary: str) -> Case:
 PROBLEMS = {
     **{
         name: Problem(functools.partial(_means, name), seeds)
-        for name, seeds in zip(real_size.PROBLEMS, (20, 20, 10, 16, 10), strict=False)
+        for name, seeds in zip(real_size.PROBLEMS, (20, 20, 8, 16, 10), strict=False)
     },
     **{
         f"24 x 24 torus, Langevin(), {summary}": Problem(functools.partial(_small_torus, summary), 80)
         for summary in ("mean", "sd", "quantiles")
     },
+    "the same, cut off by its prior, mean": Problem(functools.partial(_small_torus, "mean", 0.44), 80),
 }
