@@ -135,13 +135,11 @@ def test_graphs_beyond_an_ergms_limit_read_alike():
         (PEOPLE.y, SHUFFLED[["x"]], {"graph": TIES}, "`values` shares no labels.*another order"),
         (np.ones(3), None, {"graph": nx.Graph([(2, 0), (0, 1)])}, r"order \[2, 0, 1\]"),
         ("smokes", None, {}, "no attribute 'smokes'"),
-        (PEOPLE.y, None, {"graph": nx.DiGraph(GRAPH)}, "must be undirected"),
         (PEOPLE.y, None, {"missing": [("a", "b")]}, "missing dyads"),
         (PEOPLE.y, None, {"boundary": "periodic"}, "for lattices"),
         (PEOPLE.y, None, {"graph": None}, "graph="),
         (np.ones(3), None, {"graph": np.zeros((3, 3))}, "0 ties"),
         (np.ones(300_000), None, {"graph": sparse.csr_array((300_000, 300_000))}, "limit of 200,000"),
-        (np.ones(4000), None, {"graph": sparse.eye_array(4000, k=1)}, "must be undirected"),
     ],
 )
 def test_bad_input_is_refused(values, covariates, options, message):

@@ -1,4 +1,4 @@
-"""Reads an undirected graph with an outcome and covariates for each node."""
+"""Reads a graph with an outcome and covariates for each node."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ _OUTCOME = "(outcome)"
 class Outcomes(NamedTuple):
     values: np.ndarray  # NaN where missing
     covariates: list[tuple[str, np.ndarray]]
-    ties: Any  # a symmetric SciPy matrix
+    ties: Any  # a symmetric SciPy matrix of the ties between each pair: 2 for a mutual pair of arcs
     description: str
     remarks: tuple[str, ...]
 
@@ -35,7 +35,11 @@ def read_outcomes(values: Any, covariates: Any, graph: Any, options: dict[str, A
         tables = {"values": _outcome_table(values), "covariates": None if names else _covariate_table(covariates)}
         network, keys = _join(graph, {what: x for what, x in tables.items() if x is not None}, options)
     ties = sparse.csr_array(network.adjacency)
-    _check_graph(network, ties.nnz // 2)
+    _check_graph(network, ties.nnz if network.directed else ties.nnz // 2)
+    description = describe(network)
+    if network.directed:
+        ties = (ties.astype(np.int8) + ties.T).tocsr()
+        description += "; each tie couples both its ends, so a mutual pair counts twice"
     if (table := tables["covariates"]) is not None:
         names = [str(name) for name in table.table.columns if name not in keys and not is_unnamed(name)]
     try:
@@ -45,7 +49,7 @@ def read_outcomes(values: Any, covariates: Any, graph: Any, options: dict[str, A
         is_text = "must be a finite number" in str(error)
         hint = " Code categories with pandas.get_dummies(covariates, drop_first=True)." * is_text
         raise ValueError(f"Among the nodes' values and covariates, {error}{hint}") from None
-    return Outcomes(outcome, columns, ties, describe(network), doubts(network))
+    return Outcomes(outcome, columns, ties, description, doubts(network))
 
 
 def _are_names(covariates: Any) -> bool:
@@ -72,11 +76,15 @@ def _covariate_table(covariates: Any) -> NodeTable | None:
     if hasattr(covariates, "to_frame"):
         covariates = covariates.to_frame("beta[0]" if covariates.name is None else covariates.name)
     if hasattr(covariates, "columns") or isinstance(covariates, Mapping):
-        return read_nodes(covariates, None)
+        nodes = read_nodes(covariates, None)
+        # A table with no columns still lists the nodes, if it has labels.
+        return nodes if nodes.table.columns or len(nodes.table) else None
     array = as_real("covariates", covariates)
     if array.ndim not in (1, 2):
         raise ValueError(f"With graph=, covariates must be shaped (nodes, any), not {array.shape}.")
-    columns = array.reshape(len(array), -1).T
+    if array.shape[-1] == 0:
+        return None
+    columns = array.T if array.ndim == 2 else [array]
     return NodeTable(Table({f"beta[{k}]": np.asarray(column) for k, column in enumerate(columns)}), [])
 
 
@@ -132,11 +140,6 @@ def _check_order(network: Network, what: str, is_reordered: bool) -> None:
 
 
 def _check_graph(network: Network, num_ties: int) -> None:
-    if network.directed:
-        raise ValueError(
-            f"The graph must be undirected, but it is not: {describe(network)}. Convert it with to_undirected(), or "
-            f"symmetrise its matrix."
-        )
     if network.missing is not None and network.missing.any():
         raise ValueError("The graph has missing dyads, but this model takes it as known. Fill them in with 0 or 1.")
     if not 0 < num_ties <= MAX_TIES:

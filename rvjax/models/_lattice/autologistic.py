@@ -22,14 +22,15 @@ from rvjax.priors import Normal
 class Autologistic(LatticeModel):
     """Spins z of -1 and +1 with weight exp(sum of z * (covariates @ beta) + coupling * sum of neighbours' products).
 
-    The spins lie on a lattice, or on the nodes of any undirected graph. The parameters are
-    the intercept, beta and the coupling. A site's log odds given its neighbours are twice the linear predictor.
+    The spins lie on a lattice, or on the nodes of any graph. The parameters are the intercept, beta and the coupling.
+    A site's log odds given its neighbours are twice the linear predictor. On a directed graph the sum runs over the
+    arcs, as contagion does in an autologistic actor attribute model, so a mutual pair counts twice.
 
     Args:
         lattice: The outcomes, as -1/+1, 0/1 or booleans. NaN marks one that is missing at random, which is integrated
             out. They are a 2-D array, or with `graph` a vector, a Series, a dict, or the name of a node attribute.
         covariates: An array (rows, columns, any), or a dict of named arrays (rows, columns). With `graph`, an array
-            (nodes, any), a node table, or a list of the names of node attributes.
+            (nodes, any), a node table, or a list of the names of node attributes. There may be none.
         intercept: Whether to add a constant covariate.
         mask: True where a site is left out, as in a NumPy masked array, which also works as `lattice`.
             Such a site is nobody's neighbour, and its values may be NaN.
@@ -119,9 +120,10 @@ def _as_columns(covariates: Any, inside: np.ndarray) -> list[tuple[str, np.ndarr
     if covariates is None:
         return []
     if not isinstance(covariates, Mapping):
-        covariates = {
-            f"beta[{k}]": x for k, x in enumerate(np.moveaxis(np.atleast_3d(as_real("covariates", covariates)), 2, 0))
-        }
+        array = as_real("covariates", covariates)
+        if array.shape[-1:] == (0,):
+            return []
+        covariates = {f"beta[{k}]": x for k, x in enumerate(np.moveaxis(np.atleast_3d(array), 2, 0))}
     columns = []
     for name, column in covariates.items():
         values = as_real(f"Covariate {name!r}", np.ma.filled(column, np.nan) if np.ma.is_masked(column) else column)

@@ -57,14 +57,16 @@ def _cut(classes: list[np.ndarray], degrees: np.ndarray, slots: int, ends: int) 
 
 
 def colour_graph(ties: Any) -> Colouring:
-    """From a symmetric sparse matrix in CSR form."""
-    count, degrees, colours = ties.shape[0], np.diff(ties.indptr), _colour_greedily(ties)
+    """From a symmetric sparse matrix in CSR form, of the number of ties between each pair."""
+    count = ties.shape[0]
+    degrees = ties.sum(1).astype(int)
+    colours = _colour_greedily(ties)
     classes = np.split(np.argsort(colours, kind="stable"), np.bincount(colours).cumsum()[:-1])
 
     def size(blocks: list[np.ndarray]) -> tuple[int, int]:
         return max(map(len, blocks)), max(int(degrees[block].sum()) for block in blocks)
 
-    shapes = [(-(-count // parts), max(-(-ties.nnz // parts), degrees.max())) for parts in 2 ** np.arange(11)]
+    shapes = [(-(-count // parts), max(-(-degrees.sum() // parts), degrees.max())) for parts in 2 ** np.arange(11)]
     blocks = min(
         (_cut(classes, degrees, *shape) for shape in shapes),
         key=lambda blocks: len(blocks) * (np.dot(size(blocks), (_NODE_COST, 1)) + _BLOCK_COST),
@@ -77,6 +79,7 @@ def colour_graph(ties: Any) -> Colouring:
     # Padding joins a block's last slot to the empty one.
     neighbours = np.tile(np.array([[cells.size], [slots - 1]], np.int32), (len(blocks), 1, ends))
     for rows, block in zip(neighbours, blocks, strict=True):
-        beyond = ties[block].indices
+        own = ties[block]
+        beyond = np.repeat(own.indices, own.data.astype(int))
         rows[:, : len(beyond)] = places[beyond], np.repeat(np.arange(len(block)), degrees[block])
     return Colouring(cells, present, neighbours)
