@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rvjax._core.checks import as_real
+from rvjax._networks.network import Network
 from rvjax._networks.reading import tables
 from rvjax._networks.reading.labels import MAX_NODES, MAX_SIDE, check_size
 from rvjax._networks.reading.node_tables import NodeTable
@@ -39,6 +40,7 @@ def as_table(source: Any, nodes: NodeTable | None) -> tuple[Table, bool]:
     if hasattr(source, "columns"):
         return tables.from_frame(source), False
     if isinstance(source, Mapping):
+        _check_is_one_network(source.values())
         return _from_mapping(source, nodes), True
     if hasattr(source, "__array__"):
         array = as_real("The adjacency matrix", source) if np.ma.is_masked(source) else np.asarray(source)
@@ -46,7 +48,21 @@ def as_table(source: Any, nodes: NodeTable | None) -> tuple[Table, bool]:
             return tables.from_array(array), bool(array.dtype.names)
     if not isinstance(source, Iterable):
         raise TypeError(f"The network must be a graph, a matrix or a table of edges, not a {type(source).__name__}.")
-    return _from_rows(tables.listed(source, MAX_NODES**2, "edges"))
+    rows = tables.listed(source, MAX_NODES**2, "edges")
+    _check_is_one_network(rows)
+    return _from_rows(rows)
+
+
+def _check_is_one_network(parts: Iterable[Any]) -> None:
+    """A graph or a matrix, where a row or a column belongs, shows a collection of networks."""
+    first = next(iter(parts), None)
+    shape = getattr(first, "shape", ())
+    if hasattr(first, "is_directed") or isinstance(first, Network) or (len(shape) == 2 and min(shape) > 1):
+        raise ValueError(
+            "This is a collection of networks, but a model takes one. Join them, with networkx.disjoint_union_all or "
+            "scipy.linalg.block_diag, and give each node an attribute that names its network, such as 'room'. An ERGM "
+            "with constraints=\"~blockdiag('room')\" then fits them jointly."
+        )
 
 
 def _from_mapping(source: Mapping[Any, Any], nodes: NodeTable | None) -> Table:
