@@ -13,10 +13,11 @@ ALLOWED = {
     "_core": set(),
     "_storage": set(),
     "priors": {"_core"},
-    "_networks": {"_core"},
+    "_inputs": {"_core"},
+    "_networks": {"_core", "_inputs"},
     "datasets": {"_networks"},
     "terms": {"_networks"},
-    "models": MODELS | {"_networks", "datasets"},
+    "models": MODELS | {"_inputs", "_networks", "datasets"},
     "_pilot": MODELS,
     "samplers": MODELS | {"_pilot"},
     "scores": MODELS | {"_pilot"},
@@ -27,9 +28,9 @@ ALLOWED = {
     "summaries": {"_core", "_controls", "_result"},
     "adapters": {"_core", "_controls", "_result"},
     "networks": MODELS | {"_networks", "_pilot", "_planning"},
-    "plots": {"_core", "_result", "_inference", "latent", "networks", "summaries"},
+    "plots": {"_core", "_inputs", "_result", "_inference", "latent", "networks", "summaries"},
     "_self_check": MODELS | {"datasets", "estimate", "samplers"},
-    "latent": MODELS | {"_inference"},
+    "latent": MODELS | {"_inputs", "_inference"},
 }
 # `Sampler.kernel` is an entry point that users call as a method.
 UPWARD = {("samplers/_base.py", "rvjax._inference.kernel.make_kernel")}

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from rvjax._core.checks import as_real
+from rvjax._inputs.labels import Lookup, are_numbered
 from rvjax._networks.network import Network
 from rvjax._networks.reading.graphs import has_only_numbers, read_graph
 from rvjax._networks.reading.grids import Grid, as_grid, has_r_names
-from rvjax._networks.reading.labels import Lookup, are_numbered
 from rvjax._networks.reading.misreads import check_parsing
 from rvjax._networks.reading.remarks import note_use
 from rvjax._networks.reading.tables import as_numbers, from_frame

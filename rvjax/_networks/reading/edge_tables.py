@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from rvjax._inputs.labels import Lookup, are_numbered, canonical
 from rvjax._networks.network import Network
 from rvjax._networks.reading.edges import Edges, from_edges
 from rvjax._networks.reading.joins import nodes_for_ends
-from rvjax._networks.reading.labels import Lookup, are_numbered, canonical
 from rvjax._networks.reading.misreads import check_parsing
 from rvjax._networks.reading.node_tables import NodeTable
 from rvjax._networks.reading.options import Options

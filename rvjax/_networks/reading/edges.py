@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from rvjax._inputs.labels import are_numbered
 from rvjax._networks.network import Network
-from rvjax._networks.reading.labels import MAX_NODES, are_numbered, check_size
+from rvjax._networks.reading.labels import MAX_NODES, check_size
 from rvjax._networks.reading.misreads import number_advice
 from rvjax._networks.reading.options import Options
 from rvjax._networks.reading.tables import Table, as_numbers, simple_name

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rvjax._networks.reading.labels import Lookup, are_numbered, canonical, is_blank, whole
+from rvjax._inputs.labels import Lookup, are_numbered, canonical, is_blank, whole
 from rvjax._networks.reading.misreads import number_advice
 from rvjax._networks.reading.tables import KEY_NAMES, Table, as_column, as_numbers, blanks, is_unnamed, simple_name
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from rvjax._inputs.labels import Lookup, are_numbered, canonical, is_blank
 from rvjax._networks.network import Network
 from rvjax._networks.reading import keys
 from rvjax._networks.reading.edges import as_adjacency
-from rvjax._networks.reading.labels import Lookup, are_numbered, as_labels, canonical, check_size, is_blank
+from rvjax._networks.reading.labels import as_labels, check_size
 from rvjax._networks.reading.node_tables import Claim, Key, NodeTable
 from rvjax._networks.reading.tables import KEY_NAMES, as_column, blanks, simple_name
 from rvjax._networks.record import Doubt, Order, Reading

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from rvjax._networks.reading.labels import are_numbered, as_labels, canonical, folded, is_blank
+from rvjax._inputs.labels import are_numbered, canonical, folded, is_blank
+from rvjax._networks.reading.labels import as_labels
 from rvjax._networks.reading.node_tables import Claim, Key, NodeTable
 from rvjax._networks.record import Doubt, Reading
 

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from rvjax._inputs.labels import Lookup, are_numbered
 from rvjax._networks.network import Network
 from rvjax._networks.reading.edges import as_adjacency, as_ties
-from rvjax._networks.reading.labels import MAX_NODES, Lookup, are_numbered, as_labels, check_size, node_limit
+from rvjax._networks.reading.labels import MAX_NODES, as_labels, check_size, node_limit
 from rvjax._networks.reading.options import Options
 from rvjax._networks.record import Reading
 

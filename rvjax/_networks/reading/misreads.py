@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from rvjax._networks.reading.labels import canonical, is_blank
+from rvjax._inputs.labels import canonical, is_blank
 from rvjax._networks.reading.tables import END_NAMES, KEY_NAMES, Table, as_column, blanks, is_unnamed, simple_name
 
 _HEADER_WORDS = {*KEY_NAMES, *(name for pair in END_NAMES for name in pair)}

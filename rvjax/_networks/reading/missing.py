@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from rvjax._inputs.labels import Lookup, are_numbered, canonical, plain
 from rvjax._networks.network import Network, possible_dyads
 from rvjax._networks.reading import tables
 from rvjax._networks.reading.edge_tables import named_ends
 from rvjax._networks.reading.joins import BY_ROW
-from rvjax._networks.reading.labels import MAX_NODES, Lookup, are_numbered, canonical, check_size, plain
+from rvjax._networks.reading.labels import MAX_NODES, check_size
 from rvjax._networks.record import Doubt
 
 

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from rvjax._inputs.labels import canonical, folded, is_blank
 from rvjax._networks.network import Network, name_pair, possible_dyads
 from rvjax._networks.reading.edges import Edges
-from rvjax._networks.reading.labels import canonical, check_size, folded, is_blank
+from rvjax._networks.reading.labels import check_size
 from rvjax._networks.reading.options import Options
 from rvjax._networks.reading.tables import as_number, simple_name
 from rvjax._networks.record import Doubt, Order

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from rvjax._inputs.labels import Lookup, canonical, is_blank, whole
 from rvjax._networks.reading import tables
-from rvjax._networks.reading.labels import Lookup, canonical, check_size, is_blank, node_limit, whole
+from rvjax._networks.reading.labels import check_size, node_limit
 from rvjax._networks.reading.misreads import check_parsing
 from rvjax._networks.reading.tables import KEY_NAMES, Table, as_column, blanks, is_unnamed, simple_name
 

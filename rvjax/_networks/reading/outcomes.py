@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rvjax._core.checks import as_real
+from rvjax._inputs.labels import are_numbered, canonical
 from rvjax._networks.network import Network, describe
 from rvjax._networks.reading import read
-from rvjax._networks.reading.labels import are_numbered, canonical, larger_graphs
+from rvjax._networks.reading.labels import larger_graphs
 from rvjax._networks.reading.node_tables import NodeTable, read_nodes
 from rvjax._networks.reading.remarks import doubts, note_use
 from rvjax._networks.reading.tables import Table, as_numbers, is_unnamed

@@ -5,11 +5,11 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
+from rvjax._inputs.labels import are_numbered, plain
 from rvjax._networks.network import Network
 from rvjax._networks.reading import graphs, joins, large, matrices, sources
 from rvjax._networks.reading.edge_tables import from_edge_table
 from rvjax._networks.reading.grids import Grid, as_grid
-from rvjax._networks.reading.labels import are_numbered, plain
 from rvjax._networks.reading.layouts import as_matrix
 from rvjax._networks.reading.missing import as_pairs, with_missing
 from rvjax._networks.reading.modes import with_modes

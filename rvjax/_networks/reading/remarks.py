@@ -6,15 +6,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from rvjax._inputs.labels import Lookup, canonical, remarks_on_levels
 from rvjax._networks.network import Network
-from rvjax._networks.reading.labels import Lookup, canonical, folded, is_blank
 from rvjax._networks.reading.modes import FIRST_VALUES
 from rvjax._networks.reading.tables import simple_name
 from rvjax._networks.record import Order
 
 Built = TypeVar("Built")
 
-_PLACEHOLDERS = ("na", "n/a", "#n/a", "nan", "null", "?", "-", "--", ".")
 # Each of these ties or independent cycles halves the odds that one mode looks like two by chance.
 _BEYOND_CHANCE = 10
 
@@ -63,17 +62,7 @@ def remarks(network: Network) -> tuple[str, ...]:
 
 def _on_levels(network: Network) -> Iterator[str]:
     for name in (name for name in network.attributes if name in network._reading.used):
-        levels = sorted({str(x) for x in network.attributes[name] if isinstance(x, str) and not is_blank(x)})
-        groups: dict[Any, list[str]] = {}
-        for level in levels:
-            groups.setdefault(folded(level), []).append(level)
-        if alike := [group for group in groups.values() if len(group) > 1]:
-            yield (
-                f"Attribute {name!r} has levels that differ only by case or spaces, and were kept apart: "
-                f"{', '.join(map(str, alike[:3]))}. If they are the same, use nodes[{name!r}].str.strip().str.lower()."
-            )
-        if placeholders := [level for level in levels if folded(level) in _PLACEHOLDERS]:
-            yield f"Attribute {name!r} has the level {placeholders[0]!r}. If it marks a missing value, fill it in."
+        yield from remarks_on_levels(f"Attribute {name!r}", f"nodes[{name!r}]", network.attributes[name])
 
 
 def _on_labels(network: Network) -> Iterator[str]:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from rvjax._networks.reading.labels import canonical, is_blank, node_limit, plain, trim
+from rvjax._inputs.labels import canonical, is_blank, plain, trim
+from rvjax._networks.reading.labels import node_limit
 
 KEY_NAMES = ("name", "id", "node", "label", "vertex.names")
 END_NAMES = (

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from rvjax._core.checks import as_count
+from rvjax._inputs.labels import whole
 from rvjax._networks.network import Network
-from rvjax._networks.reading.labels import whole
 from rvjax._networks.terms.shapes import Geometric
 from rvjax._networks.terms.statistics import Curved, Statistic
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rvjax._inputs.labels import canonical, is_blank, trim
 from rvjax._networks.network import Network, name_pair, possible_dyads
 from rvjax._networks.reading.covariates import align
-from rvjax._networks.reading.labels import canonical, is_blank, trim
 from rvjax._networks.reading.misreads import number_advice
 from rvjax._networks.reading.remarks import note_use
 from rvjax._networks.record import Order

@@ -1,0 +1,1 @@
+"""Labels, joins and calendars, for every family of models."""
