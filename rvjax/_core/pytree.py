@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax._core.remarks import Remark  # pickles name it by this module
+
 Array = Any
 """A NumPy array, a JAX array or a tracer. Data stay in NumPy until `jit` picks their precision."""
 
@@ -25,7 +27,7 @@ class Pytree:
 
         def flatten(node: Any) -> tuple[list[Any], Any]:
             fields = vars(node)
-            names = tuple(sorted(fields.keys() - static))
+            names = tuple(sorted(fields.keys() - static, key=lambda name: (isinstance(fields[name], Remark), name)))
             fixed = tuple((name, fields[name]) for name in sorted(fields.keys() & static))
             return [fields[name] for name in names], (names, fixed)
 
@@ -54,20 +56,6 @@ class ByIdentity:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ByIdentity) and other.value is self.value
-
-
-@jax.tree_util.register_static
-class Remark:
-    """A host-side object on a pytree. All remarks compare equal, so they never cause a compilation."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Remark)
 
 
 def is_traced(*trees: Any) -> bool:

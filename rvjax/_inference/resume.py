@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.pytree import float_dtype
+from rvjax._core.remarks import data_leaves
 from rvjax._planning.plan import Request, Sampling, make_plan
 from rvjax._storage import archive
 from rvjax._storage.archive import FilePath
@@ -23,7 +24,7 @@ _SIZES = ("num_chains", "num_draws", "num_warmup", "thin")
 def digest(tree: Any) -> str:
     """Of the arrays' values as the computation sees them, whatever types they came in."""
     summary = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
+    for leaf in data_leaves(tree):
         array = np.asarray(leaf)
         summary.update(
             repr(array.shape).encode() + array.astype(float_dtype() if array.dtype.kind == "f" else np.int64).tobytes()

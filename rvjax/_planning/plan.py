@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from rvjax._core import hardware
 from rvjax._core.checks import as_count, check_memory
+from rvjax._core.remarks import data_leaves
 from rvjax._pilot.tuning import Pilot
 from rvjax._planning import sizes
 from rvjax.models._base import Description, Model
@@ -229,7 +229,7 @@ def _plan_blocks(model: Model, facts: Description, request: Request, usual: size
         count *= 4  # it keeps one state of each simulation
     count = request.num_simulations or count
     if not method.simulates:  # each draw of a block then holds a copy of the data
-        count, block = 1, int(np.clip(2**22 // max(1, sum(map(np.size, jax.tree.leaves(model)))), 1, 1024))
+        count, block = 1, int(np.clip(2**22 // max(1, sum(map(np.size, data_leaves(model)))), 1, 1024))
     pieces = -(-count // block)
     width = -(-count // pieces)
     height = min(block // width * method.draws_per_replica, total)

@@ -12,6 +12,7 @@ from rvjax._core import random
 from rvjax._core.batching import map_in_batches
 from rvjax._core.checks import as_count, check_memory
 from rvjax._core.pytree import full_precision, is_staging, is_traced
+from rvjax._core.remarks import Remark
 from rvjax._inference.refinement import prepared
 from rvjax.latent._draws import Draws, Layout
 from rvjax.models._latent.base import LatentModel
@@ -39,7 +40,7 @@ def _prepare(name: str, key: Any, model: Any, draws: Any, num_draws: int) -> tup
     if not isinstance(model, LatentModel):
         raise TypeError(f"{name} needs a latent-variable model, not a {type(model).__name__}.")
     rows = as_rows(model, draws, is_staging() or is_traced(model, draws))
-    check_memory("The draws", count * len(model.labels(of_data=True)), "Lower num_draws.")
+    check_memory("The draws", count * len(model.row_labels(of_data=True).example), "Lower num_draws.")
     if not is_traced(model):
         model = prepared(model)
     # Evenly spaced draws are as nearly independent as the chains allow.
@@ -61,13 +62,20 @@ def _run(function: Callable[..., Any], models: tuple[Any, ...], keys: Any, theta
     return found
 
 
-def _layout(model: LatentModel, of_data: bool, index: np.ndarray | None = None) -> Layout:
-    index = model.labels(of_data) if index is None else index
+def _lay_out(first: int, words: tuple[Any, ...], labels: np.ndarray) -> Layout:
+    return Layout(labels[first:], *words)
+
+
+def _layout(model: LatentModel, of_data: bool, first: int = 0) -> Remark:
+    """Of its rows from `first` on."""
+    words: tuple[Any, ...]
     if not isinstance(model, Series):
-        return Layout(index, "row", "observation") if of_data else Layout(index, "group", "latent")
-    if of_data:
-        return Layout(index, "time", "observation")
-    return Layout(index, "time", "state", model.state_names(), model.is_categorical())
+        words = ("row", "observation") if of_data else ("group", "latent")
+    elif of_data:
+        words = ("time", "observation")
+    else:
+        words = ("time", "state", model.state_names(), model.is_categorical())
+    return model.row_labels(of_data).map(functools.partial(_lay_out, first, words))
 
 
 def _latents(model: LatentModel, key: jax.Array, theta: jax.Array) -> Any:
@@ -129,6 +137,6 @@ def forecast(
         raise TypeError("forecast needs a model in time. For new groups, use predict(conditional=False).")
     model, keys, thetas = _prepare("forecast", key, model, draws, num_draws)
     longer = model.extended(ahead, covariates)
-    (later, seen), index = _run(_ahead, (model, longer), keys, thetas), longer.labels()[len(model.labels()) :]
-    observations = None if seen is None else Draws(seen, _layout(model, True, index))
-    return Forecast(Draws(later, _layout(model, False, index)), observations)
+    later, seen = _run(_ahead, (model, longer), keys, thetas)
+    observations = None if seen is None else Draws(seen, _layout(longer, True, model.num_rows()))
+    return Forecast(Draws(later, _layout(longer, False, model.num_rows())), observations)

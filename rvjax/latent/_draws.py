@@ -1,5 +1,6 @@
 """Posterior draws of something with a row for each time or group."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,10 +29,13 @@ class Draws(Pytree):
         values: Shaped (draws, rows, ...), or a pytree of such arrays if the states are one.
     """
 
-    static = ("_ranks",)
+    static = ("_ranks", "_num_states")
+    _num_states = 0  # where the model names them
 
-    def __init__(self, values: Any, layout: Layout) -> None:
-        self.values, self._layout = values, Remark(layout)
+    def __init__(self, values: Any, layout: Layout | Remark) -> None:
+        self.values = values
+        self._layout = layout if isinstance(layout, Remark) else Remark(layout)
+        self._num_states = len(self._layout.example.entries)
         self._ranks = tuple(leaf.ndim for leaf in jax.tree.leaves(values))
 
     def layout(self) -> Layout:
@@ -45,8 +49,8 @@ class Draws(Pytree):
 
     @property
     def index(self) -> np.ndarray:
-        """Each row's time or group."""
-        return self.layout().labels
+        """Each row's time or group. In a batch whose members' differ, the batch's axes come first."""
+        return self._layout.stacked(operator.attrgetter("labels"))
 
     @property
     def mean(self) -> Any:
@@ -72,7 +76,7 @@ class Draws(Pytree):
         """Of each whole-number state, on a last axis. Under `jit`, give the number of states."""
         if not all(jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == bool for x in jax.tree.leaves(self.values)):
             raise TypeError("probabilities needs states that are whole numbers. Use band or mean.")
-        count = num_states or len(self.layout().entries) or 1 + max(int(x.max()) for x in jax.tree.leaves(self.values))
+        count = num_states or self._num_states or 1 + max(int(x.max()) for x in jax.tree.leaves(self.values))
         return self._over_draws(lambda x, axis: jax.nn.one_hot(x.astype(int), count).mean(axis))
 
     def columns(self) -> dict[str, np.ndarray]:
@@ -101,4 +105,5 @@ class Draws(Pytree):
 
     def __repr__(self) -> str:
         shapes = jax.tree.map(lambda leaf: str(leaf.shape), self.values)
-        return f"Draws({self.layout().name}, shaped {shapes}: draws, then a row for each {self.layout().rows})"
+        layout = self._layout.example
+        return f"Draws({layout.name}, shaped {shapes}: draws, then a row for each {layout.rows})"

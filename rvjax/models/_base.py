@@ -156,7 +156,7 @@ class Model(Pytree, abc.ABC):
 
     def notes(self) -> tuple[str, ...]:
         """Warnings that follow from the data alone."""
-        return self._remarks.value
+        return tuple(dict.fromkeys(note for notes in self._remarks.distinct() for note in notes))
 
     def notes_on(self, draws: np.ndarray) -> tuple[str, ...]:
         """Warnings that follow from posterior draws, shaped (draws, parameters)."""

@@ -237,5 +237,6 @@ class ERGM(GibbsModel):
         )
 
     def __repr__(self) -> str:
+        networks = (f"  network: {describe(network)}" for network in self._network.distinct())
         notes = (f"  warning: {note}" for note in self.notes())
-        return "\n".join([super().__repr__(), f"  network: {describe(self.network())}", *notes])
+        return "\n".join([super().__repr__(), *networks, *notes])

@@ -14,6 +14,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.pytree import Array
+from rvjax._core.remarks import Remark
 from rvjax.models._base import Description, Model
 
 MAX_EXIT_SHARE = 2e-3
@@ -64,9 +65,13 @@ class LatentModel(Model):
         """New data like the observed, from these latents, or for None from new ones."""
         raise TypeError(f"A {type(self).__name__} cannot simulate data.")
 
+    def row_labels(self, of_data: bool) -> Remark:
+        """Of the rows of the latents, or of the data. It may be called under `jit`."""
+        return Remark(np.arange(self.num_groups()))
+
     def labels(self, of_data: bool = False) -> np.ndarray:
-        """Of the rows of the latents, or of the data."""
-        return np.arange(self.num_groups())
+        """`row_labels`, on the host."""
+        return self.row_labels(of_data).value
 
     def arrange(self, data: Any) -> Any:
         """Draws of `replicate`, laid out as the user gave the data. It is not for use in a program of the package."""

@@ -1,6 +1,7 @@
 """Logistic regression with a random intercept for each group."""
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -73,9 +74,8 @@ class RandomEffectsLogistic(LatentVariable):
         )
         self._init, self._layout = None, Remark((distinct, np.flatnonzero(present)[np.argsort(rows[present])]))
 
-    def labels(self, of_data: bool = False) -> np.ndarray:
-        groups, places = self._layout.value
-        return np.arange(len(places)) if of_data else groups
+    def row_labels(self, of_data: bool) -> Remark:
+        return self._layout.map(_row_numbers if of_data else operator.itemgetter(0))
 
     def latents(self, theta: jax.Array, keys: jax.Array) -> jax.Array:
         """On the scale of the log odds."""
@@ -91,7 +91,7 @@ class RandomEffectsLogistic(LatentVariable):
         return jax.random.binomial(draw_key, trials, jnp.split(chances, 2, axis=1)[0]).astype(jnp.int32)
 
     def arrange(self, data: Any) -> Any:
-        return data.reshape(len(data), -1)[:, self._layout.value[1]]
+        return data.reshape(len(data), -1)[:, self._layout.compute(operator.itemgetter(1))]
 
     def describe(self) -> Description:
         return super().describe()._replace(traits=("latent",))  # the proposal is built in
@@ -99,6 +99,10 @@ class RandomEffectsLogistic(LatentVariable):
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         """The fit with no random effects, and a standard normal on log_sd."""
         return jax.vmap(_log_joint, in_axes=(None, None, 0))(0.0, theta, self._data).sum() - theta[-1] ** 2 / 2
+
+
+def _row_numbers(layout: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    return np.arange(len(layout[1]))
 
 
 def _binomial(

@@ -113,7 +113,9 @@ class Autologistic(LatticeModel):
         return self._replace(_geometry=self._geometry._replace(present=self._unseen), _held=self._spins, _unseen=None)
 
     def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *self._description.value, *(f"  warning: {x}" for x in self.notes())])
+        return "\n".join(
+            [super().__repr__(), *sum(self._description.distinct(), ()), *(f"  warning: {x}" for x in self.notes())]
+        )
 
 
 def _as_columns(covariates: Any, inside: np.ndarray) -> list[tuple[str, np.ndarray]]:

@@ -15,6 +15,7 @@ from rvjax.models._sde.bridge import Field, Observation
 from rvjax.models._sde.inputs import as_coefficients
 from rvjax.models._series.guide import Guide, Path, Steps
 from rvjax.models._series.series import MAX_GUIDED_SIZE, Series
+from rvjax.models._series.timeline import Timeline
 
 _ATTEMPTS = 100  # at a simulated step that stays in the state space
 
@@ -146,17 +147,19 @@ class Diffusion(Series):
         return model
 
     def extended(self, ahead: Any, covariates: Any) -> Self:
-        model, counts = super().extended(ahead, covariates), self._gap_counts()
-        times = model._timeline.value.numbers()
-        gaps = np.diff(times)[len(counts) :]
+        model = super().extended(ahead, covariates)
+        gaps, grid = model._timeline.compute(self._later_gaps)
         model._steps = jnp.concatenate([self._steps, gaps / (self._num_latent + 1)])
-        if self._grid is not None:  # no step is longer than the model's longest
-            longest = (np.diff(times)[: len(counts)] / counts).max()
-            model._grid = (
-                *self._grid,
-                *np.maximum(np.ceil(np.round(gaps / longest, 6)), counts.min()).astype(int).tolist(),
-            )
-        return model
+        return model if grid is None else model._replace(_grid=grid)
+
+    def _later_gaps(self, timeline: Timeline) -> tuple[np.ndarray, Grid | None]:
+        """The gaps beyond its own, and a grid for all of them in which no step is longer than its longest."""
+        counts = self._gap_counts()
+        known, later = np.split(np.diff(timeline.numbers()), [len(counts)])
+        if self._grid is None:
+            return later, None
+        needed = np.ceil(np.round(later / (known / counts).max(), 6))
+        return later, (*self._grid, *np.maximum(needed, counts.min()).astype(int).tolist())
 
     def _simulate(
         self, key: jax.Array, theta: jax.Array, first_gap: int, start: Array, restarts: Array = None

@@ -1,6 +1,8 @@
 """A model of one series in time. Where its path is a sequence of `Steps`, the guided filter serves it."""
 
 import abc
+import functools
+import operator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,6 +13,7 @@ from jax.errors import TracerArrayConversionError, UnexpectedTracerError
 from rvjax._core import random
 from rvjax._core.checks import as_count, check_memory
 from rvjax._core.pytree import Array, Remark, float_dtype, take
+from rvjax._core.remarks import Memo
 from rvjax.models._base import Description
 from rvjax.models._latent.base import LatentModel, Weights
 from rvjax.models._latent.particle_filter import Generation, average_lineages, draw_lineage, summarise
@@ -31,7 +34,7 @@ class Series(LatentModel):
     _tuning = Remark(None)  # in a tuned model: the model as it was built, and the pilot's choices
 
     def _set_up(self, timeline: Timeline, covariates: Any, num_particles: Any, usual: int, proposal: Any) -> None:
-        self._timeline, self._pilots = Remark(timeline), Remark({})
+        self._timeline, self._pilots = Remark(timeline), Memo()
         self._covariates = read_covariates(covariates, len(timeline.labels))
         self._chooses_particles = num_particles is None
         self._num_particles = as_count("num_particles", usual if num_particles is None else num_particles, 2)
@@ -131,11 +134,15 @@ class Series(LatentModel):
 
     # The pilot's choices.
 
+    def _fingerprint(self) -> tuple[int, int]:
+        structure: Any = jax.tree.structure(self)
+        return hash(tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(self))), hash(structure.node_data())
+
     def tuned(self) -> Self:
         if self._tuning.value is not None:
             return self
         # Copies with other leaves, or in another precision, share the store but not an entry.
-        entry = (float_dtype(), hash(tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(self))))
+        entry = (float_dtype(), self._fingerprint())
         if entry not in self._pilots.value:
             with jax.core.eval_context(), np.errstate(all="ignore"):
                 try:
@@ -147,7 +154,8 @@ class Series(LatentModel):
     def with_choices(self, choices: dict[str, Any] | None) -> Self:
         found = choices or {}
         model = self._on_grid(found.get("grid"))._replace(
-            _tuning=Remark((self, choices)), _remarks=Remark((*self.notes(), *found.get("notes", ())))
+            _tuning=Remark((self, choices), identity=(self._fingerprint(), choices)),
+            _remarks=Remark((*self.notes(), *found.get("notes", ()))),
         )
         model._has_score = found.get("has_score", True)
         if self._chooses_particles:
@@ -194,8 +202,11 @@ class Series(LatentModel):
             return self._at_rows(self._try(theta, keys[0])[1].states)
         return self._own_run(theta, keys[0])[1]
 
-    def labels(self, of_data: bool = False) -> np.ndarray:
-        return self._timeline.value.labels
+    def row_labels(self, of_data: bool) -> Remark:
+        return self._timeline.map(operator.attrgetter("labels"))
+
+    def num_rows(self) -> int:
+        return len(self._timeline.example.labels)
 
     def is_categorical(self) -> bool:
         """Whether a state is the number of one of a few classes."""
@@ -207,16 +218,17 @@ class Series(LatentModel):
 
     def extended(self, ahead: Any, covariates: Any) -> Self:
         """With later times and their covariates, for `draw_rows` and `emit` alone."""
-        timeline, known = self._timeline.value.extended(ahead), len(self.labels())
-        check_memory("The forecast", 1000 * len(timeline.labels), "Look less far ahead.")
-        later = read_covariates(covariates, len(timeline.labels) - known)
+        timeline = self._timeline.map(functools.partial(Timeline.extended, ahead=ahead))
+        count = len(timeline.example.labels)
+        check_memory("The forecast", 1000 * count, "Look less far ahead.")
+        later = read_covariates(covariates, count - self.num_rows())
         shapes = [jax.tree.map(lambda leaf: str(leaf.shape[1:]), tree) for tree in (self._covariates, later)]
         if shapes[0] != shapes[1]:
             raise ValueError(
                 f"covariates for the later times must have rows like the model's, {shapes[0]}, not {shapes[1]}."
             )
         joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), self._covariates, later)
-        return self._replace(_timeline=Remark(timeline), _times=timeline.numbers(), _covariates=joined)
+        return self._replace(_timeline=timeline, _times=timeline.compute(Timeline.numbers), _covariates=joined)
 
     @abc.abstractmethod
     def draw_rows(self, key: jax.Array, theta: jax.Array, first: int, before: Any) -> Any:
