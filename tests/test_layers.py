@@ -107,6 +107,7 @@ def test_only_the_doors_ask_whether_values_are_traced():
         "adapters/_axes.py",
         "priors.py",
         "latent/_drawing.py",
+        "latent/_draws.py",
         "models/_base.py",
         "models/_state_space/route_choice.py",
     }

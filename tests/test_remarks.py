@@ -68,7 +68,7 @@ def diffusion(x, theta):
 
 
 def test_a_forecast_under_jit_and_vmap_uses_each_models_own_times():
-    """Brownian motion from 0 with unit drift and a variance of 0.01 per unit of time, whose mean is the time that has passed."""
+    """Brownian motion from 0, with a drift of 1 and a variance of 0.01 per unit of time."""
 
     def build(gap):
         prior = priors.Gamma(shape=2, scale=1)

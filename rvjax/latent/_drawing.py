@@ -11,11 +11,12 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.batching import map_in_batches
 from rvjax._core.checks import as_count, check_memory
-from rvjax._core.pytree import full_precision, is_staging, is_traced
+from rvjax._core.pytree import float_dtype, full_precision, is_staging, is_traced, namespace
 from rvjax._core.remarks import Remark
 from rvjax._inference.refinement import prepared
 from rvjax.latent._draws import Draws, Layout
 from rvjax.models._latent.base import LatentModel
+from rvjax.models._picking import Trouble, pass_on, resample, trouble_of, weights_of
 from rvjax.models._series.series import Series
 from rvjax.models._support import as_rows
 
@@ -34,8 +35,8 @@ class Forecast(NamedTuple):
     observations: Draws | None
 
 
-def _prepare(name: str, key: Any, model: Any, draws: Any, num_draws: int) -> tuple[Any, Any, Any]:
-    """The tuned model, and a key and a theta for each draw."""
+def _prepare(name: str, key: Any, model: Any, draws: Any, num_draws: int) -> tuple[Any, Any, Any, Trouble]:
+    """The tuned model, a key and a theta for each draw, and the warnings that came with the thetas."""
     words, count = random.as_key(key), as_count("num_draws", num_draws)
     if not isinstance(model, LatentModel):
         raise TypeError(f"{name} needs a latent-variable model, not a {type(model).__name__}.")
@@ -43,8 +44,14 @@ def _prepare(name: str, key: Any, model: Any, draws: Any, num_draws: int) -> tup
     check_memory("The draws", count * len(model.row_labels(of_data=True).example), "Lower num_draws.")
     if not is_traced(model):
         model = prepared(model)
-    # Evenly spaced draws are as nearly independent as the chains allow.
-    return model, random.split(words, count), rows[np.arange(count) * len(rows) // count]
+    trouble = trouble_of(draws, is_traced(draws))
+    pass_on(trouble, stacklevel=3)
+    if (weights := weights_of(draws)) is None:
+        # Evenly spaced draws are as nearly independent as the chains allow.
+        chosen = np.arange(count) * len(rows) // count
+    else:
+        chosen = resample(weights, count, random.uniform(random.fold_in(words, 2**31), 0, (), float_dtype()))
+    return model, random.split(words, count), namespace(rows, chosen).asarray(rows)[chosen], trouble
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -89,10 +96,11 @@ def states(key: jax.Array, model: LatentModel, draws: Any, *, num_draws: int = 1
         key: A JAX key.
         model: A latent-variable model.
         draws: The result of `estimate` or `sample`; or parameter values, as a vector, as rows or as a dict by name.
+            A result's weights and warnings come with it.
         num_draws: How many to make, each at its own draw of the parameters.
     """
-    model, keys, thetas = _prepare("states", key, model, draws, num_draws)
-    return Draws(_run(_latents, (model,), keys, thetas), _layout(model, of_data=False))
+    model, keys, thetas, trouble = _prepare("states", key, model, draws, num_draws)
+    return Draws(_run(_latents, (model,), keys, thetas), _layout(model, of_data=False), trouble)
 
 
 def _given_latents(model: LatentModel, key: jax.Array, theta: jax.Array) -> Any:
@@ -112,9 +120,9 @@ def predict(
         conditional: True observes the posterior's states or groups again, and False draws new ones. An SDE that is seen
             exactly has nothing to observe again, so True draws each row from the observed one before it.
     """
-    model, keys, thetas = _prepare("predict", key, model, draws, num_draws)
+    model, keys, thetas, trouble = _prepare("predict", key, model, draws, num_draws)
     values = _run(_given_latents if conditional else _afresh, (model,), keys, thetas)
-    return Draws(model.arrange(values), _layout(model, of_data=True))
+    return Draws(model.arrange(values), _layout(model, of_data=True), trouble)
 
 
 def _ahead(model: Series, longer: Series, key: jax.Array, theta: jax.Array) -> tuple[Any, Any]:
@@ -135,8 +143,8 @@ def forecast(
     """
     if isinstance(model, LatentModel) and not isinstance(model, Series):
         raise TypeError("forecast needs a model in time. For new groups, use predict(conditional=False).")
-    model, keys, thetas = _prepare("forecast", key, model, draws, num_draws)
+    model, keys, thetas, trouble = _prepare("forecast", key, model, draws, num_draws)
     longer = model.extended(ahead, covariates)
     later, seen = _run(_ahead, (model, longer), keys, thetas)
-    observations = None if seen is None else Draws(seen, _layout(longer, True, model.num_rows()))
-    return Forecast(Draws(later, _layout(longer, False, model.num_rows())), observations)
+    observations = None if seen is None else Draws(seen, _layout(longer, True, model.num_rows()), trouble)
+    return Forecast(Draws(later, _layout(longer, False, model.num_rows()), trouble), observations)

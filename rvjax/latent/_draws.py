@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.extras import require
-from rvjax._core.pytree import Array, Pytree, Remark
+from rvjax._core.messages import Findings, messages
+from rvjax._core.pytree import Array, Pytree, Remark, is_traced
+from rvjax.models._picking import Trouble
 
 
 class Layout(NamedTuple):
@@ -31,9 +33,14 @@ class Draws(Pytree):
 
     static = ("_ranks", "_num_states")
     _num_states = 0  # where the model names them
+    _status: Array = None
+    _warnings = Remark(())
 
-    def __init__(self, values: Any, layout: Layout | Remark) -> None:
+    def __init__(self, values: Any, layout: Layout | Remark, trouble: Trouble | None = None) -> None:
         self.values = values
+        if trouble is not None:
+            self._warnings = Remark(trouble.texts)
+            self._status = trouble.status
         self._layout = layout if isinstance(layout, Remark) else Remark(layout)
         self._num_states = len(self._layout.example.entries)
         self._ranks = tuple(leaf.ndim for leaf in jax.tree.leaves(values))
@@ -51,6 +58,13 @@ class Draws(Pytree):
     def index(self) -> np.ndarray:
         """Each row's time or group. In a batch whose members' differ, the batch's axes come first."""
         return self._layout.stacked(operator.attrgetter("labels"))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the posterior draws that these were made at."""
+        status = 0 if self._status is None else int(np.bitwise_or.reduce(np.ravel(self._status).astype(int)))
+        texts = (text for texts in self._warnings.distinct() for text in texts)
+        return (*dict.fromkeys(texts), *messages(status, Findings({}, ())))
 
     @property
     def mean(self) -> Any:
@@ -106,4 +120,5 @@ class Draws(Pytree):
     def __repr__(self) -> str:
         shapes = jax.tree.map(lambda leaf: str(leaf.shape), self.values)
         layout = self._layout.example
-        return f"Draws({layout.name}, shaped {shapes}: draws, then a row for each {layout.rows})"
+        notes = "".join(f"\n  warning: {text}" for text in (() if is_traced(self._status) else self.warnings))
+        return f"Draws({layout.name}, shaped {shapes}: draws, then a row for each {layout.rows}){notes}"

@@ -11,6 +11,7 @@ from rvjax._core.checks import as_count
 from rvjax._networks.terms import design
 from rvjax._networks.terms.statistics import Curved
 from rvjax.models._ergm.ergm import ERGM
+from rvjax.models._picking import trouble_of
 from rvjax.networks._simulation import adjacencies, choose_thetas
 
 MODEL = "model statistics"
@@ -29,11 +30,13 @@ class GoodnessOfFit:
         observed: A vector of counts for each.
         simulated: An array (networks, values) for each.
         statistic_names: A label for each of the model statistics.
+        warnings: Those of the posterior draws.
     """
 
     observed: dict[str, np.ndarray]
     simulated: dict[str, np.ndarray]
     statistic_names: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def p_values(self) -> dict[str, np.ndarray]:
         """Two-sided predictive tail probabilities of each observed count."""
@@ -48,7 +51,7 @@ class GoodnessOfFit:
         for name, p in self.p_values().items():
             outside = [self.statistic_names[k] if name == MODEL else k for k in np.flatnonzero(p < 0.05).tolist()]
             lines.append(f"{name}: outside the 95% range at {outside}" if outside else f"{name}: within the 95% range")
-        return "\n".join(lines)
+        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
 
 def _distributions(adjacency: np.ndarray, directed: bool) -> dict[str, np.ndarray]:
@@ -89,4 +92,5 @@ def goodness_of_fit(key: jax.Array, model: ERGM, draws: Any, *, num_networks: in
 
     simulated = [summarise(ties & seen) for ties in adjacencies(run_key, model, thetas)]
     stacked = {name: np.stack([x[name] for x in simulated]) for name in simulated[0]}
-    return GoodnessOfFit(summarise(network.adjacency), stacked, tuple(x.label for x in statistics))
+    names = tuple(x.label for x in statistics)
+    return GoodnessOfFit(summarise(network.adjacency), stacked, names, trouble_of(draws).texts)

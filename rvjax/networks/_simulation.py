@@ -18,6 +18,7 @@ from rvjax._networks.writing import write
 from rvjax._pilot.length import choose_length
 from rvjax._planning import sizes
 from rvjax.models._ergm.ergm import ERGM
+from rvjax.models._picking import pass_on, resample, trouble_of, weights_of
 from rvjax.models._support import as_rows
 from rvjax.priors import Flat
 
@@ -26,13 +27,17 @@ _BLOCK, _BLOCKS_AT_ONCE = 8, 8
 
 
 def choose_thetas(key: Any, model: ERGM, draws: Any, count: int, name: str) -> np.ndarray:
-    """`count` rows of the draws, at random. They need not be likely under the prior."""
+    """`count` rows of the draws, at random by any weights. They need not be likely under the prior."""
     if not isinstance(model, ERGM):
         raise TypeError(f"{name} needs an ERGM, not a {type(model).__name__}.")
     rows = as_rows(model._replace(prior=Flat()), draws)
     if (rows[:, model.curves().decays] < 0).any():
         raise ValueError("A decay must not be negative.")
-    return rows[np.resize(np.random.default_rng(key).permutation(len(rows)), count)]
+    pass_on(trouble_of(draws), stacklevel=3)
+    generator = np.random.default_rng(key)
+    if (weights := weights_of(draws)) is not None:
+        rows = rows[resample(weights, count, generator.random())]
+    return rows[np.resize(generator.permutation(len(rows)), count)]
 
 
 @jax.jit
