@@ -14,6 +14,7 @@ import numpy as np
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.checks import as_finite
+from rvjax._core.provenance import Provenance
 from rvjax._core.status import Status
 from rvjax._result import inheritance, inputs, views
 from rvjax._result.approximate import with_lag_allowance
@@ -51,8 +52,9 @@ def _reduce(
         control=control,
         weights=None if result.weights is None else views.per_draw(result, result.weights)[..., 0],
         bounds=inheritance.bounds(result),
+        has_chains=True,
     )
-    new = inheritance.with_trouble_of(result, new)
+    new = inheritance.with_trouble_of(Provenance.of_result(result), new)
     new = dataclasses.replace(
         new,
         status=new.status & ~(Status.HEAVY_TAILS.value * bounded),
@@ -77,7 +79,7 @@ def sd(result: Estimate, *, control: Control = Polynomial()) -> Estimate:
         control: As in `reduce_variance`.
     """
     squares = _centred(result, control) ** 2
-    rough = np.sqrt(squares.mean((0, 1)))
+    rough = np.sqrt((views.weights(result) * squares).mean((0, 1)))
     # Averaging the root's tangent is a Newton step, and its mcse is the delta method's.
     for _ in range(2):
         spread = _reduce(
@@ -105,8 +107,9 @@ def covariance(result: Estimate, *, control: Control = Polynomial()) -> Estimate
 
 def _allow_for_rarity(estimate: Estimate, hits: Any) -> Estimate:
     """An event that was never seen, or always, has no sample variance but is not known exactly."""
-    count = views.per_draw(estimate, estimate.draws)[..., 0].size
-    one_sided = jax.tree.map(lambda leaf: np.ptp(np.asarray(leaf, float), axis=(0, 1)) == 0, hits)
+    weights = views.weights(estimate)[..., 0]
+    count = weights.sum() ** 2 / (weights**2).sum()
+    one_sided = jax.tree.map(lambda leaf: np.ptp(np.asarray(leaf, float)[weights > 0], axis=0) == 0, hits)
     if not any(np.any(leaf) for leaf in jax.tree.leaves(one_sided)):
         return estimate
     floor = jax.tree.map(lambda mcse, flat: np.where(flat, np.maximum(mcse, 3 / count), mcse), estimate.mcse, one_sided)
@@ -154,6 +157,12 @@ def _versus_plain(
     return with_lag_allowance(both)
 
 
+def _effective_count(weights: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """How many equal weights the members of each set are worth. The sets are shaped (chains, draws, ...)."""
+    total, squares = (np.einsum("cd,cd...->...", weights[..., 0] ** power, members) for power in (1, 2))
+    return total**2 / np.where(squares > 0, squares, 1)
+
+
 def _labels(result: Estimate, template: str, rows: np.ndarray) -> list[str]:
     return [
         template.format(name, f"{x:g}") for row in rows for name, x in zip(result.parameter_names, row, strict=True)
@@ -194,8 +203,8 @@ def density(
     labels = np.reshape(np.array(_labels(result, "p({} = {})", points), object), points.shape)[:, chosen]
     curve = _versus_plain(result, smooth, plain, control, labels.ravel().tolist())
     # Far in a tail a handful of draws decide the value, and their spread is no guide to its error.
-    below = (_draws(result)[:, :, None] <= points).sum((0, 1))[:, chosen]
-    sparse = np.minimum(below, len(marginals.z) - below) < 30
+    below = (_draws(result)[:, :, None] <= points)[..., chosen]
+    sparse = np.minimum(*(_effective_count(views.weights(result), side) for side in (below, ~below))) < 30
     cautious = np.maximum(curve.mcse, np.hypot(curve.plain_mcse, curve.mean - curve.plain_mean))
     return dataclasses.replace(curve, mcse=np.where(sparse, cautious, curve.mcse))
 

@@ -11,7 +11,7 @@ A result's `context` holds these words about its call:
 | own_simulator, own_density, own_proposal, own_transition | supplied this function |
 | simulated_transition, diffusion | had a transition with no density; had an SDE |
 | sampler_length, score_length | set the length of these simulations, in place of the default |
-| numpyro, pymc, blackjax, smc | came through an adapter |
+| numpyro, pymc, stan, blackjax, smc | had draws from this sampler |
 | evidence, recommend, simulate | was `log_evidence` or `recommend`, or one that simulates networks |
 | summary | was one of `rvjax.summaries` |
 | x64 | ran in double precision |
@@ -26,6 +26,7 @@ _LONGER_RUN = (
     ("recommend", "Raise num_draws."),
     ("numpyro", "Raise num_samples or num_warmup in MCMC."),
     ("pymc", "Raise draws or tune in pymc.sample."),
+    ("stan", "Raise Stan's number of sampling or warm-up iterations."),
     ("smc", "Use more particles, and more MCMC steps after each resampling."),
     ("blackjax", "Run the chains for longer, or raise burn_in."),
     ("", "Run the chains for longer, or drop more of their early draws."),
@@ -151,6 +152,7 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
         ),
         ("numpyro", "Reparametrise the model (non-centred, if it is hierarchical), or raise target_accept_prob."),
         ("pymc", "Reparametrise the model (non-centred, if it is hierarchical), or raise target_accept."),
+        ("stan", "Reparametrise the model (non-centred, if it is hierarchical), or raise adapt_delta."),
         ("", "Reparametrise the model (non-centred, if it is hierarchical), or take smaller steps."),
     ),
     Status.UNADJUSTED: (("", "Use a sampler with an accept step, or check that smaller steps give the same answer."),),

@@ -9,6 +9,7 @@ import numpy as np
 
 from rvjax._core import status as limits
 from rvjax._core.advice import advise
+from rvjax._core.pytree import Array, namespace
 from rvjax._core.status import Status
 
 
@@ -60,6 +61,7 @@ def _derived(figures: Mapping[str, Any]) -> dict[str, Any]:
 
 
 _G, _THETA, _UNRELIABLE = "names", "parameter_names", ", so the mcse is unreliable"
+_SIZES = {"num_draws", "num_sweeps"}  # which clauses quote, but which describe the result as it stands
 _TROUBLES = {
     Status.NON_FINITE: "Some draws, scores, weights or values of g are NaN, infinite or out of range",
     Status.WRONG_SIMULATOR: "The simulator does not draw from log_density, so the result is that of neither",
@@ -152,6 +154,19 @@ _CLAUSES = {
     Status.NOT_COALESCED: [_Clause("uncoalesced_share", "{x:.1%} of them, after 32,768 sweeps")],
     Status.INTERRUPTED: [_Clause("num_draws", "this result has the {x} draws of each chain that were finished")],
 }
+
+
+def merge_figures(
+    earlier_status: Array, earlier: Mapping[str, Any], later_status: Array, later: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The later figures, except that trouble which only the earlier stage met keeps the figures that showed it."""
+    merged, xp = {**earlier, **later}, namespace(earlier_status, later_status, dict(earlier), dict(later))
+    for flag, clauses in _CLAUSES.items():
+        is_earlier = (earlier_status & ~later_status & flag.value) > 0
+        for name in {clause.figure for clause in clauses if clause.of != _G} - _SIZES:
+            if name in earlier and name in later and np.shape(earlier[name]) == np.shape(later[name]):
+                merged[name] = xp.where(is_earlier, earlier[name], later[name])
+    return merged
 
 
 def explain_status(status: int, found: Findings) -> dict[int, str]:

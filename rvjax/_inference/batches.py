@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rvjax._core import random
+from rvjax._core.messages import merge_figures
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax._inference.blocks import Scores
@@ -31,6 +32,7 @@ class Batches:
     sampler_status: int = 0
     details: dict[str, Array] = dataclasses.field(default_factory=dict)
     context: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     _score_status: int = 0
     _is_biased: bool = False
     _tuning: Tuning | None = None
@@ -44,8 +46,13 @@ class Batches:
 
     def add(self, chains: Chains) -> None:
         """Scores the draws, unless they come with scores."""
-        self.sampler_status, self.context = self.sampler_status | int(chains.status), chains.context
-        self.details |= chains.details
+        divergent = [part["num_divergent"] for part in (self.details, chains.details) if "num_divergent" in part]
+        self._record(int(chains.status), chains.details)
+        if divergent:
+            self.details["num_divergent"] = np.sum(divergent, dtype=np.int32)
+        self.sampler_status |= int(chains.status)
+        self.context = chains.context
+        self.notes = chains.notes
         draws = np.asarray(chains.draws)
         if chains.scores is None:
             self._score(draws)
@@ -68,7 +75,11 @@ class Batches:
                 self._is_biased = is_short or bias.exceeds_mcse(result, tuning.remaining_bias)
                 return result
             self._tuning, self._scored, doublings = tuning._replace(length=2 * tuning.length), [], doublings + 1
+            self._score_status = 0  # it was that of the scores just discarded
             self._score(draws)
+
+    def _record(self, status: int, figures: dict[str, Array]) -> None:
+        self.details = merge_figures(self.sampler_status | self._score_status, self.details, status, figures)
 
     def _joined(self, part: str) -> np.ndarray:
         return np.concatenate([getattr(scores, part) for _, scores in self._scored], axis=1)
@@ -83,8 +94,8 @@ class Batches:
             self.plan = self.plan._replace(blocks=blocks)
         blocks = self.plan.blocks
         scores = score_on_host(self._next_key(), self.model, draws, blocks, self._tuning, self.devices, self.monitor)
+        self._record(int(scores.status), scores.figures)
         self._score_status |= int(scores.status)
-        self.details |= scores.figures
         if blocks.method.simulates:
             self.details["num_simulations"] = np.int32(blocks.num_simulations)
         scored, unscored = np.split(draws, [scores.final.shape[1]], axis=1)

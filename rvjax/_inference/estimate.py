@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,8 +11,9 @@ import numpy as np
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core import devices as placement
-from rvjax._core import random
+from rvjax._core import labelled, random
 from rvjax._core.checks import as_finite
+from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, float_dtype
 from rvjax._core.status import Status
 from rvjax._inference.audit import with_audit
@@ -27,9 +28,9 @@ from rvjax._inference.scoring import compile_scoring
 from rvjax._inference.stages import check_eager
 from rvjax._planning import growth
 from rvjax._planning.plan import Plan, Request, make_plan
-from rvjax._result import views
+from rvjax._result import inheritance, views
 from rvjax._result.estimate import Estimate
-from rvjax._result.inputs import Structure
+from rvjax._result.inputs import Structure, as_weights
 from rvjax._result.reduce import check_control, compile_fit, reduce_variance
 from rvjax._storage.archive import FilePath
 from rvjax.models._base import Model
@@ -75,7 +76,8 @@ def estimate(
         g: A JAX function from one parameter vector to a scalar, array or pytree.
             By default the parameters.
         draws: Posterior draws from any sampler, which skips sampling: an array, or with the parameters' names an
-            `InferenceData`, a `DataTree`, an xarray object, a DataFrame or a dict.
+            `InferenceData`, a `DataTree`, an xarray object, a DataFrame or a dict. An earlier result's
+            weights and warnings carry over, and so do divergences that the draws record.
         num_draws: Draws kept from each chain. A run of the default length that has nearly converged is doubled,
             once, or with `Langevin` twice.
         num_chains: Chains, which advance together.
@@ -107,7 +109,7 @@ def estimate(
     sampling = (sampler, num_chains, num_draws, num_warmup, thin, init)
     if draws is not None and any(setting is not None for setting in (*sampling, target, max_draws)):
         raise ValueError("draws= skips sampling, so leave out sampler, num_draws, target_mcse and the like.")
-    given, has_chains = (None, True) if draws is None else _as_chains(model, draws)
+    given, has_chains, weights = (None, True, None) if draws is None else _read_draws(model, draws)
 
     num_points = None if given is None else given.draws[..., 0].size
     request = Request(*sampling, chunk_size, score_method, num_simulations, target, max_draws, num_points)
@@ -119,7 +121,11 @@ def estimate(
     def reduce(*arrays: np.ndarray) -> Estimate:
         points, scores = (array if has_chains else array[0] for array in arrays)
         usable = Polynomial() if monitor.was_interrupted else control  # the default takes any number of draws
-        return reduce_variance(points, scores, g, control=usable, bounds=model.bounds, has_chains=has_chains)
+        # An interrupt leaves only the first draws of each chain.
+        kept = None if weights is None else weights[:, : arrays[0].shape[1]].reshape(points.shape[:-1])
+        return reduce_variance(
+            points, scores, g, control=usable, weights=kept, bounds=model.bounds, has_chains=has_chains
+        )
 
     def score_reduce_and_report(chains: Chains) -> Estimate:
         is_audited = "simulator_slope" in batches.details
@@ -164,11 +170,20 @@ def _prepare(
     return plan._replace(uses_sampler_scores=uses_scores), Monitor(saved)
 
 
-def _as_chains(model: Model, draws: Any) -> tuple[Chains, bool]:
-    """Given draws, and whether they came with an axis of chains. Those from `sample` keep its warnings."""
-    grid, shape = as_grid(model, draws)
-    source = draws if isinstance(draws, Chains) else Chains(grid, None, None, 0, model.parameter_names)
-    return dataclasses.replace(source, draws=grid, scores=None), len(shape) == 3
+class _Given(NamedTuple):
+    chains: Chains  # with the warnings that hold whatever the scores
+    has_chains: bool  # whether the draws came with such an axis
+    weights: np.ndarray | None  # (chains, draws)
+
+
+def _read_draws(model: Model, draws: Any) -> _Given:
+    found = labelled.read("draws", draws, only=model.parameter_names)
+    grid, shape = as_grid(model, draws if found is None else found)
+    source = inheritance.for_new_scores(found.provenance if found and found.provenance else Provenance())
+    details = dict(source.details)
+    chains = Chains(grid, None, None, source.status, model.parameter_names, details, source.context, source.notes)
+    weights = None if found is None or found.weights is None else as_weights(found.weights, shape[:-1])
+    return _Given(chains, len(shape) == 3, weights)
 
 
 def _more_draws(plan: Plan, result: Estimate) -> int:

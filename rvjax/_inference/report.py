@@ -6,7 +6,8 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from rvjax._core.messages import Findings
+from rvjax._core.messages import Findings, merge_figures
+from rvjax._core.provenance import resample
 from rvjax._core.status import Status
 from rvjax._inference.batches import Batches
 from rvjax._planning.plan import Blocks
@@ -29,7 +30,9 @@ def report(result: Estimate, batches: Batches, of_parameters: bool) -> Estimate:
     model, plan = batches.model, batches.plan
     draws, values = (np.concatenate(views.per_draw(result, tree)) for tree in (result.draws, result.values))
     edge = find_undeclared_edge(model, draws)
+    draws, values = (resample(rows, result.weights) for rows in (draws, values))
     doubts = batches.score_status() & _BIASES_SCORES | Status.UNDECLARED_BOUND * bool(np.isfinite(edge).any())
+    doubts |= int(batches.details.get("fell_back", 0))  # that of the run behind given draws
     if not model.describe().has_score:  # then of course its scores fail their checks
         details = {**result.details, "fell_back": result.details["fell_back"] & ~Status.SCORE_MISMATCH.value}
         result = dataclasses.replace(result, status=result.status & ~Status.SCORE_MISMATCH.value, details=details)
@@ -41,10 +44,9 @@ def report(result: Estimate, batches: Batches, of_parameters: bool) -> Estimate:
     if is_approximate and not result.details["fell_back"]:
         result = with_corrected_sd(result)
 
-    status, details = (
-        batches.status() | int(result.status),
-        {**batches.details, **result.details, "undeclared_edge": edge},
-    )
+    status = batches.status() | int(result.status)
+    details = merge_figures(batches.status(), batches.details, int(result.status), result.details)
+    details["undeclared_edge"] = edge
     if plan.target_mcse is not None:
         details["target_mcse"] = plan.target_mcse
     result = dataclasses.replace(
@@ -53,7 +55,7 @@ def report(result: Estimate, batches: Batches, of_parameters: bool) -> Estimate:
         details=details,
         names=model.parameter_names if of_parameters else result.names,
         parameter_names=model.parameter_names,
-        notes=model.notes() + model.notes_on(draws),
+        notes=tuple(dict.fromkeys((*batches.notes, *model.notes(), *model.notes_on(draws)))),
         context=tuple(dict.fromkeys((*result.context, *batches.context, *scoring_context(model, plan.blocks)))),
         choices=(*plan.choices, *model.choices_in_words()),
     )

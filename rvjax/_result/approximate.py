@@ -29,6 +29,8 @@ def with_corrected_sd(result: Estimate) -> Estimate:
     The correction is exact for a normal posterior, and tends to zero for exact draws from any. It applies to the part
     of g that is linear in the unconstrained parameters, and removes most of the sd's Monte Carlo error too.
     """
+    if result.weights is not None:  # the draws' own law is then not the one that is reported
+        return result
     marginals = Marginals(result)
     z, (rows, size) = marginals.z, marginals.z.shape
     correlation = z.T @ z / rows

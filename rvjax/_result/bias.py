@@ -10,8 +10,9 @@ from rvjax._result.estimate import Estimate
 def _clear_move(full: Estimate, halved: Estimate, field: str) -> np.ndarray:
     """The mean difference of two series, or 0 where it is within four standard errors."""
     difference = views.per_draw(halved, getattr(halved, field)) - views.per_draw(full, getattr(full, field))
-    move = difference.mean((0, 1), dtype=float)
-    return np.where(move**2 > 16 * diagnostics.variance_of_mean(difference - move), np.abs(move), 0)
+    weights = views.weights(full)
+    move = (weights * difference).mean((0, 1))
+    return np.where(move**2 > 16 * diagnostics.variance_of_mean(weights * (difference - move)), np.abs(move), 0)
 
 
 def judge_halving(full: Estimate, halved: Estimate) -> tuple[np.ndarray, bool]:

@@ -42,6 +42,7 @@ def to_arviz(result: Any) -> Any:
     }
     layout = {"coords": {"parameter": list(result.parameter_names)}, "dims": {"score": ["parameter"]}}
     attrs = {"inference_library": "rvjax", "warnings": "\n".join(result.warnings)}
+    attrs |= {} if result.weights is None else {"weighted": "by the variable weight in sample_stats"}
     datasets = {
         group: arviz.dict_to_dataset(variables, attrs=attrs, **(layout if group == "sample_stats" else {}))
         for group, variables in groups.items()

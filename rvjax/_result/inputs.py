@@ -10,6 +10,7 @@ import numpy as np
 
 from rvjax._core import labelled
 from rvjax._core.checks import as_finite, as_real, as_tree
+from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, float_dtype, is_traced, namespace
 
 
@@ -27,25 +28,32 @@ class Named(NamedTuple):
     has_chains: bool | None
     parameter_names: tuple[str, ...] | None = None
     names: tuple[str, ...] | None = None
+    provenance: Provenance | None = None
 
 
 def read_labels(draws: Any, scores: Any, g: Any, weights: Any, has_chains: bool | None) -> Named:
     by_chain = has_chains is not False
     own, outputs = labelled.read("draws", draws, by_chain), None if callable(g) else labelled.read("g", g, by_chain)
     slopes = labelled.read("scores", scores, by_chain)
+    # The sampler's record of its run may stand in any of the three.
+    provenance = next((x.provenance for x in (own, outputs, slopes) if x and x.provenance), None)
     if own is not None and has_chains not in (None, own.has_chains):
+        if own.weights is not None and weights is None:
+            raise ValueError("These draws have weights for their own axes. Leave has_chains unset.")
         if isinstance(own.values, dict):
             raise ValueError("These draws name their own axes. Leave has_chains unset.")
         own = None
     if own is None:
         g, names = (g, None) if outputs is None else outputs[:2]
-        return Named(draws, scores if slopes is None else slopes.values, g, weights, has_chains, None, names)
+        scores = scores if slopes is None else slopes.values
+        return Named(draws, scores, g, weights, has_chains, None, names, provenance)
     if outputs is not None:
         g = own.regroup(outputs.values) if not outputs.has_chains else outputs.values
     elif hasattr(g, "shape") and not callable(g):
         g = own.regroup(g)
     names = own.labels if g is None else outputs and outputs.labels
-    return Named(own.values, _matched(own, scores, slopes), g, own.regroup(weights), own.has_chains, own.labels, names)
+    weights = own.weights if weights is None else own.regroup(weights)
+    return Named(own.values, _matched(own, scores, slopes), g, weights, own.has_chains, own.labels, names, provenance)
 
 
 def _matched(own: labelled.Labelled, scores: Any, slopes: labelled.Labelled | None) -> Any:

@@ -21,9 +21,7 @@ class Marginals:
 
     def __init__(self, result: Estimate) -> None:
         self.draws, scores = views.per_draw(result, result.draws), views.per_draw(result, result.scores)
-        weights = (
-            np.ones(self.draws.shape[:2]) if result.weights is None else views.per_draw(result, result.weights)[..., 0]
-        )
+        weights = views.weights(result)
         self.weights, size = weights.reshape(-1) / weights.sum(dtype=float), self.draws.shape[-1]
         rows = self.draws.reshape(-1, size)
         limits = (result.details.get(name, np.full(size, sign * np.inf)) for name, sign in (("low", -1), ("high", 1)))

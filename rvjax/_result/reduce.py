@@ -11,10 +11,10 @@ import numpy as np
 
 from rvjax._controls.base import Control, Problem
 from rvjax._controls.polynomial import Polynomial
-from rvjax._core import labelled
 from rvjax._core.bounds import Unconstrain
 from rvjax._core.checks import as_tree
 from rvjax._core.compilation import QuickJit
+from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, float_dtype, full_precision, is_traced
 from rvjax._result import inheritance, inputs
 from rvjax._result.approximate import with_corrected_sd, with_lag_allowance
@@ -52,8 +52,8 @@ def reduce_variance(
         draws: An array shaped (draws,), (draws, d) or (chains, draws, d), or a pytree of arrays.
             A pytree's leading axes are (chains, draws) when all its arrays share their first two
             axes and the second is the longer; otherwise its first axis is the draws. An `InferenceData`, a
-            `DataTree`, an xarray object or a DataFrame also gives its names and chains. So does an `Estimate` or
-            `Chains`, whose warnings, and any weights and bounds, carry over too.
+            `DataTree`, an xarray object or a DataFrame also gives its names, its chains and any divergences. An
+            `Estimate` or `Chains` gives its names, chains, warnings, weights and bounds.
         scores: Gradients of the log posterior, or unbiased estimates of them, shaped like `draws`.
             If both have names, they are matched by name.
         g: A function from one draw to a scalar, array or pytree, or its values at the draws.
@@ -71,15 +71,15 @@ def reduce_variance(
         >>> round(float(result.mean), 4)
         3.0
     """
-    source = draws if labelled.is_result(draws) else None
-    if isinstance(source, Estimate):
-        weights = source.weights if weights is None else weights
-        if bounds is None and (limits := inheritance.bounds(source)) is not None:
-            low, high = map(Structure.of(source.draws, 1 + source.has_chains).unflatten, limits)
-            bounds = low, high
-    draws, scores, g, weights, has_chains, parameter_names, names = inputs.read_labels(
+    earlier = draws if isinstance(draws, Estimate) else None
+    draws, scores, g, weights, has_chains, parameter_names, names, source = inputs.read_labels(
         draws, scores, g, weights, has_chains
     )
+    if source is not None and bounds is not None:
+        source = inheritance.for_new_bounds(source)
+    elif earlier is not None and (limits := inheritance.bounds(earlier)) is not None:
+        low, high = map(Structure.of(earlier.draws, 1 + earlier.has_chains).unflatten, limits)
+        bounds = low, high
     draws, scores = as_tree("draws", draws), as_tree("scores", scores)
     if inputs.shapes(draws) != inputs.shapes(scores):
         raise ValueError(
@@ -122,7 +122,7 @@ def reduce_variance(
     return jax.device_put(result if source is None else _as_heir(source, result, g is None))
 
 
-def _as_heir(source: Any, result: Estimate, of_parameters: bool) -> Estimate:
+def _as_heir(source: Provenance, result: Estimate, of_parameters: bool) -> Estimate:
     result = inheritance.with_trouble_of(source, result)
     if is_traced(result) or "langevin" not in result.context:
         return result

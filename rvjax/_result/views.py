@@ -14,6 +14,14 @@ def columns(result: Any) -> dict[str, np.ndarray]:
     }
 
 
+def weights(result: Any) -> np.ndarray:
+    """(chains, draws, 1), with mean one."""
+    if result.weights is None:
+        return np.ones((int(result.details["num_chains"]), int(result.details["num_draws"]), 1))
+    given = per_draw(result, result.weights).astype(float)
+    return given / given.mean()
+
+
 def per_draw(result: Any, tree: Any) -> np.ndarray:
     """(chains, draws, columns) from an attribute that has an entry for each draw."""
     shape = (int(result.details["num_chains"]), int(result.details["num_draws"]), -1)

@@ -1,15 +1,15 @@
 """Adds to a result what is known of the run that it came from."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
+from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status, flag_if
 from rvjax._result.estimate import Estimate
-from rvjax._result.fallback import to_plain
+from rvjax._result.inheritance import with_trouble_of
 
 
 def finite_sites(samples: Any) -> tuple[Any, tuple[str, ...]]:
@@ -37,15 +37,10 @@ def with_run_flags(
 
     `rounded_share` is the share of draws that rounding erased, or 0 if those are too few to matter.
     """
-    details, doubts = result.details, flag_if(bool(rounded_share), Status.LOW_PRECISION)
+    run = Provenance() if num_divergent is None else Provenance.of_divergences(num_divergent)
+    doubts = run.status | flag_if(bool(rounded_share), Status.LOW_PRECISION)
+    details = {**run.details, "fell_back": doubts}
     if rounded_share is not None:
-        details = {**details, "rounded_share": np.float32(rounded_share)}
-    if num_divergent is not None:
-        doubts = doubts | flag_if(num_divergent > 0, Status.DIVERGENT)
-        details = {**details, "num_divergent": num_divergent.astype(np.int32)}
-    status = result.status | flag_if(unadjusted, Status.UNADJUSTED)
-    flagged = dataclasses.replace(
-        result, status=status, details=jax.device_put(details), context=result.context + context
-    )
-    # Such draws miss a part of the posterior, and control variates would shrink the error bar around that bias.
-    return to_plain(flagged, doubts)
+        details["rounded_share"] = np.float32(rounded_share)
+    status = doubts | flag_if(unadjusted, Status.UNADJUSTED)
+    return jax.device_put(with_trouble_of(Provenance(status, details, (), context), result))

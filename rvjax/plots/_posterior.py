@@ -7,6 +7,7 @@ import numpy as np
 
 from rvjax import summaries
 from rvjax._core.checks import as_count
+from rvjax._core.provenance import resample
 from rvjax._result import intervals, views
 from rvjax._result.estimate import Estimate
 from rvjax.plots._layout import AS_TEXT, CONTROLLED, PLAIN, choose, finish, make_panels, new_figure, wrapped
@@ -25,8 +26,9 @@ def density(result: Estimate, names: Sequence[str] | None = None) -> Any:
     """
     figure, panels = make_panels(result.parameter_names, names, "")
     rows = views.per_draw(result, result.draws).reshape(-1, len(result.parameter_names))
-    weights = None if result.weights is None else views.per_draw(result, result.weights).reshape(-1)
-    points = np.linspace(np.quantile(rows, 0.005, axis=0), np.quantile(rows, 0.995, axis=0), 40)
+    weights = views.weights(result).ravel()
+    low, high = np.quantile(resample(rows, result.weights), [0.005, 0.995], axis=0)
+    points = np.linspace(low, high, 40)
     curves = summaries.density(result, points, names=[result.parameter_names[index] for index in panels])
     for place, (index, axes) in enumerate(panels.items()):
         x, middle, band = (
@@ -91,10 +93,8 @@ def pairs(result: Estimate, names: Sequence[str] | None = None, *, num_draws: in
         num_draws: The points in each panel, spaced evenly along the chains.
     """
     rows = views.per_draw(result, result.values).reshape(-1, len(result.names))
-    weights = np.ones(len(rows)) if result.weights is None else np.ravel(np.asarray(result.weights, float))
-    # Even steps through the cumulative weight thin the draws, and resample them if they are weighted.
-    shares = (np.arange(count := min(as_count("num_draws", num_draws), len(rows))) + 0.5) / count
-    points = rows[np.searchsorted(weights.cumsum() / weights.sum(), shares)]
+    weights = views.weights(result).ravel()
+    points = resample(rows, weights, min(as_count("num_draws", num_draws), len(rows)))
     is_selected = names is None and len(result.names) > _USUAL_PAIRS
     chosen = _most_correlated(points, _USUAL_PAIRS) if is_selected else choose(result.names, names, None)
     if len(chosen) > _MAX_PAIRS:

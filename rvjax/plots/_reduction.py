@@ -39,11 +39,7 @@ def running_mean(result: Estimate, names: Sequence[str] | None = None) -> Any:
     """
     figure, panels = make_panels(result.names, names, "draws per chain")
     table, grid = views.columns(result), views.per_draw(result, result.values)
-    weights = (
-        np.ones((*grid.shape[:2], 1))
-        if result.weights is None
-        else views.per_draw(result, result.weights).astype(float)
-    )
+    weights = views.weights(result)
     counts = np.arange(1, grid.shape[1] + 1)
     shown = slice(len(counts) // 20, None)
     for tree, mcse, colour, label in (

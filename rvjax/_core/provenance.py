@@ -1,0 +1,45 @@
+"""What is known of the run behind some draws. It travels with them into every result that reuses them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rvjax._core.pytree import Array
+from rvjax._core.status import Status, flag_if
+
+
+class Provenance(NamedTuple):
+    """The attributes of an `Estimate` or `Chains` that its warnings follow from."""
+
+    status: Array = 0
+    details: Mapping[str, Array] = {}
+    notes: tuple[str, ...] = ()
+    context: tuple[str, ...] = ()
+
+    @classmethod
+    def of_result(cls, result: Any) -> "Provenance":
+        if np.ndim(result.status):
+            raise ValueError("This holds a batch of results. Take one, with jax.tree.map(lambda x: x[0], result).")
+        # Being a summary is a fact about a result's values, and not about its draws.
+        context = tuple(word for word in result.context if word != "summary")
+        return cls(result.status, result.details, result.notes, context)
+
+    @classmethod
+    def of_divergences(cls, count: Array, context: tuple[str, ...] = ()) -> "Provenance":
+        """Such draws miss a part of the posterior, and control variates would shrink the error bar around that bias."""
+        status = flag_if(count > 0, Status.DIVERGENT)
+        return cls(status, {"num_divergent": count.astype(np.int32), "fell_back": status}, (), context)
+
+    def doubts(self) -> Array:
+        """The trouble that rules out control variates. Results saved in format 1 have only the status to go by."""
+        return self.details.get("fell_back", self.status & Status.SCORE_MISMATCH.value)
+
+
+def resample(rows: np.ndarray, weights: Array | None, count: int | None = None) -> np.ndarray:
+    """Rows of equal weight, in their order, from even steps through the cumulative weight. By default as many."""
+    if weights is None and count is None:
+        return rows
+    total = np.cumsum(np.ones(len(rows)) if weights is None else np.asarray(weights, float))
+    count = count or len(rows)
+    return rows[np.searchsorted(total / total[-1], (np.arange(count) + 0.5) / count)]
