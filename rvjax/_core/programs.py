@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 
-def _inner(equation: Any) -> Iterator[Any]:
+def inner_programs(equation: Any) -> Iterator[Any]:
     """The programs that a loop, a conditional or a call holds."""
     for value in equation.params.values():
         for part in value if isinstance(value, tuple | list) else (value,):
@@ -17,7 +17,7 @@ def _inner(equation: Any) -> Iterator[Any]:
 
 def _operations(program: Any) -> set[str]:
     own = {equation.primitive.name for equation in program.eqns}
-    return own.union(*(_operations(inner) for equation in program.eqns for inner in _inner(equation)))
+    return own.union(*(_operations(inner) for equation in program.eqns for inner in inner_programs(equation)))
 
 
 def operations(function: Callable[..., Any], *arguments: Any) -> set[str]:
@@ -36,7 +36,7 @@ def _peak(program: Any) -> int:
     peak = 0
     for place, equation in enumerate(program.eqns):
         alive |= {id(variable): _size(variable) for variable in equation.outvars}
-        peak = max(peak, sum(alive.values()) + max(map(_peak, _inner(equation)), default=0))
+        peak = max(peak, sum(alive.values()) + max(map(_peak, inner_programs(equation)), default=0))
         alive = {name: size for name, size in alive.items() if last_use.get(name, 0) > place}
     return peak
 

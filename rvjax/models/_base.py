@@ -11,6 +11,7 @@ import numpy as np
 from rvjax._core.bounds import Shift, Unconstrain
 from rvjax._core.checks import as_finite
 from rvjax._core.pytree import Array, Pytree, Remark, float_dtype, is_traced, namespace
+from rvjax._core.user_code import OutOfRange, check_function
 from rvjax.models._discretisation import Discretisation
 from rvjax.priors import as_prior
 
@@ -52,9 +53,11 @@ class Model(Pytree, abc.ABC):
         if len(set(self.parameter_names)) < size:
             raise ValueError(f"Parameter names must be distinct, but they are {self.parameter_names}.")
         try:
-            jax.eval_shape(self.prior.log_prob, jax.ShapeDtypeStruct((size,), float_dtype()))
+            check_function("The prior(theta)", self.prior.log_prob, any_theta(size))
             self.box()
-        except (TypeError, ValueError) as error:
+        except OutOfRange as error:
+            raise OutOfRange(f"{error} The model's parameters are {self.parameter_names}.") from None
+        except (TypeError, ValueError, IndexError) as error:
             raise ValueError(
                 f"The prior must be written in JAX and fit the {size} parameter(s) {self.parameter_names}: "
                 f"give each of its arguments one value, or one per parameter. It failed with: {error}"
@@ -172,6 +175,11 @@ def check_model(model: Any) -> None:
             f"model must come from rvjax.models, but it is a {type(model).__name__}. Wrap a model of your "
             f"own in rvjax.models.GibbsRandomField or rvjax.models.LatentVariable."
         )
+
+
+def any_theta(size: int) -> jax.ShapeDtypeStruct:
+    """Stands for the parameters, whatever their values."""
+    return jax.ShapeDtypeStruct((size,), float_dtype())
 
 
 def as_guess(init: Any) -> np.ndarray:

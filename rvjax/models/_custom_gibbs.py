@@ -11,7 +11,8 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_finite, as_tree
 from rvjax._core.pytree import Array, float_dtype
-from rvjax.models._base import Description, as_guess, default_names
+from rvjax._core.user_code import any_key, check_function
+from rvjax.models._base import Description, any_theta, as_guess, default_names
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._support import check_inside
 
@@ -38,8 +39,11 @@ class _OwnSimulator(GibbsModel):
         return [data, *starts]
 
     def _set_origins(self, states: list[Any], num_parameters: int) -> None:
-        data, theta = states[0], jax.ShapeDtypeStruct((num_parameters,), float_dtype())
-        drawn = jax.eval_shape(self._move, jax.random.key(0), data, theta)
+        data, key, theta = states[0], any_key(), any_theta(num_parameters)
+        if self._simulate is not None:
+            drawn = check_function("simulate(key, theta)", self._simulate, key, theta)
+        else:
+            drawn = _check_on_states("sweep(key, y, theta)", self._move, data, before=(key,), after=(theta,))
         if _shapes(drawn) != _shapes(data):
             raise ValueError(f"A simulation must be shaped like the data, {_shapes(data)}, not {_shapes(drawn)}.")
         # Integer data may have real simulations: hold the states in a type that fits both.
@@ -106,6 +110,7 @@ class GibbsRandomField(_OwnSimulator):
         parameter_names: Sequence[str] | None = None,
     ) -> None:
         self._statistics, states = statistics, self._read(data, starts, simulate, sweep)
+        _check_on_states("statistics(y)", statistics, states[0])
         observed = as_finite("statistics(data)", statistics(jax.tree.map(jnp.asarray, states[0])))
         self.observed_statistics = np.atleast_1d(observed).astype(float)
         if self.observed_statistics.ndim != 1:
@@ -164,7 +169,10 @@ class Unnormalised(_OwnSimulator):
         self._check_density(self._init.astype(float_dtype()))
 
     def _check_density(self, theta: np.ndarray) -> None:
-        shape = getattr(jax.eval_shape(self._log_density, self._data(), theta), "shape", None)
+        value = _check_on_states(
+            "log_density(y, theta)", self._log_density, self._data(), after=(any_theta(len(theta)),)
+        )
+        shape = getattr(value, "shape", None)
         if shape not in ((), (1,)):
             raise ValueError(f"log_density(y, theta) must return one number, not shape {shape}. Sum its terms.")
         value, gradient = jax.jit(jax.value_and_grad(self._log_f, argnums=1))(self._data(), theta)
@@ -197,6 +205,12 @@ class Unnormalised(_OwnSimulator):
 
     def describe(self) -> Description:
         return super().describe()._replace(needs_audit=True, traits=("own_simulator", "unnormalised"))
+
+
+def _check_on_states(usage: str, function: Any, data: Any, before: Any = (), after: Any = ()) -> Any:
+    """At any state, since the data may mask a read that others do not. Then at the data, which may hold indices."""
+    check_function(usage, function, *before, jax.eval_shape(lambda state: state, data), *after)
+    return check_function(usage, function, *before, data, *after)
 
 
 def _shapes(tree: Any) -> Any:

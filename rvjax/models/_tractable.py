@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.checks import as_tree
-from rvjax._core.pytree import Array, float_dtype
-from rvjax.models._base import Description, Model, as_guess, default_names
+from rvjax._core.pytree import Array
+from rvjax._core.user_code import check_function
+from rvjax.models._base import Description, Model, any_theta, as_guess, default_names
 from rvjax.priors import Flat, Truncated
 
 
@@ -41,7 +42,7 @@ class Tractable(Model):
         self._data = () if data is None else (as_tree("data", data),)
         prior = Truncated(Flat() if prior is None else prior, *bounds)
         super().__init__(default_names(len(self._init), parameter_names), prior)
-        value = jax.eval_shape(log_density, jax.ShapeDtypeStruct(self._init.shape, float_dtype()), *self._data)
+        value = check_function("log_density(theta, data)", log_density, any_theta(len(self._init)), *self._data)
         if value.size != 1:
             raise ValueError(f"log_density must return one number, not shape {value.shape}. Sum its terms.")
 

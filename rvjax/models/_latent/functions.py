@@ -1,12 +1,15 @@
 """Calls a user's functions with what their signatures ask for, and with parameters by name if they have names."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from rvjax._core.user_code import check_function
 from rvjax.models._base import as_guess, default_names
 
 
@@ -43,12 +46,47 @@ class UserFunction:
     extras: tuple[str, ...]
     keys: tuple[str, ...]
     place: int  # of theta
+    usage: str = dataclasses.field(default="A model's function()", repr=False)
+
+    @functools.cached_property
+    def _checked(self) -> set[str]:
+        """The shapes of the arguments that it has passed its check with."""
+        return set()
 
     def __call__(self, *arguments: Any, **offered: Any) -> Any:
+        extras = {name: offered[name] for name in self.extras}
+        shapes = jax.tree.map(_as_shape, (arguments, extras))
+        if (signature := str(jax.tree.map(np.shape, shapes))) not in self._checked:
+            # The columns that were seen may be a NumPy mask, which the function is free to look at.
+            fixed = {name: value for name, value in extras.items() if isinstance(value, np.ndarray)}
+            varying = {name: shape for name, shape in shapes[1].items() if name not in fixed}
+            check_function(self.usage, functools.partial(self._call, **fixed), *shapes[0], **varying)
+            self._checked.add(signature)
+        return self._call(*arguments, **extras)
+
+    def check_rows(self, rows: Any, at_row: Callable[[Any], dict[str, Any]], **shapes: Any) -> Any:
+        """Checks the indices that the data hold, and gives the shapes that it returns, with the rows first.
+
+        Arguments go by their names in `usage`: those that `at_row` gives for each of `rows`, and the others' shapes.
+        """
+        names = self.usage.partition("(")[2][:-1].split(", ")
+
+        def call(row: Any, *unknown: Any) -> Any:
+            given = dict(zip(names, unknown, strict=True)) | at_row(row)
+            return self._call(*(given[name] for name in names), **{name: given[name] for name in self.extras})
+
+        mapped = jax.vmap(call, (0, *[None] * len(names)))
+        return check_function(self.usage, functools.partial(mapped, rows), *map(shapes.get, names))
+
+    def _call(self, *arguments: Any, **extras: Any) -> Any:
         given = list(arguments)
         if self.keys:
             given[self.place] = dict(zip(self.keys, given[self.place], strict=True))
-        return self.function(*given, **{name: offered[name] for name in self.extras})
+        return self.function(*given, **extras)
+
+
+def _as_shape(leaf: Any) -> Any:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if isinstance(leaf, jax.Array) else leaf
 
 
 def adapt(usage: str, function: Any, keys: tuple[str, ...], offered: Sequence[str] = ()) -> UserFunction:
@@ -60,7 +98,7 @@ def adapt(usage: str, function: Any, keys: tuple[str, ...], offered: Sequence[st
     try:
         signature = inspect.signature(function)
     except ValueError:
-        return UserFunction(function, (), keys, usual.index("theta"))
+        return UserFunction(function, (), keys, usual.index("theta"), usage)
     later = list(signature.parameters.values())
     later = [x for k, x in enumerate(later) if k >= len(usual) or x.kind == x.KEYWORD_ONLY]
     extras = tuple(x.name for x in later if x.name in offered and x.default is x.empty)
@@ -69,7 +107,7 @@ def adapt(usage: str, function: Any, keys: tuple[str, ...], offered: Sequence[st
     except TypeError:
         if not hasattr(function, "__wrapped__"):  # a decorator may have changed what it takes
             raise TypeError(f"{rule}, but it takes ({', '.join(signature.parameters)}).") from None
-    return UserFunction(function, extras, keys, usual.index("theta"))
+    return UserFunction(function, extras, keys, usual.index("theta"), usage)
 
 
 def adapt_optional(usage: str, function: Any, keys: tuple[str, ...], offered: Sequence[str] = ()) -> Any:
