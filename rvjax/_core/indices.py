@@ -178,7 +178,7 @@ def _read(equation: Any, inputs: list[Value]) -> Value:
 
 
 def _spread(equation: Any, inputs: list[Value], may_mask: bool) -> list[Any]:
-    """Which entries of each output depend on spoilt ones. With `may_mask`, an unknown condition is taken to hide them."""
+    """Which entries of each output depend on spoilt ones. With `may_mask`, an unknown condition hides them."""
     name, types = equation.primitive.name, [variable.aval for variable in equation.invars]
     masks = [np.broadcast_to(value.spoilt, kind.shape) for value, kind in zip(inputs, types, strict=True)]
     shapes = [variable.aval.shape for variable in equation.outvars]
@@ -206,10 +206,18 @@ def _spread(equation: Any, inputs: list[Value], may_mask: bool) -> list[Any]:
             ]
     elif name.startswith("reduce_") and "axes" in equation.params:
         return [masks[0].any(tuple(equation.params["axes"]))]
-    elif len(shapes) == 1 and not {"axis", "dimension", "dimension_numbers"} & set(equation.params):
-        if all(mask.shape in ((), shapes[0]) for mask in masks):  # entry by entry
-            return [functools.reduce(np.logical_or, masks)]
+    elif _is_elementwise(equation):
+        return [functools.reduce(np.logical_or, masks)]
     return [True] * len(shapes)
+
+
+def _is_elementwise(equation: Any) -> bool:
+    if len(equation.outvars) != 1 or {"axis", "dimension", "dimension_numbers"} & set(equation.params):
+        return False
+    shape = equation.outvars[0].aval.shape
+    return all(variable.aval.ndim in (0, len(shape)) for variable in equation.invars) and all(
+        size in (1, whole) for x in equation.invars for size, whole in zip(x.aval.shape, shape, strict=False)
+    )
 
 
 def _cond(equation: Any, inputs: list[Value]) -> list[Value]:

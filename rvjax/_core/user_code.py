@@ -7,6 +7,7 @@ import jax
 from jax import errors
 
 from rvjax._core.indices import Stray, find_stray, known
+from rvjax._core.pytree import float_dtype
 
 NEEDS_A_VALUE = (
     errors.ConcretizationTypeError,
@@ -29,7 +30,7 @@ def check_function(usage: str, function: Callable[..., Any], *arguments: Any, **
         arguments: Arrays that hold in every call, such as the data, so that indices among them are checked. For
             those that vary, such as theta, a `jax.ShapeDtypeStruct` or a tracer.
     """
-    name, _, listed = usage.removesuffix(")").partition("(")
+    name, _, listed = usage.removesuffix(")").rpartition("(")
     try:
         # A new function each time, since JAX would keep the tracers that a known one closed over.
         program, shapes = jax.make_jaxpr(lambda *a, **k: function(*a, **k), return_shape=True)(*arguments, **named)
@@ -45,6 +46,16 @@ def check_function(usage: str, function: Callable[..., Any], *arguments: Any, **
     if stray := find_stray(program, inputs):
         raise OutOfRange(_out_of_range(name, stray))
     return shapes
+
+
+def check_on_draws(usage: str, function: Callable[[Any], Any], draws: Any, num_leading: int) -> None:
+    """`check_function`, for a function of one of these draws."""
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[num_leading:], float_dtype()), draws)
+    try:
+        check_function(usage, function, one)
+    except TypeError:
+        # Under a bare vmap, it may branch on constants that it works out with JAX.
+        check_function(usage, jax.ensure_compile_time_eval()(function), one)
 
 
 def any_key() -> Any:

@@ -64,8 +64,8 @@ class UserFunction:
             self._checked.add(signature)
         return self._call(*arguments, **extras)
 
-    def check_rows(self, rows: Any, at_row: Callable[[Any], dict[str, Any]], **shapes: Any) -> Any:
-        """Checks the indices that the data hold, and gives the shapes that it returns, with the rows first.
+    def check_rows(self, rows: Any, at_row: Callable[[Any], dict[str, Any]], **shapes: Any) -> None:
+        """Checks the indices that the data hold.
 
         Arguments go by their names in `usage`: those that `at_row` gives for each of `rows`, and the others' shapes.
         """
@@ -76,7 +76,7 @@ class UserFunction:
             return self._call(*(given[name] for name in names), **{name: given[name] for name in self.extras})
 
         mapped = jax.vmap(call, (0, *[None] * len(names)))
-        return check_function(self.usage, functools.partial(mapped, rows), *map(shapes.get, names))
+        check_function(self.usage, functools.partial(mapped, rows), *map(shapes.get, names))
 
     def _call(self, *arguments: Any, **extras: Any) -> Any:
         given = list(arguments)
