@@ -126,7 +126,7 @@ def probability(result: Estimate, event: Callable[[Any], Any], *, control: Contr
         control: As in `reduce_variance`.
     """
     grid = _draws(result).shape[:2]
-    hits = inputs.evaluate(event, result.draws, grid[not result.has_chains :])
+    hits = inputs.evaluate(event, result.draws, grid[not result.has_chains :], "event(theta)")
     if any(leaf.dtype != bool for leaf in jax.tree.leaves(hits)):
         raise ValueError("event must return booleans, such as theta[0] > theta[1].")
     hits = jax.tree.map(lambda leaf: leaf if result.has_chains else leaf[None], hits)

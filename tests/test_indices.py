@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import rvjax
 from rvjax import models, priors
 from rvjax._core.user_code import check_function
+from rvjax._result.inputs import evaluate
 
 THETA = jax.ShapeDtypeStruct((4,), "float32")
 DATA = {"group": np.array([1, 2, 4, 3]), "is_real": np.array([True, True, False, True])}
@@ -82,3 +84,74 @@ def test_a_function_that_is_not_jax_is_named(function, cause):
 def test_a_prior_that_reads_past_the_parameters_is_refused():
     with pytest.raises(ValueError, match=r"prior reads theta\[4\], but theta has 1 entry .* are \('rate',\)"):
         models.Exponential(1.0, prior=priors.Truncated(lambda theta: -((theta[0] - theta[4]) ** 2), 0, 9))
+
+
+def normal(x, mean):
+    return jax.scipy.stats.norm.logpdf(x, mean).sum()
+
+
+OPEN = {"prior": priors.Normal(0, 1), "init": [0.0, 0.0]}
+ROWS = np.array([0.0, 1.0, 2.0, 1.0])
+DRAWS = np.random.default_rng(0).normal(size=(50, 2))
+
+
+def state_space(log_emission, draw_transition=lambda key, x, t: x + jax.random.normal(key), first=0.0, **options):
+    return models.StateSpace(
+        ROWS,
+        draw_initial=lambda key, t: jnp.asarray(first),
+        draw_transition=draw_transition,
+        log_emission=log_emission,
+        **OPEN,
+        **options,
+    )
+
+
+PAST_THE_SECOND = {
+    "simulate": lambda: models.GibbsRandomField(ROWS[:2], lambda y: y, simulate=lambda k, t: t + t[2], **OPEN),
+    "statistics": lambda: models.GibbsRandomField(ROWS[:2], lambda y: y + y[2], simulate=lambda k, t: t, **OPEN),
+    "sweep": lambda: models.GibbsRandomField(ROWS[:2], lambda y: y, sweep=lambda k, y, t: y * t[2], **OPEN),
+    "log_density": lambda: models.Unnormalised(0.0, lambda y, t: y * t[2], simulate=lambda k, t: t[0], **OPEN),
+    "log_joint": lambda: models.LatentVariable(
+        np.arange(3), lambda x, t, group: normal(x, t[group]), grouped=True, **OPEN
+    ),
+    "draw_data": lambda: models.LatentVariable(
+        ROWS, lambda x, t, y: normal(x, y), grouped=True, draw_data=lambda k, x, t, y: x + t[2], **OPEN
+    ),
+    "draw_transition": lambda: state_space(lambda y, x, t: normal(y, x), lambda key, x, t: x + t[2]),
+    "log_emission": lambda: models.HiddenMarkov(
+        ROWS,
+        initial=lambda t: jnp.ones(3) / 3,
+        transition=lambda t: jnp.ones((3, 3)) / 3,
+        log_emission=lambda y, x, t: normal(y, t[x]),
+        **OPEN,
+    ),
+    "drift": lambda: models.SDE(
+        lambda x, t, covariates: t[covariates.astype(int)] * x,
+        lambda x, t: 1.0,
+        np.arange(4.0),
+        ROWS,
+        covariates=ROWS,
+        **OPEN,
+    ),
+    "diffusion": lambda: models.SDE(lambda x, t: x, lambda x, t: 1 + x[2] ** 2, ROWS.cumsum(), np.ones((4, 2)), **OPEN),
+    "Term own: statistic": lambda: models.ERGM(np.eye(2)[::-1], rvjax.terms.custom("own", lambda ties: ties[0][2])),
+    "g": lambda: rvjax.reduce_variance(DRAWS, -DRAWS, lambda t: t[2]),
+    "logdensity_fn": lambda: rvjax.adapters.from_blackjax(DRAWS, lambda t: t[2] - t @ t),
+}
+
+
+@pytest.mark.parametrize("name", PAST_THE_SECOND)
+def test_each_kind_of_function_is_checked(name):
+    with pytest.raises(ValueError, match=rf"^{name} reads (\w+\[2\]|index 2 )"):
+        PAST_THE_SECOND[name]()
+
+
+@pytest.mark.slow
+def test_a_discrete_state_is_checked_as_an_index():
+    with pytest.raises(ValueError, match=r"^log_emission reads theta\[2\]"):
+        state_space(lambda y, x, t: normal(y, t[x]), lambda key, x, t: x + 1, first=1)
+
+
+def test_g_may_branch_on_its_own_constants():
+    values = evaluate(lambda t: t[int(jnp.argmax(ROWS[:2]))], DRAWS, (50,))
+    np.testing.assert_allclose(values, DRAWS[:, 1], rtol=1e-6)

@@ -16,6 +16,7 @@ from rvjax._core.checks import as_finite
 from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, float_dtype
 from rvjax._core.status import Status
+from rvjax._core.user_code import check_function
 from rvjax._inference.audit import with_audit
 from rvjax._inference.batches import Batches
 from rvjax._inference.monitor import Monitor
@@ -198,7 +199,7 @@ def count_outputs(g: Any, model: Model) -> int:
         return size
     if not callable(g):
         raise TypeError("g must be a function of the parameter vector. reduce_variance takes ready values.")
-    return Structure.of(jax.eval_shape(g, jax.ShapeDtypeStruct((size,), float_dtype())), 0).size
+    return Structure.of(check_function("g(theta)", g, jax.ShapeDtypeStruct((size,), float_dtype())), 0).size
 
 
 def as_target(target_mcse: Any, outputs: int) -> np.ndarray:

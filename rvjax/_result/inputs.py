@@ -12,6 +12,7 @@ from rvjax._core import labelled
 from rvjax._core.checks import as_finite, as_real, as_tree
 from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, float_dtype, is_traced, namespace
+from rvjax._core.user_code import check_on_draws
 
 
 def shapes(tree: Any) -> Any:
@@ -140,11 +141,12 @@ def flatten(tree: Any, leading: tuple[int, ...]) -> Array:
     return leaves[0] if len(leaves) == 1 else xp.concatenate(leaves, axis=-1)
 
 
-def evaluate(g: Any, draws: Any, leading: tuple[int, ...]) -> Any:
+def evaluate(g: Any, draws: Any, leading: tuple[int, ...], usage: str = "g(theta)") -> Any:
     """The values of `g`, which may be None, a function of one draw, or the values themselves."""
     if g is None:
         return draws
     if callable(g):
+        check_on_draws(usage, g, draws, len(leading))
         for _ in leading:
             g = jax.vmap(g)
         return as_tree("g(draws)", g(jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype()), draws)))

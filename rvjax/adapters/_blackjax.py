@@ -10,6 +10,7 @@ from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.checks import as_count, as_tree
 from rvjax._core.pytree import float_dtype
+from rvjax._core.user_code import check_on_draws
 from rvjax._result import inputs
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
@@ -58,6 +59,7 @@ def from_blackjax(
         _particles(run, burn_in) if is_smc else _chains(run, logdensity_fn, burn_in, chain_axis)
     )
     if logdensity_fn is not None:
+        check_on_draws("logdensity_fn(position)", logdensity_fn, draws, len(leading))
         scores = at_each_draw(jax.grad(logdensity_fn), draws, leading)
     elif scores is None:
         raise ValueError(

@@ -10,6 +10,7 @@ import numpy as np
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.extras import require
+from rvjax._core.user_code import check_on_draws
 from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
@@ -45,6 +46,9 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
     potential, space = _target(mcmc)
     draws, lost = unconstrained_draws(mcmc, space)
 
+    check_on_draws("The model()", potential, draws, 2)
+    if g is not None:
+        check_on_draws("g(sites)", g, samples, 2)
     if extra.get("z_grad") is not None:
         scores = jax.tree.map(np.negative, extra["z_grad"])
     else:

@@ -11,6 +11,7 @@ from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core import labelled
 from rvjax._core.extras import require
+from rvjax._core.user_code import check_on_draws
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._flags import finite_sites, with_run_flags
@@ -45,6 +46,7 @@ def from_pymc(
         hidden = {value.name for value in model.value_vars} - {variable.name for variable in model.free_RVs}
         values, notes = finite_sites(collections.OrderedDict(x for x in samples.items() if x[0] not in hidden))
     else:
+        check_on_draws("g(variables)", g, samples, 2)
         values, notes = at_each_draw(g, samples, next(iter(draws.values())).shape[:2]), ()
     result = reduce_variance(draws, scores, values, control=control, has_chains=True)
     names = labelled.labels_of({name: posterior[name] for name in values}) if g is None else result.names

@@ -9,10 +9,11 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_tree
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import Array, float_dtype, take
+from rvjax._core.user_code import any_key
 from rvjax.models._base import Description
 from rvjax.models._latent.base import LatentModel, Weights
-from rvjax.models._latent.functions import adapt, adapt_optional, read_parameters
+from rvjax.models._latent.functions import UserFunction, adapt, adapt_optional, read_parameters
 from rvjax.models._latent.laplace import Laplace
 
 
@@ -84,6 +85,15 @@ class LatentVariable(LatentModel):
             raise ValueError(f"log_joint must return one number, not shape {shape}. Sum its terms.")
         if reparameterised and not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(drawn[0])):
             raise ValueError("reparameterised=True needs continuous latents, but draw returned integers or booleans.")
+        self._check_indices(key=any_key(), x=drawn[0], theta=theta)
+
+    def _check_indices(self, **shapes: Any) -> None:
+        def at_group(number: jax.Array) -> dict[str, Any]:
+            return {"data": jax.tree.map(lambda leaf: take(leaf, number), self._data)}
+
+        for function in (self._log_density, self._draw, self._draw_data, self._draw_latent):
+            if isinstance(function, UserFunction):
+                function.check_rows(np.arange(self.num_groups()), at_group, **shapes)
 
     def num_groups(self) -> int:
         return len(jax.tree.leaves(self._data)[0])

@@ -18,6 +18,7 @@ from rvjax.models._sde.bridge import Interval
 from rvjax.models._sde.bridged import Bridged
 from rvjax.models._sde.grid import NUMBERS_PER_POINT, USUAL_LATENT, bounded_grid
 from rvjax.models._sde.paths import simulate_path
+from rvjax.models._series.index_check import check_indices
 from rvjax.models._series.observations import Observations
 from rvjax.models._series.timeline import INPUTS, check_use, read_covariates, read_times
 
@@ -103,6 +104,7 @@ class SDE(Bridged):
         if self._observations is not None:
             state = jax.ShapeDtypeStruct((self._size,), theta.dtype)
             self._observations.check(state, theta, jax.eval_shape(self._inputs, 0))
+        check_indices(self, jax.ShapeDtypeStruct((self._size,), theta.dtype))
 
     def _read_values(self, observations: Any, noise: Any) -> None:
         values = sde_inputs.as_observations(observations, len(self._times))

@@ -11,6 +11,7 @@ from rvjax._core import random
 from rvjax._core.pytree import Array, float_dtype
 from rvjax.models._base import Description
 from rvjax.models._latent.functions import adapt, read_parameters
+from rvjax.models._series.index_check import check_indices
 from rvjax.models._series.observations import Observations
 from rvjax.models._series.timeline import INPUTS, check_use
 from rvjax.models._state_space.filtered import Filtered
@@ -54,6 +55,7 @@ class HiddenMarkov(Filtered):
         super().__init__(names, prior)
         self._check_probabilities()
         self._check_emission()
+        check_indices(self, self._state_shape(), len(self.state_names()))
 
     def _check_probabilities(self) -> None:
         rows = np.arange(1, len(self._observations.seen) if self._transition.extras else 2)

@@ -13,6 +13,7 @@ from rvjax.models._base import Description
 from rvjax.models._latent.functions import adapt, adapt_optional, read_parameters
 from rvjax.models._latent.small_matrices import where
 from rvjax.models._series.guide import Path, Steps
+from rvjax.models._series.index_check import check_indices
 from rvjax.models._series.observations import Observations
 from rvjax.models._series.series import MAX_GUIDED_SIZE
 from rvjax.models._series.timeline import INPUTS, check_use
@@ -90,6 +91,7 @@ class StateSpace(Filtered):
         self._route = choose_route(self)
         if own is not None:
             self._adopt_proposal(own)
+        check_indices(self, self._state_shape())
 
     def _has_densities(self) -> bool:
         return None not in self._functions

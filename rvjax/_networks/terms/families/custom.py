@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.user_code import check_function
 from rvjax._networks.network import Network
 from rvjax._networks.terms.bitgraph import Dyads, Graphs
 from rvjax._networks.terms.formula import Formula, Term
@@ -45,7 +46,11 @@ def custom(label: str, statistic: Callable[[jax.Array], Any], change: Callable[.
     """
 
     def build(network: Network) -> Statistics:
-        result = jax.eval_shape(statistic, jax.ShapeDtypeStruct(network.adjacency.shape, float_dtype()))
+        matrix = jax.ShapeDtypeStruct(network.adjacency.shape, float_dtype())
+        result = check_function(f"Term {label}: statistic(adjacency)", statistic, matrix)
+        if change is not None:
+            node = jax.ShapeDtypeStruct((), jnp.int32)
+            check_function(f"Term {label}: change(adjacency, i, j)", change, matrix, node, node)
         if getattr(result, "shape", None) != ():
             raise ValueError(f"Term {label}: its statistic must return one number, not {result}.")
         yield Custom(str(label), statistic=statistic, difference=change)
