@@ -40,6 +40,9 @@ def test_statistics_and_labels_equal_ergmxs(kind, name):
         entry for tree in read_sum(whole(kind)) for entry in ergmx.summary_stats(graph, tree.text, **options).items()
     ]
     labels, values = zip(*expected, strict=True)
+    # ergmx follows the manual for the two halves of dyadcov, which ergm's code exchanges.
+    halves = {"dyadcov.w.utri": "dyadcov.w.ltri", "dyadcov.w.ltri": "dyadcov.w.utri"}
+    values = [dict(expected)[halves[label]] if label in halves else value for label, value in expected]
     assert tuple(statistic.label for statistic in statistics) == labels
     totals = design.totals(statistics, network.adjacency, network.directed)
     assert [
@@ -184,7 +187,7 @@ def test_a_two_mode_mixing_matrix_has_the_first_mode_for_its_rows():
     network = networks.network(graph, **options)
     women, levels = ~network.second_mode, np.array(graph.vs["c"])
     counts = [network.adjacency[women & (levels == a)][:, levels == b].sum() for b in "ab" for a in "ab"]
-    statistics = build("mm('c', levels2=TRUE) + nodemix('c', base=0) + mm(. ~ c)", network)
+    statistics = build("mm('c', levels2=TRUE) + nodemix('c', levels2=TRUE) + mm(. ~ c)", network)
     np.testing.assert_array_equal(design.totals(statistics, network.adjacency, False), [*counts * 2, sum(counts[2:])])
 
 

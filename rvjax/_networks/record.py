@@ -66,7 +66,8 @@ class Reading:
     is_one_mode: bool = False
 
     def remark(self, text: str) -> None:
-        self.doubts.append(Doubt(text))
+        if Doubt(text) not in self.doubts:
+            self.doubts.append(Doubt(text))
 
     def copy(self) -> Self:
         """For a new formula, which has used nothing yet."""

@@ -1,23 +1,25 @@
 """Reads node attributes and dyadic covariates for terms."""
 
 import collections
+import contextlib
 import difflib
 import numbers as number_types
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rvjax._inputs.labels import canonical, is_blank, trim
+from rvjax._inputs.labels import canonical, is_blank, plain, trim
 from rvjax._networks.network import Network, name_pair, possible_dyads
 from rvjax._networks.reading.covariates import align
 from rvjax._networks.reading.misreads import number_advice
-from rvjax._networks.reading.remarks import note_use
+from rvjax._networks.reading.remarks import note_doubt, note_use
 from rvjax._networks.record import Order
 from rvjax._networks.terms.expressions import as_argument, compute
 from rvjax._networks.terms.formula import MAX_STATISTICS
-from rvjax._networks.terms.levels import level_name, select
+from rvjax._networks.terms.levels import dictionary_order, level_name, select
 from rvjax._networks.terms.syntax import Tree, read_tree
+from rvjax._networks.terms.vectors import Level
 
 Column = tuple[str, list[Any]]  # a name, and a value for each node, which is None outside those asked for
 
@@ -26,6 +28,7 @@ class Factor(NamedTuple):
     name: str
     levels: list[str]
     codes: np.ndarray  # each node's position among the levels, or -1
+    sorts_as_in_r: bool = True
 
     def members(self) -> Iterator[tuple[str, np.ndarray]]:
         return ((level, self.codes == code) for code, level in enumerate(self.levels))
@@ -77,15 +80,47 @@ def _columns(network: Network, attr: Any, among: np.ndarray | None) -> list[Colu
     if attr.calls("cbind") and attr.arguments:
         columns = [_columns(network, part, among)[0] for part in attr.arguments[:MAX_STATISTICS]]
         return [(name or text, values) for name, (text, values) in zip(attr.keywords, columns, strict=False)]
-    chosen = np.arange(len(network.nodes)) if among is None else np.flatnonzero(among)
-    computed = compute(attr, lambda name: np.array(_column(network, name, among), object)[chosen].tolist())
-    if computed.shape != chosen.shape:
-        raise ValueError(f"{attr.text[:60]} must give a value for each node.")
-    values = np.full(len(network.nodes), None, object)
-    values[chosen] = computed
+    values = _expression(network, attr, among)
     while attr.calls("%>%", "COLLAPSE_SMALLEST", "~"):  # these keep their attribute's name
-        attr = attr.arguments[0]
-    return [(attr.value if attr.kind == "text" else attr.text, values.tolist())]
+        attr = attr.arguments[attr.keywords.index("object") if "object" in attr.keywords else 0]
+    return [(attr.value if attr.kind == "text" else attr.text, values)]
+
+
+def _expression(network: Network, tree: Tree, among: np.ndarray | None) -> list[Any]:
+    """As in ergm, a mean or a factor's levels are those of both modes, unless the other mode lacks the attribute."""
+    last = tree.arguments[1] if tree.calls("%>%") else tree
+    if among is not None and not last.calls("COLLAPSE_SMALLEST"):
+        with contextlib.suppress(ValueError):
+            values = _evaluate(network, tree, None, may_mix=False)
+            if all(x == x for x, is_wanted in zip(values, among, strict=True) if is_wanted):
+                return [x if is_wanted else None for x, is_wanted in zip(values, among, strict=True)]
+    return _evaluate(network, tree, among, may_mix=True)
+
+
+def _evaluate(network: Network, tree: Tree, among: np.ndarray | None, may_mix: bool) -> list[Any]:
+    """On the nodes in `among` alone. `may_mix` allows an attribute with both text and numbers."""
+    chosen = np.arange(len(network.nodes)) if among is None else np.flatnonzero(among)
+
+    def look_up(name: str) -> np.ndarray:
+        column = np.fromiter(map(plain, _column(network, name, among)), object)[chosen]
+        if not may_mix and len({isinstance(x, str) for x in column}) > 1:
+            raise ValueError(f"attribute {name!r} mixes text and numbers.")
+        return column
+
+    computed = compute(tree, look_up, network.attributes)
+    if computed.shape != chosen.shape:
+        raise ValueError(f"{tree.text[:60]} must give a value for each node.")
+    if not _names_attribute(network, tree):
+        note_by_position(network, tree.text[:60], computed)
+    is_text = any(isinstance(x, str) for x in computed)
+    values = np.full(len(network.nodes), None, object)
+    values[chosen] = np.fromiter((str(x) if is_text and x == x else x for x in computed), object)
+    return values.tolist()
+
+
+def _names_attribute(network: Network, tree: Tree) -> bool:
+    is_name = tree.kind != "call" and tree.value in network.attributes
+    return is_name or any(_names_attribute(network, argument) for argument in tree.arguments)
 
 
 def two_sides(network: Network, attrs: Any) -> list[Any]:
@@ -102,6 +137,7 @@ def numbers(network: Network, attr: Any, among: np.ndarray | None = None) -> lis
     """The name and values of each column, with zeros outside `among`."""
     found = []
     for name, cells in _columns(network, attr, among):
+        cells = [cell.position if isinstance(cell, Level) else cell for cell in cells]
         values = [0 if cell is None else canonical(cell) if isinstance(cell, str) else cell for cell in cells]
         for node, value in zip(network.nodes, values, strict=True):
             if not isinstance(value, number_types.Real) or not np.isfinite(float(value)):
@@ -128,21 +164,70 @@ def factor(network: Network, attr: Any, levels: Any = None, base: Any = None, am
     if attr is None:
         return Factor("", [""], np.zeros(len(network.nodes), np.int32) if among is None else among.astype(np.int32) - 1)
     names, columns = zip(*_columns(network, attr, among), strict=True)
-    name, values = ".".join(names), columns[0]
-    if len(columns) > 1:
-        values = [None if row[0] is None else ".".join(map(level_name, row)) for row in zip(*columns, strict=True)]
-    found = {value for value in values if value is not None}
-    if any(value != value for value in found):
+    name = ".".join(names)
+    if any(value != value for column in columns for value in column):
         raise ValueError(f"{name} is NaN for some nodes.")
+    listed = {x.value: x.position for x in columns[0] if isinstance(x, Level) and x.is_listed and len(columns) == 1}
+    values, *others = ([x.value if isinstance(x, Level) else x for x in column] for column in columns)
+    if others:
+        rows = zip(values, *others, strict=True)
+        values = [None if row[0] is None else ".".join(map(level_name, row)) for row in rows]
+    found = {value for value in values if value is not None}
     if len({isinstance(value, str) for value in found}) > 1:
         raise ValueError(f"attribute {name!r} mixes text and numbers: {sorted(map(repr, found))[:6]}. Use one type.")
-    ordered = sorted(found, key=lambda value: (value.casefold(), value.swapcase()) if isinstance(value, str) else value)
     sizes = collections.Counter(values)
-    chosen = [ordered[k] for k in select(list(map(level_name, ordered)), levels, base, [sizes[x] for x in ordered])]
+
+    def choose(text_order: Callable[[str], Any]) -> list[Any]:
+        ordered = sorted(found, key=lambda x: listed[x] if listed else text_order(x) if isinstance(x, str) else x)
+        return [ordered[k] for k in select(list(map(level_name, ordered)), levels, base, [sizes[x] for x in ordered])]
+
+    chosen = choose(lambda text: (text.casefold(), text.swapcase()))
+    chosen_in_r = choose(dictionary_order)
     codes = {level: code for code, level in enumerate(chosen)}
     if len(codes) < len(chosen):
         raise ValueError("levels lists one twice.")
-    return Factor(name, list(map(level_name, chosen)), np.array([codes.get(value, -1) for value in values], np.int32))
+    if set(chosen) != set(chosen_in_r):
+        note_order(network, name)
+    positions = np.array([codes.get(value, -1) for value in values], np.int32)
+    return Factor(name, list(map(level_name, chosen)), positions, chosen == chosen_in_r)
+
+
+def note_order(network: Network, name: str) -> None:
+    """For levels that were chosen by position, and that R would have in another order."""
+    note_doubt(
+        network,
+        f"The levels of {name!r} have signs or accents, which R sorts in another order in most locales, so it would "
+        f"leave out other levels. To be sure of them, list their names in levels=.",
+    )
+
+
+def groups(network: Network, attr: Any, levels: Any) -> Factor:
+    """`factor`, for a term that counts within levels."""
+    found = factor(network, attr, levels)
+    note_pooling(network, found)
+    return found
+
+
+def note_pooling(network: Network, found: Factor) -> None:
+    """For a term in which ergm takes the levels that were left out for one more."""
+    if (found.codes < 0).any():
+        note_doubt(
+            network,
+            f"The levels of {found.name!r} that levels= leaves out count for nothing, as statnet's manual says, but "
+            f"for this term ergm itself pools them into one more level. To repeat an analysis from R, pool them in an "
+            f"attribute and drop levels=.",
+        )
+
+
+def note_by_position(network: Network, what: str, values: Iterable[Any]) -> None:
+    """For values that were typed out, one for each node."""
+    rows = network._reading.rows or []
+    if rows != sorted(rows) and len(set(values)) > 1:
+        note_doubt(
+            network,
+            f"{what} was read in the graph's order of nodes, which is not the node table's. To be sure, store it as an "
+            f"attribute.",
+        )
 
 
 def dyad_values(network: Network, source: Any, attrname: str | None, name: str | None) -> tuple[str, np.ndarray]:

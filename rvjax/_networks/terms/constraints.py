@@ -60,6 +60,7 @@ class Constraints:
         bound, count = np.ravel(np.array(np.nan if value is None else value, float)), len(self.network.nodes)
         if len(bound) not in (1, count) or (bound < 0).any() or (bound[np.isfinite(bound)] % 1).any():
             raise ValueError(f"a bound must be a whole number, one for each of the {count} nodes, or an attribute.")
+        attributes.note_by_position(self.network, "A bound of bd", np.nan_to_num(bound, nan=-1))
         return np.broadcast_to(bound, count)
 
     def barrier(self) -> OutOfBounds | None:

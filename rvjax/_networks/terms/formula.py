@@ -9,6 +9,7 @@ from typing import Concatenate, NamedTuple, ParamSpec
 
 from rvjax._networks.network import Network, describe
 from rvjax._networks.terms.statistics import Statistic
+from rvjax._networks.terms.unsupported import argument_advice
 
 Arguments = ParamSpec("Arguments")
 Builder = Callable[Concatenate[Network, Arguments], Iterable[Statistic]]
@@ -58,6 +59,7 @@ def term(
             except TypeError as error:
                 raise ValueError(
                     f"Term {name}: {error}. rvjax supports {name}({', '.join(signature.parameters)})."
+                    + argument_advice(name, kwargs)
                 ) from None
 
             def build(network: Network) -> list[Statistic]:

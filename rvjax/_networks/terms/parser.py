@@ -2,17 +2,15 @@
 
 import difflib
 import inspect
-import keyword
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from rvjax._networks.terms import families  # noqa: F401 (they fill TERMS)
+from rvjax._networks.terms.calls import match_arguments
 from rvjax._networks.terms.expressions import as_argument
 from rvjax._networks.terms.formula import TERMS, Formula, offset
 from rvjax._networks.terms.syntax import Tree, read_sum
 from rvjax._networks.terms.unsupported import UNSUPPORTED
-
-_OLDER_NAMES = {"alpha": "decay", "attrname": "attr"}
 
 
 def parse(text: str) -> Formula:
@@ -43,24 +41,6 @@ def _why_not(tree: Tree) -> str:
 
 
 def call(function: Callable[..., Any], tree: Tree, *first: Any) -> Any:
-    """Matches arguments as R does: by name, by the start of a name, and then the rest by position."""
-    signature = inspect.signature(function)
-    names, given = list(signature.parameters)[len(first) :], {}
-    usage = f"rvjax supports {tree.value}({', '.join(name.rstrip('_') for name in names)})."
-    for typed, argument in zip(tree.keywords, tree.arguments, strict=True):
-        if typed is not None:
-            name = typed.replace(".", "_") + "_" * keyword.iskeyword(typed)
-            found = [known for known in names if known == name] or [known for known in names if known.startswith(name)]
-            found = found or [known for known in names if known == _OLDER_NAMES.get(name)]
-            if len(found) != 1 or found[0] in given:
-                trouble = "is given twice" if len(found) == 1 else "is ambiguous" if found else "is not supported"
-                raise ValueError(f"In {tree.value}, the argument {typed[:40]!r} {trouble}. {usage}")
-            given[found[0]] = argument
-    unnamed = [argument for typed, argument in zip(tree.keywords, tree.arguments, strict=True) if typed is None]
-    free = [name for name in names if name not in given]
-    if len(unnamed) > len(free):
-        raise ValueError(f"In {tree.value}, there are too many arguments. {usage}")
-    given |= dict(zip(free, unnamed, strict=False))
-    if absent := [name for name in free if name not in given and signature.parameters[name].default is signature.empty]:
-        raise ValueError(f"In {tree.value}, the argument {absent[0].rstrip('_')!r} is missing. {usage}")
+    """Calls a term or a constraint with the arguments that the formula gives it, after `first`."""
+    given = match_arguments(list(inspect.signature(function).parameters.values())[len(first) :], tree)
     return function(*first, **{name: as_argument(argument) for name, argument in given.items()})

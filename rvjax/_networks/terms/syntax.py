@@ -5,12 +5,13 @@ from typing import Any, NamedTuple, NoReturn
 
 _TOKEN = re.compile(
     r"""\s+|\#[^\n]*|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)|(?P<name>(?:[^\W\d]|\.)[\w.]*|`[^`]*`)"""
-    r"""|(?P<text>"[^"]*"|'[^']*')|(?P<sign>[=!<>]=|%[^%\s]{0,3}%|.)"""
+    r"""|(?P<text>"[^"]*"|'[^']*')|(?P<sign>[=!<>]=|\*\*|%[^%\s]{0,3}%|.)"""
 )
 _COMPARISONS = dict.fromkeys(("==", "!=", "<", "<=", ">", ">="), 5)
 _INFIX = {"~": 1, "|": 2, "&": 3, **_COMPARISONS, "+": 6, "-": 6, "*": 7, "/": 7, ":": 9, "^": 11}
 _INFIX |= dict.fromkeys(("%%", "%/%", "%in%", "%>%"), 8)
 _PREFIX = {"~": 1, "!": 4, "-": 10, "+": 10}
+_SYNONYMS = {"**": "^"}
 _MAX_LENGTH, _MAX_DEPTH = 20_000, 100
 
 
@@ -54,7 +55,9 @@ class _Reader:
         if len(text) > _MAX_LENGTH:
             raise ValueError(f"The formula has {len(text):,} characters; the limit is {_MAX_LENGTH:,}.")
         self.text, self.at, self.nesting = text, 0, 0
-        self.tokens = [(m.lastgroup, m[0], m.start()) for m in _TOKEN.finditer(text) if m.lastgroup]
+        self.tokens = [
+            (m.lastgroup, _SYNONYMS.get(m[0], m[0]), m.start()) for m in _TOKEN.finditer(text) if m.lastgroup
+        ]
         self.tokens.append(("end", "", len(text)))
 
     def peek(self, ahead: int = 0) -> str:

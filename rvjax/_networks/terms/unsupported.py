@@ -1,5 +1,8 @@
 """The statnet terms that rvjax lacks. Knowing them keeps it from suggesting a different statistic."""
 
+import re
+from collections.abc import Collection
+
 _BINARY = """attrcov b1covrange b1factordistinct b1starmix b1twostar b2covrange b2factordistinct b2starmix b2twostar
     balance coincidence concurrentties degcor degcrossprod hamming hammingmix intransitive isolatededges localtriangle
     nearsimmelian nodecovrange nodefactordistinct nodeicovrange nodeifactordistinct nodeocovrange nodeofactordistinct
@@ -22,3 +25,13 @@ UNSUPPORTED = {
     )
     for name in names.split()
 }
+
+
+def argument_advice(term: str, arguments: Collection[str]) -> str:
+    """What to write for an argument that users expect a term to have. It follows a sentence."""
+    if re.fullmatch(r"d?(gw)?[edn]sp", term) and "attr" in arguments:
+        return (
+            " It has no attr in statnet either. Under the constraint blockdiag, leave attr out: a tie and its shared "
+            "partners are then in one block. Otherwise, transitiveties(attr) and triangle(attr) count within levels."
+        )
+    return ""

@@ -152,7 +152,16 @@ def _each_node(network: Network, nodes: Any, base: Any = None, number: int = 0) 
     among = attributes.mode(network, number)
     positions = np.arange(len(network.nodes)) if among is None else np.flatnonzero(among)
     before = len(network.nodes) - len(positions) if number == 2 else 0
-    chosen = select([str(network.nodes[position]) for position in positions], nodes, base)
+    names = [str(network.nodes[position]) for position in positions]
+    chosen = select(names, nodes, base)
+    numbers = {str(before + index + 1): index for index in range(len(names))}
+    named = [x for x in np.ravel(np.array(nodes, object)) if isinstance(x, str)]
+    if named and set(named) <= set(numbers) and [numbers[x] for x in named] != chosen:
+        note_doubt(
+            network,
+            f"nodes= was read as the labels {named[:4]}, but ergm takes them for the nodes' numbers from 1. To be "
+            f"sure, give positions, without I() or quotes.",
+        )
     return [(before + index + 1, int(positions[index])) for index in chosen]
 
 
@@ -184,7 +193,7 @@ def sociality(
     network: Network, attr: Any = None, base: Any = None, levels: Any = None, nodes: Any = ALL_BUT_FIRST
 ) -> Statistics:
     """The degree of each node but by default the first, or its ties within its level of `attr`."""
-    found = None if attr is None else attributes.factor(network, attr, levels)
+    found = None if attr is None else attributes.groups(network, attr, levels)
     for count, position in _each_node(network, nodes, base):
         if found is None:
             yield NodeSum.of(f"sociality{count}", np.arange(len(network.nodes)) == position)

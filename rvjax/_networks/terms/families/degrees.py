@@ -92,7 +92,7 @@ def _degree_terms(kind: str, prefix: str, words: str, side: int = OUT, number: i
                 raise ValueError("levels and homophily need an attribute.")
             yield from (of(network, *each) for each in named)
         elif as_flag("homophily", homophily):
-            found = attributes.factor(network, by, levels)
+            found = attributes.groups(network, by, levels)
             yield from (
                 Within.of(f"{x}.homophily.{found.name}", of(network, "", shape), found.codes) for x, shape in named
             )
@@ -103,7 +103,7 @@ def _degree_terms(kind: str, prefix: str, words: str, side: int = OUT, number: i
 
     @term(kind, f"{prefix or 'k'}star", f"The sum over nodes of C({words}, k), or the stars within a level of `attr`.")
     def stars(network: Network, k: Counts, attr: Any = None, levels: Any = None) -> Statistics:
-        found = None if attr is None else attributes.factor(network, attr, levels)
+        found = None if attr is None else attributes.groups(network, attr, levels)
         for size in as_counts("k", k, 1):
             if size > _MAX_STAR:
                 raise ValueError(f"k is {size}, but the limit is {_MAX_STAR}. Use a gwdegree term for high degrees.")

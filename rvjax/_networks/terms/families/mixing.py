@@ -3,9 +3,11 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from rvjax._core.pytree import Array, take
 from rvjax._networks.network import Network
+from rvjax._networks.reading.remarks import note_doubt
 from rvjax._networks.terms import attributes
 from rvjax._networks.terms.arguments import as_flag
 from rvjax._networks.terms.formula import MAX_STATISTICS, alias, term
@@ -61,7 +63,12 @@ def _cells(network: Network, sides: list[attributes.Factor], joiner: str, levels
         raise ValueError(f"attribute {sides[0].name!r} has {len(rows)} levels, too many to pair. Merge some.")
     is_folded = not network.directed and network.second_mode is None and sides[0][:2] == sides[1][:2]
     cells = [(a, b) for j, b in enumerate(columns) for i, a in enumerate(rows) if not is_folded or i <= j]
-    for index in select([f"{a[0]}.{b[0]}" for a, b in cells], levels2, base):
+    chosen = select([f"{a[0]}.{b[0]}" for a, b in cells], levels2, base)
+    if len(chosen) < len(cells) and np.asarray(levels2).dtype.kind != "U":
+        for side in sides:
+            if not side.sorts_as_in_r:
+                attributes.note_order(network, side.name)
+    for index in chosen:
         (first, senders), (second, receivers) = cells[index]
         label = joiner.join((first, second))
         yield Between(
@@ -87,6 +94,12 @@ def nodemix(
     """Ties between each pair of levels, by default without the first pair."""
     if network.second_mode is None and (b1levels is not None or b2levels is not None):
         raise ValueError("b1levels and b2levels are for bipartite networks. Use levels.")
+    if network.second_mode is not None and levels is not None and (b1levels is None or b2levels is None):
+        note_doubt(
+            network, "nodemix applied levels= to the two modes, where ergm ignores it. Use b1levels and b2levels."
+        )
+    if base is not None and not np.any(base):  # unlike in nodefactor, 0 is as if no base were given
+        base = None
     sides = [_side(network, attr, levels if own is None else own, k) for k, own in ((1, b1levels), (2, b2levels))]
     return (
         cell._replace(label=f"mix.{sides[0].name}.{cell.label}") for cell in _cells(network, sides, ".", levels2, base)

@@ -133,7 +133,7 @@ def _closed_ties(name: str, path: str, type: str) -> Callable[..., Formula]:
     @term("any", name, f"Ties i -> j with a path {path}; with `attr`, all within a level.")
     def closed(network: Network, attr: Any = None, levels: Any = None) -> Statistics:
         whole = SharedPartners(name, shape=shapes.InRange(1), tied_only=True, sides=_TYPES[type])
-        found = None if attr is None else attributes.factor(network, attr, levels)
+        found = None if attr is None else attributes.groups(network, attr, levels)
         yield whole if found is None else Within.of(f"{name}.{found.name}", whole, found.codes)
 
     return closed

@@ -64,7 +64,10 @@ def asymmetric(
 
 @term()
 def dyadcov(network: Network, x: Any, attrname: str | None = None, *, name: str | None = None) -> Statistics:
-    """As `edgecov`. A directed network gets a sum for mutual pairs, and for a lone tie above or below the diagonal."""
+    """As `edgecov`. A directed network gets a sum for mutual pairs, and one for lone ties in each direction.
+
+    As in ergm's code, "utri" is for a tie to an earlier node, and "ltri" for one to a later node.
+    """
     suffix, matrix = attributes.dyad_values(network, x, attrname, name)
     if not network.directed:
         yield DyadValues(f"dyadcov{suffix}", matrix=matrix)
@@ -74,5 +77,5 @@ def dyadcov(network: Network, x: Any, attrname: str | None = None, *, name: str 
     upper = np.triu(matrix)
     both = Mutual(f"dyadcov{suffix}.mutual", weight=DyadValues("", matrix=upper + upper.T))
     yield both
-    for half, values in (("utri", upper), ("ltri", upper.T)):
+    for half, values in (("utri", upper.T), ("ltri", upper)):
         yield Combination(f"dyadcov{suffix}.{half}", first=DyadValues("", matrix=values), second=both, factor=-1)

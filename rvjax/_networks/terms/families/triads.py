@@ -97,6 +97,8 @@ def _triple_term(kind: str, name: str, doc: str, transitive: bool, cyclic: bool)
             yield whole
             return
         found = attributes.factor(network, attr, levels)
+        if name != "triangle" and (not as_flag("diff", diff) or len(found.levels) == 1):
+            attributes.note_pooling(network, found)
         if as_flag("diff", diff):
             yield from (Within.of(f"{name}.{found.name}.{level}", whole, x - 1) for level, x in found.members())
         else:
