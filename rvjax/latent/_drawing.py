@@ -14,6 +14,7 @@ from rvjax._core.checks import as_count, check_memory
 from rvjax._core.pytree import float_dtype, full_precision, is_staging, is_traced, namespace
 from rvjax._core.remarks import Remark
 from rvjax._inference.refinement import prepared
+from rvjax._inputs.axes import Axis
 from rvjax.latent._draws import Draws, Layout
 from rvjax.models._latent.base import LatentModel
 from rvjax.models._picking import Trouble, pass_on, resample, trouble_of, weights_of
@@ -41,7 +42,7 @@ def _prepare(name: str, key: Any, model: Any, draws: Any, num_draws: int) -> tup
     if not isinstance(model, LatentModel):
         raise TypeError(f"{name} needs a latent-variable model, not a {type(model).__name__}.")
     rows = as_rows(model, draws, is_staging() or is_traced(model, draws))
-    check_memory("The draws", count * len(model.row_labels(of_data=True).example), "Lower num_draws.")
+    check_memory("The draws", count * len(model.row_labels(of_data=True).example.labels), "Lower num_draws.")
     if not is_traced(model):
         model = prepared(model)
     trouble = trouble_of(draws, is_traced(draws))
@@ -69,12 +70,11 @@ def _run(function: Callable[..., Any], models: tuple[Any, ...], keys: Any, theta
     return found
 
 
-def _lay_out(first: int, words: tuple[Any, ...], labels: np.ndarray) -> Layout:
-    return Layout(labels[first:], *words)
+def _lay_out(words: tuple[Any, ...], axis: Axis) -> Layout:
+    return Layout(axis.labels, *words)._replace(clock=axis.clock)
 
 
-def _layout(model: LatentModel, of_data: bool, first: int = 0) -> Remark:
-    """Of its rows from `first` on."""
+def _layout(model: LatentModel, of_data: bool) -> Remark:
     words: tuple[Any, ...]
     if not isinstance(model, Series):
         words = ("row", "observation") if of_data else ("group", "latent")
@@ -82,7 +82,7 @@ def _layout(model: LatentModel, of_data: bool, first: int = 0) -> Remark:
         words = ("time", "observation")
     else:
         words = ("time", "state", model.state_names(), model.is_categorical())
-    return model.row_labels(of_data).map(functools.partial(_lay_out, first, words))
+    return model.row_labels(of_data).map(functools.partial(_lay_out, words))
 
 
 def _latents(model: LatentModel, key: jax.Array, theta: jax.Array) -> Any:
@@ -138,13 +138,14 @@ def forecast(
     """States and observations after the last row. Other arguments are those of `states`.
 
     Args:
-        ahead: A number of rows, spaced as the model's typically are; or the later times themselves, as a list.
-        covariates: A row for each later time, if the model has covariates.
+        ahead: A number of rows, on the series' own calendar; or the later times themselves, as a list. A model in
+            discrete time takes every step on the way to them.
+        covariates: A row for each later step, if the model has covariates. A dated table is joined by date.
     """
     if isinstance(model, LatentModel) and not isinstance(model, Series):
         raise TypeError("forecast needs a model in time. For new groups, use predict(conditional=False).")
     model, keys, thetas, trouble = _prepare("forecast", key, model, draws, num_draws)
     longer = model.extended(ahead, covariates)
-    later, seen = _run(_ahead, (model, longer), keys, thetas)
-    observations = None if seen is None else Draws(seen, _layout(longer, True, model.num_rows()), trouble)
-    return Forecast(Draws(later, _layout(longer, False, model.num_rows()), trouble), observations)
+    later, seen = longer.keep_asked(model.num_rows(), _run(_ahead, (model, longer), keys, thetas))
+    observations = None if seen is None else Draws(seen, _layout(longer, of_data=True), trouble)
+    return Forecast(Draws(later, _layout(longer, of_data=False), trouble), observations)

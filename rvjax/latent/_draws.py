@@ -11,6 +11,7 @@ import numpy as np
 from rvjax._core.extras import require
 from rvjax._core.messages import Findings, messages
 from rvjax._core.pytree import Array, Pytree, Remark, is_traced
+from rvjax._inputs.dates import Clock
 from rvjax.models._picking import Trouble
 
 
@@ -20,6 +21,7 @@ class Layout(NamedTuple):
     name: str
     entries: tuple[str, ...] = ()  # names for a vector's
     is_categorical: bool = False
+    clock: Clock = Clock()
 
 
 class Draws(Pytree):
@@ -56,7 +58,10 @@ class Draws(Pytree):
 
     @property
     def index(self) -> np.ndarray:
-        """Each row's time or group. In a batch whose members' differ, the batch's axes come first."""
+        """Each row's time or group. In a batch whose members' differ, the batch's axes come first.
+
+        NumPy has no time zones, so dates that had one are in UTC. `to_pandas` keeps their zone and frequency.
+        """
         return self._layout.stacked(operator.attrgetter("labels"))
 
     @property
@@ -108,7 +113,7 @@ class Draws(Pytree):
     def to_pandas(self, level: float = 0.95) -> Any:
         """Each row's mean, sd and band; or for hidden Markov states, their probabilities."""
         pandas, layout = require("pandas", "pandas"), self.layout()
-        index, tables = pandas.Index(layout.labels, name=layout.rows), {}
+        index, tables = layout.clock.to_pandas(layout.labels).set_names([layout.rows]), {}
         if layout.is_categorical:
             return pandas.DataFrame(np.asarray(self.probabilities()), index).rename_axis(columns="state")
         for name, values in self.columns().items():

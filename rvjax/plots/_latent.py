@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from rvjax._core.extras import require
+from rvjax._inputs.axes import Axis
+from rvjax._inputs.joins import join
+from rvjax._inputs.series import join_series
 from rvjax.latent import Draws
 from rvjax.plots._layout import AS_TEXT, CONTROLLED, PLAIN, finish, make_panels
 
@@ -20,7 +23,7 @@ def bands(*draws: Draws, data: Any = None, level: float = 0.95, names: Sequence[
 
     Args:
         *draws: One or more `Draws`.
-        data: Observations to draw as points, with a row for each of the first result's.
+        data: Observations to draw as points, with a row for each of the first result's, or with its labels.
         level: Of the wider band. The darker one holds half the draws.
         names: The columns to show.
     """
@@ -32,7 +35,7 @@ def bands(*draws: Draws, data: Any = None, level: float = 0.95, names: Sequence[
     labels, layout = list(tables[0]), draws[0].layout()
     if any(list(table) != labels for table in tables):
         raise ValueError("The results must have the same columns. Plot states and observations apart.")
-    points = None if data is None else np.asarray(data, float).reshape(len(np.asarray(data)), -1)
+    points = None if data is None else _as_points(data, layout)
     if points is not None and (len(points) != len(layout.labels) or points.shape[1] > len(labels)):
         raise ValueError(
             f"data must have {len(layout.labels)} rows and at most {len(labels)} column(s), not {points.shape}."
@@ -43,26 +46,50 @@ def bands(*draws: Draws, data: Any = None, level: float = 0.95, names: Sequence[
         for number, (each, table) in enumerate(zip(draws, tables, strict=True)):
             _draw_band(axes, each, table[labels[column]], level, (PLAIN, CONTROLLED)[number % 2], not number)
         if points is not None and column < points.shape[1]:
-            axes.plot(layout.labels, points[:, column], ".", color="black", markersize=4, label="data")
-        if layout.labels.dtype.kind == "M":
+            axes.plot(
+                _places(layout, tables[0][labels[column]]),
+                points[:, column],
+                ".",
+                color="black",
+                markersize=4,
+                label="data",
+            )
+        if layout.rows == "time" and layout.labels.dtype.kind == "M":
             formatter = require("matplotlib.dates", "plot").ConciseDateFormatter
             axes.xaxis.set_major_formatter(formatter(axes.xaxis.get_major_locator()))
     return finish(figure)
 
 
+def _as_points(data: Any, layout: Any) -> np.ndarray:
+    """In the order of the result's rows."""
+    rows = Axis("the result", layout.labels, None, layout.clock)
+    if layout.rows == "time":
+        data = join_series(data, rows._replace(owner="times", name="times"), None, is_discrete=False).observations
+    else:
+        data = join({"data": data}, [], reference=rows)[0]["data"]
+    return np.asarray(data, float).reshape(len(np.asarray(data)), -1)
+
+
+def _places(layout: Any, values: np.ndarray) -> np.ndarray:
+    """Of each row, along the horizontal axis."""
+    if layout.rows == "time":
+        return layout.clock.to_local(layout.labels)
+    return np.argsort(np.argsort(np.median(values, 0))) if layout.rows == "group" else np.arange(len(layout.labels))
+
+
 def _draw_band(axes: Any, draws: Draws, values: np.ndarray, level: float, colour: str, is_labelled: bool) -> None:
     layout = draws.layout()
     low, lower, middle, upper, high = np.quantile(values, [(1 - level) / 2, 0.25, 0.5, 0.75, (1 + level) / 2], axis=0)
-    hidden, index = "" if is_labelled else "_", layout.labels
+    hidden, index = "" if is_labelled else "_", _places(layout, values)
     if layout.is_categorical:
         for state, chances in enumerate(np.asarray(draws.probabilities()).T):
             axes.step(index, chances, where="mid", color=f"C{state}", label=f"{hidden}P(state {state})")
     elif layout.rows == "group":
-        order, places = np.argsort(middle), np.arange(len(middle))
+        order, places = np.argsort(index), np.arange(len(middle))
         axes.vlines(places, low[order], high[order], color=colour, label=f"{hidden}{level:.0%} interval")
         axes.plot(places, middle[order], ".", color="black", label=f"{hidden}median")
         shown = places if len(places) <= _MAX_TICKS else places[:0]
-        axes.set_xticks(shown, map(str, index[order][shown]), rotation=90, **AS_TEXT)
+        axes.set_xticks(shown, map(str, layout.labels[order][shown]), rotation=90, **AS_TEXT)
     else:
         axes.fill_between(index, low, high, color=colour, alpha=0.3, linewidth=0, label=f"{hidden}{level:.0%} band")
         axes.fill_between(index, lower, upper, color=colour, alpha=0.4, linewidth=0)

@@ -34,18 +34,19 @@ class IsingNetwork(GibbsModel):
 
     Args:
         responses: A DataFrame or array with a row for each person and a column for each item, of 0/1, -1/+1 or
-            booleans. NaN marks an answer that is missing at random, which is integrated out.
+            booleans. NaN marks an answer that is missing at random, which is integrated out. The columns of a dict
+            or an xarray Dataset are joined by label.
         prior: By default Normal(0, 5) for the thresholds and Normal(0, 2) for the couplings.
     """
 
     static = ("_items",)
 
     def __init__(self, responses: Any, *, prior: Any = None) -> None:
-        items, answers = read_responses(responses)
+        items, answers, remarks = read_responses(responses)
         self._items, pairs = tuple(items), list(zip(*np.triu_indices(len(items), 1), strict=True))
         names = [*(f"threshold[{item}]" for item in items), *(f"coupling[{items[a]}, {items[b]}]" for a, b in pairs)]
         super().__init__(names, Normal(0, [5] * len(items) + [2] * len(pairs)) if prior is None else prior)
-        self._remarks = Remark(remark_on_empty_cells(items, answers))
+        self._remarks = Remark(remarks + remark_on_empty_cells(items, answers))
 
         yes, unseen = answers == 1, np.isnan(answers)
         self.observed_statistics, self._num_answers = _statistics(yes), np.float64((~unseen).sum())

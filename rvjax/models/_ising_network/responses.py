@@ -1,18 +1,24 @@
 """Reads a table of people by items."""
 
+from collections import OrderedDict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from rvjax._core.checks import as_real
+from rvjax._inputs.trees import join_tree
 
 MAX_ITEMS = 40
 MAX_ANSWERS = 2**24
 _NAMED = 4  # of the items or pairs in one remark
 
 
-def read_responses(responses: Any) -> tuple[list[str], np.ndarray]:
-    """The items' names, and 0, 1 or NaN for each item and each person who answered any."""
+def read_responses(responses: Any) -> tuple[list[str], np.ndarray, tuple[str, ...]]:
+    """The items' names, and 0, 1 or NaN for each item and each person who answered any, and any warnings."""
+    remarks: tuple[str, ...] = ()
+    if isinstance(responses, Mapping):
+        responses, remarks = _as_table(responses)
     if np.ma.isMaskedArray(responses):
         responses = np.ma.filled(responses.astype(float), np.nan)
     table = responses if hasattr(responses, "columns") else as_real("responses", responses)
@@ -34,7 +40,28 @@ def read_responses(responses: Any) -> tuple[list[str], np.ndarray]:
     values = np.stack(columns, axis=1).astype(float)
     _check_coding(names, values)
     answers = np.where(np.isnan(values), np.nan, values > 0)
-    return list(map(str, names)), answers[~np.isnan(answers).all(1)]
+    return list(map(str, names)), answers[~np.isnan(answers).all(1)], remarks
+
+
+class _Columns(dict[Any, Any]):
+    """The little of a DataFrame that is read here."""
+
+    @property
+    def columns(self) -> list[Any]:
+        return list(self)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return max(map(len, self.values()), default=0), len(self)
+
+
+def _as_table(items: Mapping[Any, Any]) -> tuple[_Columns, tuple[str, ...]]:
+    """From a dict of columns or a Dataset, whose people are joined by label."""
+    joined, remarks, _ = join_tree("responses", OrderedDict((name, items[name]) for name in items), grouped=True)
+    shapes = {np.shape(column) for column in joined.values()}
+    if len(shapes) > 1 or any(len(shape) != 1 for shape in shapes):
+        raise ValueError(f"Each item needs one answer for each person, but their shapes are {sorted(shapes)}.")
+    return _Columns(joined), remarks
 
 
 def _as_numbers(name: Any, column: Any) -> np.ndarray:

@@ -15,6 +15,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.pytree import Array
 from rvjax._core.remarks import Remark
+from rvjax._inputs.axes import Axis
 from rvjax.models._base import Description, Model
 
 MAX_EXIT_SHARE = 2e-3
@@ -66,12 +67,12 @@ class LatentModel(Model):
         raise TypeError(f"A {type(self).__name__} cannot simulate data.")
 
     def row_labels(self, of_data: bool) -> Remark:
-        """Of the rows of the latents, or of the data. It may be called under `jit`."""
-        return Remark(np.arange(self.num_groups()))
+        """The `Axis` of the rows of the latents, or of the data. It may be called under `jit`."""
+        return Remark(Axis("data", np.arange(self.num_groups())))
 
     def labels(self, of_data: bool = False) -> np.ndarray:
         """`row_labels`, on the host."""
-        return self.row_labels(of_data).value
+        return self.row_labels(of_data).value.labels
 
     def arrange(self, data: Any) -> Any:
         """Draws of `replicate`, laid out as the user gave the data. It is not for use in a program of the package."""

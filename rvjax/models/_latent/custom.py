@@ -1,5 +1,6 @@
 """A user's own latent-variable model."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,8 +10,10 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_tree
-from rvjax._core.pytree import Array, float_dtype, take
+from rvjax._core.pytree import Array, Remark, float_dtype, take
 from rvjax._core.user_code import any_key
+from rvjax._inputs.axes import or_numbers
+from rvjax._inputs.trees import join_tree
 from rvjax.models._base import Description
 from rvjax.models._latent.base import LatentModel, Weights
 from rvjax.models._latent.functions import UserFunction, adapt, adapt_optional, read_parameters
@@ -23,7 +26,7 @@ class LatentVariable(LatentModel):
     All functions are written in JAX. With `grouped`, they see one group's data and latents.
 
     Args:
-        data: An array or a pytree of arrays.
+        data: An array or a pytree of arrays. Those from pandas and xarray are lined up by their labels.
         log_joint: `log_joint(x, theta, data)`, that is log p(x, y | theta).
         draw: `draw(key, theta, data)`, which returns latents and their log-density, `(x, log_q)`.
             The closer q is to p(x | theta, y) the better; its tails should be no lighter. By default it is built from
@@ -42,6 +45,7 @@ class LatentVariable(LatentModel):
     """
 
     static = ("_log_density", "_draw", "_reparameterised", "_draw_data", "_draw_latent")
+    _groups = Remark(None)  # their labels, if they have any
 
     def __init__(
         self,
@@ -68,6 +72,8 @@ class LatentVariable(LatentModel):
         self._draw_data = adapt_optional("draw_data(key, x, theta, data)", draw_data, keys)
         self._draw_latent = adapt_optional("draw_latent(key, theta, data)", draw_latent, keys)
         self._reparameterised = bool(reparameterised) or draw is None
+        data, remarks, groups = join_tree("data", data, grouped)
+        self._remarks, self._groups = Remark(remarks), Remark(groups)
         self._data = jax.tree.map(lambda leaf: leaf if grouped else leaf[None], as_tree("data", data))
         lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(self._data)}
         if len(lengths) > 1 or lengths & {(), (0,)}:
@@ -97,6 +103,9 @@ class LatentVariable(LatentModel):
 
     def num_groups(self) -> int:
         return len(jax.tree.leaves(self._data)[0])
+
+    def row_labels(self, of_data: bool) -> Remark:
+        return self._groups.map(functools.partial(or_numbers, count=self.num_groups()))
 
     def group_size(self) -> int:
         return sum(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(self._data))

@@ -1,5 +1,6 @@
 """Logistic regression with a random intercept for each group."""
 
+import functools
 import math
 import operator
 from collections.abc import Sequence
@@ -12,6 +13,9 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_binary, as_finite, check_memory, column_names
 from rvjax._core.pytree import Remark
+from rvjax._inputs.axes import Axis, or_numbers, rows_first
+from rvjax._inputs.joins import join
+from rvjax._inputs.labels import remarks_on_levels, whole
 from rvjax.models._base import Description
 from rvjax.models._latent.custom import LatentVariable
 from rvjax.models._latent.laplace import LOGISTIC_SCALE
@@ -21,7 +25,7 @@ from rvjax.priors import Normal
 class RandomEffectsLogistic(LatentVariable):
     """logit P(y = 1) = covariates @ beta + exp(log_sd) * z[group], with z standard normal.
 
-    The parameters are a beta for each column, then log_sd.
+    The parameters are a beta for each column, then log_sd. Rows are joined by label wherever they have labels.
 
     Args:
         y: One 0 or 1 for each row, or with `trials` the number of successes.
@@ -31,6 +35,8 @@ class RandomEffectsLogistic(LatentVariable):
         trials: For binomial rows: one number, or one for each row.
         parameter_names: One for each column, then one for log_sd. By default a DataFrame's own.
     """
+
+    _rows = Remark(None)  # their labels, if they have any
 
     def __init__(
         self,
@@ -42,6 +48,15 @@ class RandomEffectsLogistic(LatentVariable):
         trials: Any = None,
         parameter_names: Sequence[str] | None = None,
     ) -> None:
+        remarks: list[str] = []
+        inputs = {"y": y, "covariates": covariates, "groups": groups} | ({"trials": trials} if np.ndim(trials) else {})
+        inputs, index = join(rows_first(inputs), remarks)
+        y, covariates, groups, trials = (
+            inputs["y"],
+            inputs["covariates"],
+            inputs["groups"],
+            inputs.get("trials", trials),
+        )
         outcomes = as_binary("y", y) if trials is None else as_finite("y", y)
         design, labels = as_finite("covariates", covariates), np.asarray(groups)
         if outcomes.ndim != 1 or design.ndim != 2 or not (len(design),) == outcomes.shape == labels.shape:
@@ -49,9 +64,8 @@ class RandomEffectsLogistic(LatentVariable):
                 f"y, covariates and groups must be (rows,), (rows, columns) and (rows,), but they are "
                 f"{outcomes.shape}, {design.shape} and {labels.shape}."
             )
-        if absent := [row for row, label in enumerate(labels.tolist()) if str(label) in ("None", "nan", "<NA>")]:
-            raise ValueError(f"Row {absent[0]} has no group. Give it one, or drop it.")
-        distinct, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+        distinct, codes, sizes = _read_groups(labels)
+        remarks += remarks_on_levels("groups", "groups", distinct.tolist())
         check_memory(
             "The groups, padded to one size,",
             len(sizes) * int(sizes.max()) * design.shape[1],
@@ -73,9 +87,12 @@ class RandomEffectsLogistic(LatentVariable):
             parameter_names=names if parameter_names is None else parameter_names,
         )
         self._init, self._layout = None, Remark((distinct, np.flatnonzero(present)[np.argsort(rows[present])]))
+        self._remarks, self._rows = Remark(tuple(remarks)), Remark(index)
 
     def row_labels(self, of_data: bool) -> Remark:
-        return self._layout.map(_row_numbers if of_data else operator.itemgetter(0))
+        if not of_data:
+            return self._layout.map(_group_labels)
+        return self._rows.map(functools.partial(or_numbers, count=len(self._layout.example[1])))
 
     def latents(self, theta: jax.Array, keys: jax.Array) -> jax.Array:
         """On the scale of the log odds."""
@@ -101,8 +118,18 @@ class RandomEffectsLogistic(LatentVariable):
         return jax.vmap(_log_joint, in_axes=(None, None, 0))(0.0, theta, self._data).sum() - theta[-1] ** 2 / 2
 
 
-def _row_numbers(layout: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    return np.arange(len(layout[1]))
+def _read_groups(labels: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The distinct labels in order, the number of each row's among them, and their sizes."""
+    if absent := [row for row, label in enumerate(labels.tolist()) if str(label) in ("None", "nan", "<NA>", "NaT")]:
+        raise ValueError(f"Row {absent[0]} has no group. Give it one, or drop it.")
+    try:
+        return np.unique(labels, return_inverse=True, return_counts=True)
+    except TypeError:  # numbers among text, as from two files. 3 and "3" are one label
+        return np.unique([str(whole(label)) for label in labels], return_inverse=True, return_counts=True)
+
+
+def _group_labels(layout: tuple[np.ndarray, np.ndarray]) -> Axis:
+    return Axis("groups", layout[0])
 
 
 def _binomial(

@@ -14,7 +14,7 @@ from rvjax._networks.reading.outcomes import read_outcomes
 from rvjax.models._gibbs import Simulator
 from rvjax.models._lattice.base import LatticeModel
 from rvjax.models._lattice.colouring import Colouring, colour_graph
-from rvjax.models._lattice.geometry import Boundary, Geometry, as_grid, build_geometry
+from rvjax.models._lattice.geometry import Boundary, Geometry, as_grid, build_geometry, join_sites
 from rvjax.models._lattice.spins import MissingSpins, Spins
 from rvjax.priors import Normal
 
@@ -58,10 +58,10 @@ class Autologistic(LatticeModel):
         **reading: Any,
     ) -> None:
         geometry: Geometry | Colouring
-        remarks: tuple[str, ...] = ()
         if graph is None:
             if reading:
                 raise TypeError(f"Autologistic takes {next(iter(reading))!r} only with graph=, if at all.")
+            lattice, mask, covariates, remarks = join_sites(lattice, mask, covariates)
             values, inside = as_grid(lattice, mask)
             columns, geometry = _as_columns(covariates, inside), build_geometry(inside, boundary)
         elif mask is not None or boundary != "free":

@@ -1,5 +1,6 @@
 """A rectangle's sites and neighbours, ordered so that each colour class updates at once."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from rvjax._core.checks import as_real
 from rvjax._core.pytree import Array, take
+from rvjax._inputs.grids import join_grids
 
 MAX_SITES = 2**20
 Boundary = Literal["free", "periodic"]
@@ -31,6 +33,17 @@ class Geometry(NamedTuple):
     def sum_around(self, values: np.ndarray) -> np.ndarray:
         """On the host, for values shaped (colours, slots)."""
         return np.append(values, 0)[self.neighbours].sum(1)
+
+
+def join_sites(lattice: Any, mask: Any, covariates: Any = None) -> tuple[Any, Any, Any, tuple[str, ...]]:
+    """Those three on the same axes, where they have labels, and any warnings."""
+    is_named = isinstance(covariates, Mapping)
+    named = {f"covariates[{name!r}]": covariates[name] for name in covariates} if is_named else {}
+    inputs = {"lattice": lattice, "mask": mask, "covariates": None if is_named else covariates, **named}
+    joined, remarks = join_grids({name: x for name, x in inputs.items() if x is not None or name == "lattice"})
+    if is_named:
+        joined["covariates"] = {name: joined.get(f"covariates[{name!r}]") for name in covariates}
+    return joined["lattice"], joined.get("mask"), joined.get("covariates"), remarks
 
 
 def as_grid(lattice: Any, mask: Any, allows_gaps: bool = True) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from rvjax._core.pytree import Remark
 from rvjax.models._base import Description
 from rvjax.models._gibbs import Simulator
 from rvjax.models._lattice.base import HeatBath, LatticeModel, with_empty_slot
-from rvjax.models._lattice.geometry import Boundary, as_grid, build_geometry
+from rvjax.models._lattice.geometry import Boundary, as_grid, build_geometry, join_sites
 from rvjax.priors import Normal
 
 MAX_COLOURS = 32
@@ -46,6 +46,7 @@ class Potts(LatticeModel):
         boundary: Boundary = "free",
         prior: Any = None,
     ) -> None:
+        lattice, mask, _, remarks = join_sites(lattice, mask)
         values, inside = as_grid(lattice, mask, allows_gaps=False)
         found = np.unique(values[inside]).astype(float)
         self._num_colours = q = as_count("num_colours", len(found) if num_colours is None else num_colours, 2)
@@ -68,11 +69,12 @@ class Potts(LatticeModel):
         extreme = not ((neighbours > 0) & (neighbours != self._labels[:, None])).any()
         self._remarks = Remark(
             (
+                *remarks,
                 "The data are at an extreme (neighbours all match or all differ, or a colour with a field is absent), "
                 "so they set no limit on one side and the prior decides the answer. Choose the prior with care.",
             )
             if extreme or not own.any() or (field and not all(sizes))
-            else ()
+            else remarks
         )
 
     def _fields(self, thetas: jax.Array) -> jax.Array:

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.checks import as_finite, as_real, is_covariance
+from rvjax._inputs.axes import is_labelled
+from rvjax._inputs.joins import join
+from rvjax._inputs.series import Rows
 
 
 def as_observations(observations: Any, count: int) -> np.ndarray:
@@ -20,6 +23,17 @@ def as_observations(observations: Any, count: int) -> np.ndarray:
     if np.isnan(values[1:]).all():
         raise ValueError("observations has nothing but NaN after its first row.")
     return values
+
+
+def by_columns(rows: Rows, noise: Any, mean: Any, covariance: Any) -> tuple[Rows, list[Any]]:
+    """Those three in the order of the observations' columns, where both have labels. `rows` gains any warnings."""
+    columns, remarks = rows.columns.get("observations"), list(rows.remarks)
+    joined = []
+    for name, value in (("noise", noise), ("initial_mean", mean), ("initial_covariance", covariance)):
+        for position in range(value.ndim if columns is not None and is_labelled(value) else 0):
+            value = join({name: value}, remarks, position, columns)[0][name]
+        joined.append(value)
+    return rows._replace(remarks=tuple(dict.fromkeys(remarks))), joined
 
 
 def as_noise(noise: Any, size: int) -> np.ndarray:

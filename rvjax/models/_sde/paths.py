@@ -13,7 +13,7 @@ from rvjax._core.pytree import Array, float_dtype
 from rvjax.models._latent import small_matrices as small
 from rvjax.models._latent.functions import adapt
 from rvjax.models._sde import inputs as sde_inputs
-from rvjax.models._series.timeline import INPUTS, check_use, read_covariates, read_times
+from rvjax.models._series.timeline import INPUTS, check_use, read_covariates, read_series
 
 _ATTEMPTS = 100
 
@@ -40,15 +40,16 @@ def simulate_sde(
         initial_state: The state at the first time.
         num_latent: The points simulated between neighbouring times.
     """
-    keys, times = tuple(theta) if isinstance(theta, Mapping) else (), read_times(times, time_unit).numbers()
+    keys = tuple(theta) if isinstance(theta, Mapping) else ()
+    timeline, joined = read_series(None, times, time_unit, covariates)
     fields = adapt("drift(x, theta)", drift, keys, INPUTS), adapt("diffusion(x, theta)", diffusion, keys, INPUTS)
     check_use(covariates, fields)
 
     def coefficients(x: jax.Array, point: jax.Array, **inputs: Any) -> tuple[jax.Array, jax.Array]:
         return sde_inputs.as_coefficients(fields[0](x, point, **inputs), fields[1](x, point, **inputs), x)
 
-    point, rows = list(theta.values()) if keys else theta, read_covariates(covariates, len(times))
-    return simulate_path(random.as_key(key), coefficients, point, times, initial_state, num_latent, rows)
+    point, rows = list(theta.values()) if keys else theta, read_covariates(joined.covariates, timeline.axis())
+    return simulate_path(random.as_key(key), coefficients, point, timeline.numbers(), initial_state, num_latent, rows)
 
 
 def simulate_path(

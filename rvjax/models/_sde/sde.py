@@ -10,6 +10,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_count, as_finite, check_memory, is_covariance
 from rvjax._core.pytree import Array, float_dtype
+from rvjax._inputs.series import join_series
 from rvjax.models._base import Description
 from rvjax.models._discretisation import Origin
 from rvjax.models._latent.functions import adapt, read_parameters
@@ -20,7 +21,7 @@ from rvjax.models._sde.grid import NUMBERS_PER_POINT, USUAL_LATENT, bounded_grid
 from rvjax.models._sde.paths import simulate_path
 from rvjax.models._series.index_check import check_indices
 from rvjax.models._series.observations import Observations
-from rvjax.models._series.timeline import INPUTS, check_use, read_covariates, read_times
+from rvjax.models._series.timeline import INPUTS, check_use, read_covariates, read_series
 
 _USUAL_PARTICLES = 64
 
@@ -35,7 +36,7 @@ class SDE(Bridged):
         drift: `drift(x, theta)`, shaped (d,).
         diffusion: `diffusion(x, theta)`, the covariance per unit time: a matrix, its diagonal, or one variance for
             every coordinate. It may be singular if every observation has noise, or with `log_emission`.
-        times: Increasing numbers or dates, and not necessarily evenly spaced.
+        times: Increasing numbers or dates, and not necessarily evenly spaced. None takes a dated index.
         observations: (times, d), with NaN for whatever was not observed. With `log_emission`, any row for each time.
         prior: The prior.
         init: Where to look for the posterior. A dict names the parameters, and the functions then get a dict as theta.
@@ -51,7 +52,8 @@ class SDE(Bridged):
         draw_emission: `draw_emission(key, x, theta)`, one row, for forecasts and predictions.
         proposal: With `log_emission` or a singular diffusion, "bootstrap" turns off the filter's guide.
         time_unit: For dates, such as "day". `t` then counts from the first.
-        covariates: A row for each time, which holds until the next. From a DataFrame or dict, the functions get a dict.
+        covariates: A row for each time, which holds until the next. It is joined by label if it has any. From a
+            DataFrame or dict, the functions get a dict.
     """
 
     def __init__(
@@ -81,10 +83,15 @@ class SDE(Bridged):
         self._diffusion = adapt("diffusion(x, theta)", diffusion, keys, INPUTS)
         self._noise_function = adapt("noise(theta)", noise, keys) if callable(noise) else None
         self._mean_function = adapt("initial_mean(theta)", initial_mean, keys) if callable(initial_mean) else None
-        timeline = read_times(times, time_unit)
+        timeline, rows = read_series(observations, times, time_unit, covariates)
+        observations = rows.observations
+        if log_emission is None:
+            rows, (noise, initial_mean, initial_covariance) = sde_inputs.by_columns(
+                rows, noise, initial_mean, initial_covariance
+            )
         self._times, theta = timeline.numbers(), self._init.astype(float_dtype())
         self._set_up(
-            timeline, covariates, num_particles, _USUAL_PARTICLES, repr(proposal) if callable(proposal) else proposal
+            timeline, rows, num_particles, _USUAL_PARTICLES, repr(proposal) if callable(proposal) else proposal
         )
         mean = initial_mean if self._mean_function is None else self._mean_function(jnp.asarray(theta))
         if log_emission is not None:
@@ -209,10 +216,12 @@ class SDE(Bridged):
         if theta.ndim > 2 or theta.shape[-1] != size:
             raise ValueError(f"theta must be shaped ({size},) or (draws, {size}), not {theta.shape}.")
         timeline = self._timeline.value
-        numbers = self._times if times is None else timeline.in_numbers(times)
         if times is not None and covariates is None and self._covariates is not None:
             raise ValueError("New times need covariates, with a row for each.")
-        rows = self._covariates if covariates is None else read_covariates(covariates, len(numbers))
+        new = join_series(None, timeline.axis() if times is None else times, covariates, False, timeline.columns)
+        assert new.times is not None
+        numbers = self._times if times is None else timeline.in_numbers(new.times)
+        rows = self._covariates if covariates is None else read_covariates(new.covariates, new.times)
 
         def one(words: Array, point: np.ndarray) -> np.ndarray:
             start = (

@@ -8,16 +8,17 @@ import numpy as np
 
 from rvjax import datasets
 from rvjax._core.checks import as_finite
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, Remark
 from rvjax.models._latent.functions import in_order
 from rvjax.models._sde import inputs as sde_inputs
 from rvjax.models._sde.grid import USUAL_LATENT
 from rvjax.models._sde.outbreak import RATES, Outbreak
 from rvjax.models._sde.sde import SDE
-from rvjax.models._series.timeline import read_times
+from rvjax.models._series.timeline import read_series
 from rvjax.priors import Gamma, Truncated
 
 _RATE_PRIOR = Gamma(shape=2, scale=2)
+_BY_COORDINATE = ("noise", "initial_mean", "initial_covariance")
 
 
 class SIR(SDE):
@@ -26,7 +27,7 @@ class SIR(SDE):
     Counts may add the parameters `initial_infected`, `reporting_rate` and `overdispersion`, in that order.
 
     Args:
-        times: Increasing numbers, or dates with `time_unit`.
+        times: Increasing numbers, or dates with `time_unit`. None takes a dated index.
         observations: (times, 2): the susceptible and the infected, as proportions of the population. Or, with
             `observed`, one column of counts.
         population: Its size.
@@ -60,20 +61,26 @@ class SIR(SDE):
         size = as_finite("population", population).astype(float)
         if size.shape or size <= 1:
             raise ValueError(f"population must be the number of individuals, above 1, not {population}.")
-        numbers = read_times(times, options.get("time_unit")).numbers()
-        values = sde_inputs.as_observations(observations, len(numbers))
+        timeline, rows = read_series(observations, times, options.get("time_unit"), None)
+        times, numbers = timeline.axis(), timeline.numbers()
+        values = sde_inputs.as_observations(rows.observations, len(numbers))
         if observed is not None:
             outbreak = Outbreak.of(float(size), observed, reporting, reporting_rate, initial_infected, numbers)
             settings = outbreak.settings(numbers, values, _RATE_PRIOR if prior is None else prior)
             super().__init__(times=times, num_latent=num_latent, **settings, **options)
             self._counters = (2,) * outbreak.is_incidence
+            self._remarks = Remark(rows.remarks)
             return
         if (reporting, reporting_rate, initial_infected) != ("poisson", 1.0, None):
             raise ValueError(
                 'reporting and initial_infected are for counts. Pass observed="prevalence" or "new cases".'
             )
-        names = [str(name).lower()[:1] for name in getattr(observations, "columns", ())]
-        self._population, values = size, values[:, :: -1 if names == ["i", "s"] else 1]
+        self._population, columns = size, rows.columns.get("observations")
+        if columns is not None and [str(name).lower()[:1] for name in columns.labels] == ["i", "s"]:
+            values = values[:, ::-1]
+            rows = rows._replace(columns={"observations": columns.take(np.array([1, 0]))})
+        rows, joined = sde_inputs.by_columns(rows, *map(options.get, _BY_COORDINATE))
+        options |= {name: value for name, value in zip(_BY_COORDINATE, joined, strict=True) if name in options}
         noise = options.get("noise", 0.0)
         _check_proportions(values, np.ones(2, bool) if callable(noise) else sde_inputs.as_noise(noise, 2) > 0)
         prior = _RATE_PRIOR if prior is None else in_order(prior, RATES)
@@ -91,6 +98,7 @@ class SIR(SDE):
             parameter_names=RATES,
             **options,
         )
+        self._remarks = Remark(rows.remarks)
 
     def state_names(self) -> tuple[str, ...]:
         return ("susceptible", "infected", "new cases")[: self._size]

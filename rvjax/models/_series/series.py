@@ -11,9 +11,10 @@ import numpy as np
 from jax.errors import TracerArrayConversionError, UnexpectedTracerError
 
 from rvjax._core import random
-from rvjax._core.checks import as_count, check_memory
+from rvjax._core.checks import as_count
 from rvjax._core.pytree import Array, Remark, float_dtype, take
 from rvjax._core.remarks import Memo
+from rvjax._inputs.series import Rows
 from rvjax.models._base import Description
 from rvjax.models._latent.base import LatentModel, Weights
 from rvjax.models._latent.particle_filter import Generation, average_lineages, draw_lineage, summarise
@@ -33,9 +34,10 @@ class Series(LatentModel):
     _has_score = True
     _tuning = Remark(None)  # in a tuned model: the model as it was built, and the pilot's choices
 
-    def _set_up(self, timeline: Timeline, covariates: Any, num_particles: Any, usual: int, proposal: Any) -> None:
+    def _set_up(self, timeline: Timeline, rows: Rows, num_particles: Any, usual: int, proposal: Any) -> None:
         self._timeline, self._pilots = Remark(timeline), Memo()
-        self._covariates = read_covariates(covariates, len(timeline.labels))
+        self._covariates = read_covariates(rows.covariates, timeline.axis())
+        self._remarks = Remark(rows.remarks)
         self._chooses_particles = num_particles is None
         self._num_particles = as_count("num_particles", usual if num_particles is None else num_particles, 2)
         if not callable(proposal) and proposal not in ("auto", "bootstrap"):
@@ -203,7 +205,7 @@ class Series(LatentModel):
         return self._own_run(theta, keys[0])[1]
 
     def row_labels(self, of_data: bool) -> Remark:
-        return self._timeline.map(operator.attrgetter("labels"))
+        return self._timeline.map(Timeline.reported)
 
     def num_rows(self) -> int:
         return len(self._timeline.example.labels)
@@ -219,9 +221,8 @@ class Series(LatentModel):
     def extended(self, ahead: Any, covariates: Any) -> Self:
         """With later times and their covariates, for `draw_rows` and `emit` alone."""
         timeline = self._timeline.map(functools.partial(Timeline.extended, ahead=ahead))
-        count = len(timeline.example.labels)
-        check_memory("The forecast", 1000 * count, "Look less far ahead.")
-        later = read_covariates(covariates, count - self.num_rows())
+        read = functools.partial(Timeline.later_covariates, known=self.num_rows(), covariates=covariates)
+        later = None if covariates is None else timeline.compute(read)
         shapes = [jax.tree.map(lambda leaf: str(leaf.shape[1:]), tree) for tree in (self._covariates, later)]
         if shapes[0] != shapes[1]:
             raise ValueError(
@@ -229,6 +230,13 @@ class Series(LatentModel):
             )
         joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), self._covariates, later)
         return self._replace(_timeline=timeline, _times=timeline.compute(Timeline.numbers), _covariates=joined)
+
+    def keep_asked(self, first: int, draws: Any) -> Any:
+        """Of an extended model's draws of its rows from `first` on, those that the forecast reports."""
+        if len(self._timeline.example.asked) == self.num_rows() - first:
+            return draws
+        rows = self._timeline.compute(operator.attrgetter("asked")) - first
+        return jax.tree.map(lambda leaf: leaf[:, rows], draws)
 
     @abc.abstractmethod
     def draw_rows(self, key: jax.Array, theta: jax.Array, first: int, before: Any) -> Any:

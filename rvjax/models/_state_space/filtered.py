@@ -20,7 +20,7 @@ from rvjax.models._latent.particle_filter import (
 )
 from rvjax.models._series.observations import Observations
 from rvjax.models._series.series import Series
-from rvjax.models._series.timeline import Timeline, read_times
+from rvjax.models._series.timeline import read_series
 from rvjax.models._state_space.routes import Route, merge
 
 _BACKWARD_PATHS = 16
@@ -31,14 +31,26 @@ class Filtered(Series):
     _route = Route()
 
     def _read(
-        self, observations: Observations, times: Any, unit: Any, covariates: Any, particles: Any, proposal: Any
+        self,
+        observations: Any,
+        emission: tuple[Any, Any, tuple[str, ...]],
+        times: Any,
+        unit: Any,
+        covariates: Any,
+        particles: Any,
+        proposal: Any,
     ) -> None:
-        self._observations, count = observations, len(observations.seen)
-        timeline = Timeline(np.arange(count)) if times is None else read_times(times, unit)
-        if len(timeline.labels) != count:
-            raise ValueError(f"times has {len(timeline.labels)} entries, but observations has {count} rows.")
-        self._times = None if times is None else timeline.numbers()
-        self._set_up(timeline, covariates, particles, default_particles(count), proposal)
+        """`emission` holds the other arguments of `Observations`."""
+        timeline, rows = read_series(observations, times, unit, covariates, is_discrete=True)
+        self._observations = Observations(rows.observations, *emission)
+        count = len(self._observations.seen)
+        if rows.times is not None and len(timeline.labels) != count:
+            raise ValueError(
+                f"{rows.times.owner} has {len(timeline.labels)} entries, but observations has {count} rows."
+            )
+        numbers = timeline.numbers()
+        self._times = None if times is None and np.array_equal(numbers, np.arange(count)) else numbers
+        self._set_up(timeline, rows, particles, default_particles(count), proposal)
 
     def _theta_shape(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((len(self.parameter_names),), float_dtype())

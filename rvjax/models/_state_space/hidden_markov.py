@@ -12,7 +12,6 @@ from rvjax._core.pytree import Array, float_dtype
 from rvjax.models._base import Description
 from rvjax.models._latent.functions import adapt, read_parameters
 from rvjax.models._series.index_check import check_indices
-from rvjax.models._series.observations import Observations
 from rvjax.models._series.timeline import INPUTS, check_use
 from rvjax.models._state_space.filtered import Filtered
 
@@ -49,9 +48,10 @@ class HiddenMarkov(Filtered):
         self._init, names, prior, keys = read_parameters(init, parameter_names, prior)
         self._start = adapt("initial(theta)", initial, keys, INPUTS)
         self._transition = adapt("transition(theta)", transition, keys, INPUTS)
-        rows = Observations(observations, log_emission, draw_emission, keys)
-        self._read(rows, times, time_unit, covariates, num_particles, "bootstrap")
-        check_use(self._covariates, (self._start, self._transition, rows.log_emission))
+        self._read(
+            observations, (log_emission, draw_emission, keys), times, time_unit, covariates, num_particles, "bootstrap"
+        )
+        check_use(self._covariates, (self._start, self._transition, self._observations.log_emission))
         super().__init__(names, prior)
         self._check_probabilities()
         self._check_emission()

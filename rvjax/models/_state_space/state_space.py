@@ -14,7 +14,6 @@ from rvjax.models._latent.functions import adapt, adapt_optional, read_parameter
 from rvjax.models._latent.small_matrices import where
 from rvjax.models._series.guide import Path, Steps
 from rvjax.models._series.index_check import check_indices
-from rvjax.models._series.observations import Observations
 from rvjax.models._series.series import MAX_GUIDED_SIZE
 from rvjax.models._series.timeline import INPUTS, check_use
 from rvjax.models._state_space.filtered import Filtered
@@ -33,7 +32,8 @@ class StateSpace(Filtered):
     name the arguments `t` and `covariates`, which are those of the row that it draws or weighs.
 
     Args:
-        observations: One row per time, with NaN for what was not observed.
+        observations: One row per time, with NaN for what was not observed. A dated index puts the rows in order, and
+            a date that it skips is a row of NaN.
         draw_initial: `draw_initial(key, theta)`, the state at the first time.
         log_initial: `log_initial(x, theta)`, its log-density.
         draw_transition: `draw_transition(key, x, theta)`, the next state.
@@ -50,7 +50,8 @@ class StateSpace(Filtered):
             "bootstrap" never does. A function `proposal(key, x, y, theta)` returns `(x_next, log_q)`.
         times: The value of `t` in each row, as numbers or dates. By default the row's number, from 0.
         time_unit: For dates, such as "day". `t` then counts from the first.
-        covariates: A row for each time. From a DataFrame or a dict, the functions get a dict.
+        covariates: A row for each time, joined by label if it has any. From a DataFrame or a dict, the functions get
+            a dict.
     """
 
     static = ("_functions", "_proposal")
@@ -83,9 +84,10 @@ class StateSpace(Filtered):
             adapt_optional("log_transition(x_next, x, theta)", log_transition, keys, INPUTS),
         )
         own = adapt("proposal(key, x, y, theta)", proposal, keys, (*INPUTS, "seen")) if callable(proposal) else None
-        rows = Observations(observations, log_emission, draw_emission, keys)
-        self._read(rows, times, time_unit, covariates, num_particles, proposal)
-        check_use(self._covariates, (*self._functions, rows.log_emission))
+        self._read(
+            observations, (log_emission, draw_emission, keys), times, time_unit, covariates, num_particles, proposal
+        )
+        check_use(self._covariates, (*self._functions, self._observations.log_emission))
         super().__init__(names, prior)
         self._check_functions()
         self._route = choose_route(self)
