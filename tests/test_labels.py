@@ -332,6 +332,13 @@ def test_tables_in_a_pytree_are_joined_only_where_they_hold_the_same_labels():
         join_tree("data", [x, x[::-1], Y])
 
 
+def test_a_custom_models_data_are_joined():
+    def build(data):
+        return models.GibbsRandomField(data, lambda y: y["a"] @ y["b"], sweep=lambda key, y, theta: y, **PARAMETERS)
+
+    assert_same(build({"a": TABLE.y.iloc[MIXED], "b": TABLE.rain[::-1]}), build({"a": Y, "b": RAIN}))
+
+
 def test_a_questionnaires_columns_are_joined_by_person():
     answers = (TABLE > 0).set_axis(PEOPLE.index).sort_index()
     expected = models.IsingNetwork(answers)

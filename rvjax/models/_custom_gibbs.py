@@ -11,7 +11,9 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_finite, as_tree
 from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.remarks import Remark
 from rvjax._core.user_code import any_key, check_function
+from rvjax._inputs.trees import join_tree
 from rvjax.models._base import Description, any_theta, as_guess, default_names
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._support import check_inside
@@ -33,7 +35,9 @@ class _OwnSimulator(GibbsModel):
         if (simulate is None) == (sweep is None):
             raise ValueError("Give exactly one of simulate(key, theta) and sweep(key, y, theta).")
         self._simulate, self._sweep = simulate, sweep
-        data, *starts = (as_tree("data", state) for state in (data, *starts))
+        joined = [join_tree("data", state) for state in (data, *starts)]
+        self._remarks = Remark(joined[0].remarks)
+        data, *starts = (as_tree("data", state.tree) for state in joined)
         if len(starts) > 5 or any(_shapes(start) != _shapes(data) for start in starts):
             raise ValueError(f"starts takes up to five states, each shaped like the data: {_shapes(data)}.")
         return [data, *starts]
