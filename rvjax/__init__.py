@@ -8,6 +8,7 @@ from rvjax._controls.kernel import Kernel
 from rvjax._controls.neural import Neural
 from rvjax._controls.penalised import Lasso, Ridge
 from rvjax._controls.polynomial import Polynomial
+from rvjax._core import doors as _doors
 from rvjax._core.devices import use_all_cores
 from rvjax._inference.estimate import estimate
 from rvjax._inference.evidence import Evidence, log_bayes_factor, log_evidence
@@ -52,6 +53,7 @@ __all__ = [
     "terms",
     "use_all_cores",
 ]
+_doors.guard(__name__)
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
 
+from rvjax._core import doors as _doors
 from rvjax._core import scipy_densities
 from rvjax._core.checks import as_finite, as_real, is_covariance
 from rvjax._core.pytree import Array, ByIdentity, Pytree, float_dtype, full_precision, is_traced, namespace
@@ -299,3 +300,6 @@ def as_prior(prior: Any) -> Prior:
             f"object with log_prob, but it is {prior!r}."
         )
     return _Foreign(prior)
+
+
+_doors.guard(__name__, methods=())

@@ -13,6 +13,7 @@ import numpy as np
 
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
+from rvjax._core import doors as _doors
 from rvjax._core.checks import as_finite
 from rvjax._core.provenance import Provenance
 from rvjax._core.status import Status
@@ -248,3 +249,6 @@ def couplings(result: Estimate) -> Couplings:
     positive = np.clip(1 - np.asarray(cdf(result, 0.0).mean)[0], 0, 1)
     mean, spread, mcse = (as_matrix(items, column) for column in (means.mean, means.sd, means.mcse))
     return Couplings(mean, spread, mcse, as_matrix(items, positive, np.nan), result.warnings)
+
+
+_doors.guard(__name__)

@@ -8,7 +8,7 @@ import jax
 import jaxlib.version
 
 from rvjax._core import hardware
-from rvjax._core.pytree import is_staging, is_traced
+from rvjax._core.doors import is_transforming
 
 # This release still has its older CPU code generator, which takes half the time. Later ones refuse the option.
 _HAS_OLDER_GENERATOR = jaxlib.version.__version__ == "0.10.2"
@@ -19,14 +19,14 @@ class QuickJit:
         jit = functools.partial(jax.jit, function, static_argnums=static_argnums)
         self._usual, self._quick = jit(), jit(compiler_options={"xla_cpu_use_fusion_emitters": False})
 
-    def _choose(self, arguments: tuple[Any, ...]) -> Any:
+    def _choose(self) -> Any:
         # Only an outermost jit may have options.
-        is_quick = _HAS_OLDER_GENERATOR and not (hardware.on_accelerator() or is_traced(arguments) or is_staging())
+        is_quick = _HAS_OLDER_GENERATOR and not (hardware.on_accelerator() or is_transforming())
         return self._quick if is_quick else self._usual
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._choose(arguments)(*arguments)
+        return self._choose()(*arguments)
 
     def compile(self, *arguments: Any) -> None:
         """Ahead of time, for what it caches."""
-        self._choose(arguments).lower(*arguments).compile()
+        self._choose().lower(*arguments).compile()

@@ -1,6 +1,7 @@
 """The text of a warning: what is wrong, the quantity and figure that showed it, and what to change."""
 
 import collections
+import inspect
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -185,7 +186,15 @@ def messages(status: int, found: Findings) -> tuple[str, ...]:
     return tuple(explain_status(status, found).values())
 
 
-def warn(status: int, found: Findings, wrappers: int = 0) -> None:
-    """For a public function with no result to carry its status. The warnings point at that function's caller."""
+def warn(status: int, found: Findings) -> None:
+    """For a public function with no result to carry its status."""
     for message in messages(status, found):
-        warnings.warn(message, RuntimeWarning, stacklevel=3 + wrappers)
+        warn_caller(message)
+
+
+def warn_caller(message: str) -> None:
+    """A `RuntimeWarning` that points at the line that called the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "rvjax":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

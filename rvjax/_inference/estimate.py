@@ -103,7 +103,7 @@ def estimate(
         >>> round(float(result.mean[0]), 2), result.warnings
         (0.5, ())
     """
-    check_eager("estimate", key, model)
+    check_eager("estimate", key, model, g)
     sample_key, score_key = random.split(random.as_key(key), 2)
     size, outputs, chosen_devices = len(model.parameter_names), count_outputs(g, model), placement.resolve(devices)
     target = None if target_mcse is None else as_target(target_mcse, outputs)

@@ -1,7 +1,6 @@
 """A sampler as the `init` and `step` pair that other libraries drive."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +11,12 @@ import numpy as np
 from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.checks import as_finite
+from rvjax._core.messages import warn_caller
 from rvjax._core.pytree import Array, float_dtype, full_precision, is_traced
 from rvjax._inference.langevin_run import LangevinRun
 from rvjax._inference.monitor import Monitor
 from rvjax._inference.refinement import prepared
+from rvjax._inference.stages import check_eager
 from rvjax._pilot.tuning import Tuning
 from rvjax._planning.plan import Request, Sampling, make_plan
 from rvjax.models._base import Model
@@ -26,6 +27,7 @@ from rvjax.samplers._proposal import Proposal, natural_step
 
 
 def make_kernel(sampler: Sampler, key: jax.Array, model: Model, covariance: Any) -> Kernel:
+    check_eager("kernel", key, model)
     plan, size = make_plan(model, Request(sampler, needs_scores=False)).sampling, len(model.parameter_names)
     model = prepared(model, samples=True)
     keys = random.split(random.as_key(key), 4)
@@ -77,7 +79,7 @@ def _warm_up_langevin(keys: Array, model: Any, plan: Sampling, covariance: Any) 
         raise ValueError("Langevin takes its covariance from the simulations. Leave covariance unset.")
     run = LangevinRun(keys[0], model, plan, placement.resolve(None), Monitor())
     for message in run.draw(4).warnings:
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        warn_caller(message)
     return plan.sampler, run.dynamics(), Tuning(run.num_sweeps)
 
 

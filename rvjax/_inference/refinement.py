@@ -29,6 +29,8 @@ AnyModel = TypeVar("AnyModel", bound=Model)
 
 def prepared(model: AnyModel, samples: bool = False) -> AnyModel:
     """With the choices of its own pilots made, for a call that has no checkpoint."""
+    if model.hidden_tracers():  # no pilot can read its results
+        return model
     settle_grid(model := model.tuned(), samples=samples)
     return model
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import devices as placement
+from rvjax._core.doors import closed_over
 from rvjax._core.messages import warn
 from rvjax._core.pytree import is_staging, is_traced
 from rvjax._core.random import as_key, split
@@ -23,7 +24,7 @@ from rvjax._inference.runs import start_run
 from rvjax._inference.scoring import score_on_host, tune_scoring
 from rvjax._planning.plan import Request, make_plan
 from rvjax._storage.archive import FilePath
-from rvjax.models._base import Model, check_model
+from rvjax.models._base import Model, any_theta, check_model
 from rvjax.models._support import as_grid
 from rvjax.samplers._base import Sampler
 from rvjax.samplers._chains import Chains
@@ -115,28 +116,33 @@ def score(
         progress: As in `sample`.
     """
     check_model(model)
-    traced = is_staging() or is_traced(key, model, draws)
+    traced = is_staging() or is_traced(key, model, draws) or bool(model.hidden_tracers())
     (grid, shape), (tune_key, run_key) = as_grid(model, draws, traced, by_chain=False), split(as_key(key), 2)
     if not is_traced(model):  # a traced one keeps the grid that it came with
         model = prepared(model)
     request = Request(score_method=score_method, num_simulations=num_simulations, num_points=grid[..., 0].size)
     plan, chosen = make_plan(model, request), placement.resolve(devices)
     if traced:
-        warn(*scoring_trouble(model, plan.blocks), wrappers=1)
-        tuning = plan.blocks.method.tune(tune_key, model, grid.reshape(-1, grid.shape[2]), plan.score_pilot)
+        warn(*scoring_trouble(model, plan.blocks))
+        likely = jax.lax.stop_gradient(grid).reshape(-1, grid.shape[2])
+        tuning = plan.blocks.method.tune(tune_key, model, likely, plan.score_pilot)
         return score_in_program(run_key, model, grid, plan.blocks, tuning).final.reshape(shape)
     blocks, tuning = tune_scoring(tune_key, model, grid, plan)
     scores = score_on_host(run_key, model, grid, blocks, tuning, chosen, Monitor())
     status = int(scores.status) | Status.SIMULATION_BIAS * bool(tuning.remaining_bias > _MAX_BIAS)
-    warn(*scoring_trouble(model, blocks, status, scores.figures), wrappers=1)
+    warn(*scoring_trouble(model, blocks, status, scores.figures))
     return jnp.asarray(scores.final.reshape(shape))
 
 
-def check_eager(name: str, key: Any, model: Any) -> None:
+def check_eager(name: str, key: Any, model: Any, g: Any = None) -> None:
     as_key(key)
     check_model(model)
-    if is_staging() or is_traced(key, model):
+    in_g = closed_over(g, any_theta(len(model.parameter_names))) if callable(g) else []
+    if is_staging() or is_traced(key, model) or model.hidden_tracers() or in_g:
         raise TypeError(
-            f"{name} makes choices on the host and cannot run under jit or vmap. There, use a sampler's "
-            f"kernel, score and reduce_variance."
+            f"{name} makes choices on the host and cannot run under jit, vmap or grad. Call it outside them, in a "
+            f"Python loop for many data sets: models of one shape share their compiled code. Inside them you can use "
+            f"score, reduce_variance, and the init and step of a kernel that was made outside. The derivative of the "
+            f"posterior mean of g in a prior's parameter is the posterior covariance of g with the log prior's "
+            f"derivative in it."
         )

@@ -1,7 +1,9 @@
 """From other samplers' output to an `Estimate`, in one call."""
 
+from rvjax._core import doors as _doors
 from rvjax.adapters._blackjax import from_blackjax
 from rvjax.adapters._numpyro import from_numpyro
 from rvjax.adapters._pymc import from_pymc
 
 __all__ = ["from_blackjax", "from_numpyro", "from_pymc"]
+_doors.guard(__name__)

@@ -1,7 +1,6 @@
 """Draws the latents at each of some posterior draws, and simulates on from there."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.batching import map_in_batches
 from rvjax._core.checks import as_count, check_memory
+from rvjax._core.messages import warn_caller
 from rvjax._core.pytree import float_dtype, full_precision, is_staging, is_traced, namespace
 from rvjax._core.remarks import Remark
 from rvjax._inference.refinement import prepared
@@ -46,7 +46,7 @@ def _prepare(name: str, key: Any, model: Any, draws: Any, num_draws: int) -> tup
     if not is_traced(model):
         model = prepared(model)
     trouble = trouble_of(draws, is_traced(draws))
-    pass_on(trouble, stacklevel=3)
+    pass_on(trouble)
     if (weights := weights_of(draws)) is None:
         # Evenly spaced draws are as nearly independent as the chains allow.
         chosen = np.arange(count) * len(rows) // count
@@ -66,7 +66,7 @@ def _run(function: Callable[..., Any], models: tuple[Any, ...], keys: Any, theta
     found = _for_each(function, int(min(batch, len(keys))), models, keys, thetas)
     if not is_traced(found) and (share := max(np.isnan(leaf).mean() for leaf in jax.tree.leaves(found))):
         message = f"{share:.2%} of the simulated values are NaN. Check that the model is defined wherever its paths go."
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warn_caller(message)
     return found
 
 

@@ -1,5 +1,6 @@
 """Models. Each has a flat parameter vector, named by `parameter_names`."""
 
+from rvjax._core import doors as _doors
 from rvjax.models._custom_gibbs import GibbsRandomField, Unnormalised
 from rvjax.models._ergm.ergm import ERGM
 from rvjax.models._exponential import Exponential
@@ -34,3 +35,4 @@ __all__ = [
     "Unnormalised",
     "simulate_sde",
 ]
+_doors.guard(__name__, _doors.BUILD_OUTSIDE, ("simulate", "simulate_statistics", "log_density"))

@@ -10,6 +10,7 @@ import numpy as np
 
 from rvjax._core.bounds import Shift, Unconstrain
 from rvjax._core.checks import as_finite
+from rvjax._core.doors import closed_over
 from rvjax._core.pytree import Array, Pytree, Remark, float_dtype, is_traced, namespace
 from rvjax._core.user_code import OutOfRange, check_function
 from rvjax.models._discretisation import Discretisation
@@ -124,6 +125,11 @@ class Model(Pytree, abc.ABC):
     def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array | None:
         """Numbers that depend on all of the user's functions, by which a checkpoint tells this model from another."""
         return None
+
+    def hidden_tracers(self) -> list[Any]:
+        """The values of an enclosing `jit`, `vmap` or `grad` that it uses, such as those its functions close over."""
+        key, theta = jax.ShapeDtypeStruct((2,), np.uint32), any_theta(len(self.parameter_names))
+        return closed_over(lambda words, point: (self.prior.log_prob(point), self.probe(words, point)), key, theta)
 
     def former(self) -> "Model":
         """The model as checkpoints of format 1 knew it, without the faster paths that it has gained since."""

@@ -1,11 +1,11 @@
 """Picks the posterior draws that predictions are made at, by their weights and with their warnings."""
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rvjax._core.messages import warn_caller
 from rvjax._core.pytree import Array, namespace
 from rvjax._core.status import Status
 
@@ -33,10 +33,10 @@ def trouble_of(draws: Any, is_traced: bool = False) -> Trouble:
     return Trouble(draws.notes, status) if is_traced else Trouble(dataclasses.replace(draws, status=status).warnings)
 
 
-def pass_on(trouble: Trouble, stacklevel: int) -> None:
+def pass_on(trouble: Trouble) -> None:
     """Arrays taken from a prediction carry no warnings, so the caller is told too."""
     for text in trouble.texts:
-        warnings.warn(f"The draws came with a warning. {text}", RuntimeWarning, stacklevel=stacklevel + 1)
+        warn_caller(f"The draws came with a warning. {text}")
 
 
 def weights_of(draws: Any) -> Array | None:

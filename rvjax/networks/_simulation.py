@@ -1,6 +1,5 @@
 """Networks simulated from a model, and the probabilities of their ties."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +10,7 @@ from rvjax._core import random
 from rvjax._core.checks import as_count, check_memory
 from rvjax._core.devices import map_on_cores
 from rvjax._core.extras import require
-from rvjax._core.messages import Findings, messages
+from rvjax._core.messages import Findings, messages, warn_caller
 from rvjax._core.pytree import float_dtype, full_precision
 from rvjax._networks.terms import design
 from rvjax._networks.writing import write
@@ -33,7 +32,7 @@ def choose_thetas(key: Any, model: ERGM, draws: Any, count: int, name: str) -> n
     rows = as_rows(model._replace(prior=Flat()), draws)
     if (rows[:, model.curves().decays] < 0).any():
         raise ValueError("A decay must not be negative.")
-    pass_on(trouble_of(draws), stacklevel=3)
+    pass_on(trouble_of(draws))
     generator = np.random.default_rng(key)
     if (weights := weights_of(draws)) is not None:
         rows = rows[resample(weights, count, generator.random())]
@@ -52,7 +51,7 @@ def _count_sweeps(key: Any, model: ERGM, thetas: np.ndarray) -> int:
     pilot = sizes.pilot(model.describe()._replace(is_tractable=False), 1, _DECADES, max_bias=0)
     tuning = choose_length(key, model, thetas, None, pilot, "sampler")
     for text in messages(int(tuning.status), Findings(tuning.figures or {}, ("simulate", "network"))):
-        warnings.warn(text, RuntimeWarning, stacklevel=4)
+        warn_caller(text)
     # The pilot cuts a degenerate model's simulations short, but these are wanted wherever they lead.
     memory = (tuning.figures or {}).get("sampler_memory", 0)
     return max(int(tuning.length), int(min(_DECADES * memory, pilot.max_sweeps)))

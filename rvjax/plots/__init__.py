@@ -1,5 +1,6 @@
 """Plots. Each returns a Matplotlib figure. Most have a panel for each quantity: the first 12, or those in `names`."""
 
+from rvjax._core import doors as _doors
 from rvjax.plots._latent import bands
 from rvjax.plots._networks import couplings, goodness_of_fit
 from rvjax.plots._posterior import density, forest, pairs
@@ -16,3 +17,4 @@ __all__ = [
     "trace",
     "variance_reduction",
 ]
+_doors.guard(__name__)
