@@ -16,6 +16,7 @@ from rvjax._core import random
 from rvjax._core.batching import map_within_memory
 from rvjax._core.pytree import Array, full_precision
 from rvjax._core.status import flag_if
+from rvjax._inference.curvature import likelihood_slope
 from rvjax._pilot.tuning import Tuning
 from rvjax._planning.plan import Blocks
 from rvjax.models._base import Model
@@ -35,7 +36,8 @@ def run_turn(blocks: Blocks, shared: tuple[Any, ...], turn: tuple[jax.Array, jax
     key, model, tuning = shared
 
     def run(number: jax.Array, thetas: jax.Array) -> dict[str, Array]:
-        replicas = blocks.method.replicas(random.fold_in(key, number), model, thetas, blocks.width, tuning)
+        held = jax.lax.stop_gradient(thetas) if blocks.method.simulates else thetas
+        replicas = blocks.method.replicas(random.fold_in(key, number), model, held, blocks.width, tuning)
         chex.assert_shape(replicas.final, (blocks.height, blocks.width, thetas.shape[1]))
         piece = number % blocks.pieces
         wanted = piece * blocks.width + jnp.arange(blocks.width, dtype=jnp.int32) < blocks.num_simulations
@@ -82,6 +84,9 @@ def score_in_program(key: Array, model: Model, draws: Array, blocks: Blocks, tun
         jnp.swapaxes(draws, 0, 1).reshape(-1, draws.shape[2]),
         jax.device_put((key, model, tuning.for_program())),
     )
+    slope: Array = 0
+    if blocks.method.simulates:
+        slope = likelihood_slope(shared[0], shared[1], thetas, blocks.num_simulations, tuning.length)
 
     def shares(first: Array) -> tuple[Array, dict[str, Array]]:
         numbers, rows = locate(jnp, blocks, first)
@@ -95,4 +100,4 @@ def score_in_program(key: Array, model: Model, draws: Array, blocks: Blocks, tun
         lambda x: jnp.zeros((len(thetas), x.shape[-1]), x.dtype), jax.eval_shape(shares, np.int32(0))[1]
     )
     sums, _ = jax.lax.scan(add, zeros, np.arange(0, count_blocks(blocks, len(thetas)), blocks.per_turn, dtype=np.int32))
-    return collect(sums, draws, draws.shape[1], blocks, tuning)
+    return collect(sums | {"final": sums["final"] + slope}, draws, draws.shape[1], blocks, tuning)

@@ -15,8 +15,14 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_count, as_finite
+from rvjax._core.derivatives import without_derivative
 from rvjax._core.pytree import Array, float_dtype, full_precision
 from rvjax.models._base import Model
+
+_NO_PATH = (
+    "Simulations have a derivative in theta only if they are exact and continuous. In a Gibbs random field, that of "
+    "the statistics' mean is their covariance. Or differentiate rvjax.score."
+)
 
 
 class Simulator(abc.ABC):
@@ -49,6 +55,8 @@ class Simulator(abc.ABC):
     def advance(self, state: Any, first: Array, count: Array) -> Any:
         """`count` sweeps. The count may be traced, so that a new length needs no new compilation."""
         first = jnp.asarray(first, jnp.int32)
+        if isinstance(count, int) and count == 1:  # reverse mode cannot pass through a loop of open length
+            return self.sweep(state, first)
         last = first + jnp.asarray(count, jnp.int32)
         return jax.lax.fori_loop(first, last, lambda index, now: self.sweep(now, index), state)
 
@@ -117,6 +125,10 @@ class GibbsModel(Model):
 def _simulate_blocks(key: jax.Array, model: GibbsModel, theta: jax.Array, sweeps: int, count: int) -> jax.Array:
     num_blocks = -(-count // model.describe().batch_size)
     thetas = jnp.tile(theta, (-(-count // num_blocks), 1))
+    is_exact = model.describe().is_exact
+    state = jax.eval_shape(lambda: model.run(key, thetas, 0)[1]) if is_exact else None
+    if not is_exact or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(state)):
+        thetas = without_derivative(thetas, _NO_PATH)
     keys = random.split(key, num_blocks)
-    blocks = jax.lax.map(lambda block_key: model.draw_statistics(block_key, thetas, sweeps), keys)
+    blocks = jax.lax.map(lambda block_key: model.draw_statistics(block_key, thetas, 1 if is_exact else sweeps), keys)
     return blocks.reshape(-1, len(theta))[:count]
