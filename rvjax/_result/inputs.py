@@ -11,7 +11,7 @@ import numpy as np
 from rvjax._core import labelled
 from rvjax._core.checks import as_finite, as_real, as_tree
 from rvjax._core.provenance import Provenance
-from rvjax._core.pytree import Array, float_dtype, is_traced, namespace
+from rvjax._core.pytree import Array, float_dtype, full_precision, is_traced, namespace
 from rvjax._core.user_code import check_on_draws
 
 
@@ -149,7 +149,8 @@ def evaluate(g: Any, draws: Any, leading: tuple[int, ...], usage: str = "g(theta
         check_on_draws(usage, g, draws, len(leading))
         for _ in leading:
             g = jax.vmap(g)
-        return as_tree("g(draws)", g(jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype()), draws)))
+        points = jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype()), draws)
+        return as_tree("g(draws)", full_precision(g)(points))
     values = as_tree("g", g)
     if any(leaf.shape[: len(leading)] != leading for leaf in jax.tree.leaves(values)):
         raise ValueError(f"Values of g must start with the draws' axes {leading}, not {shapes(values)}.")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rvjax._core.pytree import Array, namespace
+from rvjax._core.pytree import Array, full_precision, namespace
 from rvjax._result import diagnostics
 
 _MAX_IN_NUMPY = 2**20
@@ -42,7 +42,7 @@ def root(variance: Array) -> Array:
 @functools.cache
 def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
     """Runs `function(chains, *arrays)` in NumPy while that takes less time than XLA would to compile it."""
-    jitted = jax.jit(function)
+    jitted = jax.jit(full_precision(function))
 
     def run(chains: Array, *arrays: Array) -> Any:
         if chains.size > _MAX_IN_NUMPY:

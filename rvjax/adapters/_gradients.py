@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 
-from rvjax._core.pytree import float_dtype
+from rvjax._core.pytree import float_dtype, full_precision
 
 
+@full_precision
 def at_each_draw(function: Callable[[Any], Any], draws: Any, leading: tuple[int, ...]) -> Any:
     rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(leading) :]).astype(float_dtype()), draws)
     values = jax.lax.map(function, rows, batch_size=256)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rvjax._core.pytree import full_precision
 from rvjax.adapters._gradients import at_each_draw
 from rvjax.adapters._numpyro_space import Sites, Space, unconstrain
 
@@ -92,7 +93,7 @@ def _left_unconstrained(mcmc: Any, last: Sites, space: Space | None, names: list
 
 def _check_constrained(last: Sites, stored: Sites, space: Space) -> None:
     """NumPyro overlooks some supports that depend on other sites, and then stores wrong values."""
-    expected = jax.jit(jax.vmap(lambda point: space(point, {})[1]))(last)
+    expected = jax.jit(full_precision(jax.vmap(lambda point: space(point, {})[1])))(last)
     if wrong := [name for name in stored if not _agree(np.asarray(stored[name])[:, -1], expected[name])]:
         raise ValueError(
             f"The stored values of the site(s) {wrong} are not the sampler's draws. If a support depends on another "
