@@ -3,6 +3,8 @@
 import jax
 import numpy as np
 import pytest
+import xarray as xr
+from scipy import integrate, stats
 
 import rvjax
 
@@ -66,3 +68,34 @@ def test_variables_with_no_score_are_refused(run, family, message):
         rvjax.adapters.from_pymc(model, run[1])
     with pytest.raises(TypeError, match="pymc.Model, and then"):
         rvjax.adapters.from_pymc(run[1], model)
+
+
+def as_data(**posterior):
+    variables = {name: (("chain", "draw"), draws) for name, draws in posterior.items()}
+    return xr.DataTree.from_dict({"posterior": xr.Dataset(variables)})
+
+
+@pytest.mark.parametrize(("centre", "misses_the_jump"), [(2.0, False), (2.0, True), (3.0, False), (0.2, False)])
+def test_an_angle_has_the_mean_of_its_wrapped_value(centre, misses_the_jump):
+    with pm.Model() as model:
+        pm.VonMises("a", centre, 8.0)
+    draws = np.random.default_rng(0).vonmises(centre, 8, 2100)
+    # With 2.8 expected beyond the jump, one such run in 16 has none there.
+    data = as_data(a=(draws[draws > -1] if misses_the_jump else draws)[:2000].reshape(2, 1000))
+    result = rvjax.adapters.from_pymc(model, data)
+    exact = integrate.quad(lambda a: a * stats.vonmises.pdf(a, 8, centre), -np.pi, np.pi)[0]
+    assert abs(result.mean["a"] - exact) < 4 * result.mcse["a"] < 0.3
+    assert centre > 1 or result.mcse["a"] < result.plain_mcse["a"] / 10
+
+
+def test_an_untransformed_bound_is_found_and_can_be_declared():
+    with pm.Model() as model:
+        pm.TruncatedNormal("a", 2.5, 1, lower=0, default_transform=None)
+    law = stats.truncnorm(-2.5, np.inf, 2.5)
+    data = as_data(a=law.rvs((2, 1000), random_state=0))
+    found, declared = (rvjax.adapters.from_pymc(model, data, bounds=x) for x in (None, {"a": (0, np.inf)}))
+    assert "bounds={name: (low, high)}" in found.warnings[0] and not declared.warnings
+    assert all(abs(result.mean["a"] - law.mean()) < 4 * result.mcse["a"] for result in (found, declared))
+    assert declared.mcse["a"] < found.mcse["a"] / 3
+    with pytest.raises(ValueError, match=r"untransformed variables \['a'\]"):
+        rvjax.adapters.from_pymc(model, data, bounds={"b": (0, 1)})

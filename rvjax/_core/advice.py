@@ -128,8 +128,17 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
         ("", "Use a narrower prior, which keeps the parameters from where that happens."),
     ),
     Status.UNDECLARED_BOUND: (
-        ("own_density", "Declare it with the model's bounds=, or with priors.Truncated(prior, low, high)."),
-        ("", "Declare it with priors.Truncated(prior, low, high)."),
+        ("model own_density", "Declare it with the model's bounds=, or with priors.Truncated(prior, low, high)."),
+        ("model", "Declare it with priors.Truncated(prior, low, high)."),
+        ("recommend", "Declare it with priors.Truncated(prior, low, high)."),
+        (
+            "pymc",
+            "For a variable with no transform, pass bounds={name: (low, high)}. Otherwise write the limit as the "
+            "bound of a variable's own distribution, and sample again.",
+        ),
+        ("numpyro", "Write the limit as the support of the site's own distribution, and sample again."),
+        ("stan", "Declare the limit with the parameter, as in real<lower=0>, and sample again."),
+        ("", "Pass bounds=(low, high). If there is no such bound, the sampler misses that tail: take smaller steps."),
     ),
     Status.COLLAPSED_PARTICLES: (
         ("own_transition", "Raise the model's num_particles, or give it a proposal that looks at the observation."),

@@ -140,7 +140,10 @@ _CLAUSES = {
         )
     ]
     + [_Clause("stuck_share", "from {x:.0%} of its starting states, simulations stay in a mode of their own")],
-    Status.UNDECLARED_BOUND: [_Clause("is_cut", "it is zero at {name} = {undeclared_edge:.4g}", _THETA)],
+    Status.UNDECLARED_BOUND: [
+        _Clause("is_cut", "it is zero at {name} = {undeclared_edge:.4g}", _THETA),
+        _Clause("missing_draws", "{name} stops at {last_draw:.4g}, yet its scores imply {x:.0f} draws beyond", _THETA),
+    ],
     Status.COLLAPSED_PARTICLES: [
         _Clause("collapse_rate", "one held over 90% of the weight at {x:.0%} of draws", limit=limits.MAX_COLLAPSE_RATE),
         _Clause("heaviest_share", "in a trial one particle held {x:.0%} of the weight", limit=0.5),

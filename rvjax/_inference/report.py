@@ -22,6 +22,7 @@ from rvjax.samplers._chains import Chains
 
 # Trouble with the scores that may bias the controls, unlike mere noise.
 _BIASES_SCORES = (Status.SIMULATION_BIAS | Status.DEGENERATE | Status.NOT_COALESCED).value
+_READ_FROM_SCORES = (Status.SCORE_MISMATCH | Status.UNDECLARED_BOUND).value
 
 Result = TypeVar("Result", Chains, Estimate)
 
@@ -34,8 +35,8 @@ def report(result: Estimate, batches: Batches, of_parameters: bool) -> Estimate:
     doubts = batches.score_status() & _BIASES_SCORES | Status.UNDECLARED_BOUND * bool(np.isfinite(edge).any())
     doubts |= int(batches.details.get("fell_back", 0))  # that of the run behind given draws
     if not model.describe().has_score:  # then of course its scores fail their checks
-        details = {**result.details, "fell_back": result.details["fell_back"] & ~Status.SCORE_MISMATCH.value}
-        result = dataclasses.replace(result, status=result.status & ~Status.SCORE_MISMATCH.value, details=details)
+        details = {**result.details, "fell_back": result.details["fell_back"] & ~_READ_FROM_SCORES}
+        result = dataclasses.replace(result, status=result.status & ~_READ_FROM_SCORES, details=details)
         doubts |= Status.NO_SCORE
     is_approximate = "langevin" in batches.context
     if is_approximate and plan.uses_sampler_scores:

@@ -12,12 +12,13 @@ from rvjax._core.status import Status, flag_if
 from rvjax._result import checks, series
 from rvjax._result.series import Summary, ratio, root
 
-_NO_CONTROLS = (Status.STUCK | Status.SCORE_MISMATCH).value
+_NO_CONTROLS = (Status.STUCK | Status.SCORE_MISMATCH | Status.UNDECLARED_BOUND).value
 
 
 class Fitted(NamedTuple):
     fit: Fit
     white: Problem  # whitened; its values are g less `offset`, over `peak`
+    whitening: Array
     offset: Array
     peak: Array  # 0 for a constant
 
@@ -38,7 +39,7 @@ def _controlled_error(fit: Fit, ours: Summary, held_out: Summary) -> Array:
 
 def assess(draws: Array, fitted: Fitted, weighted: bool, may_decline: bool, run: Callable[..., Any]) -> Assessment:
     """`run` wraps the passes over all draws. `may_decline` gives plain means where the controls would do worse."""
-    (fit, white, offset, peak), xp = fitted, namespace(draws, fitted)
+    (fit, white, whitening, offset, peak), xp = fitted, namespace(draws, fitted)
     grid, eps = draws.shape[:2], float(np.finfo(float_dtype()).eps)
     rows, unit = math.prod(grid), xp.where(peak > 0, peak, 1)
 
@@ -55,8 +56,11 @@ def assess(draws: Array, fitted: Fitted, weighted: bool, may_decline: bool, run:
     of_draws = checks.check_draws(run(checks.inspect)(draws), drawn, white.weights)
     of_values = checks.check_values(white.values, plain)
     of_scores = checks.check_scores(white, summarise, plain, ours.mean, error + rounding)
+    precision = root(ratio(error + rounding, plain.variance, 1)).min()
+    of_edges = checks.check_edges(draws, white, whitening, summarise, precision)
     invalid = xp.zeros(draws.shape[2]) if fit.invalid is None else fit.invalid
     status = of_draws.status | of_values.status | of_scores.status
+    status |= xp.where(of_scores.status > 0, np.int32(0), of_edges.status)  # wrong scores say nothing of an edge
     stuck = (status & Status.STUCK.value) > 0
 
     is_plain = ((status & _NO_CONTROLS) > 0) | (may_decline & ~(error < plain.error))
@@ -80,7 +84,8 @@ def assess(draws: Array, fitted: Fitted, weighted: bool, may_decline: bool, run:
         "controlled": xp.where(is_plain[None], white.values, fit.controlled) * unit[None] + offset[None],
         "phi": xp.where(is_plain[None], 0, fit.phi * unit[None]),
     }
-    figures = {**of_draws.figures, **of_values.figures, **of_scores.figures, "invalid_tail_shape": invalid}
+    figures = {**of_draws.figures, **of_values.figures, **of_scores.figures, **of_edges.figures}
+    figures["invalid_tail_shape"] = invalid
     fields, figures = ({name: xp.asarray(x, float_dtype()) for name, x in part.items()} for part in (fields, figures))
     details = {**fit.details, **figures, "fell_back": status & _NO_CONTROLS}
     if "degree" in details:

@@ -11,12 +11,13 @@ from rvjax._core import status as limits
 from rvjax._core.pytree import Array, float_dtype, namespace
 from rvjax._core.status import Status, flag_if
 from rvjax._core.tails import Tails
-from rvjax._result import diagnostics
+from rvjax._result import diagnostics, edges
 from rvjax._result.series import Summary, ratio, root
 
 _SHIFT_ODDS = 2000  # against a chance shift past the limit, in any output; skewed means use up much of that
 _DRAWS_PER_DEGREE_OF_FREEDOM = 5  # effective draws, for Geyer's estimate of a mean's variance
 _MIN_WIDENING = 1.1  # a tail matters only if a few batches hold the variance, which rules out most bounded values
+_EDGE_LEVERAGE = 10  # the most by which a fit multiplies the density at an edge, in a mean's bias
 
 Summarise = Callable[[Array], Summary]
 
@@ -80,3 +81,13 @@ def check_scores(white: Problem, summarise: Summarise, plain: Summary, mean: Arr
     status = flag_if(failed.any() | shifted.any(), Status.SCORE_MISMATCH)
     status |= flag_if(~xp.isfinite(first.mean).all(), Status.NON_FINITE)
     return Verdict(status, {"score_miss": xp.where(last, misses, 0), "control_shift": xp.where(shifted, shifts, 0)})
+
+
+def check_edges(draws: Array, white: Problem, whitening: Array, summarise: Summarise, precision: Array) -> Verdict:
+    """`precision` is the least mcse of any output, in its sds. An edge that would move none by as much is harmless."""
+    xp, size = namespace(draws, white, precision), draws.shape[2]
+    found = edges.find(white, whitening, summarise)
+    missing = xp.where(_EDGE_LEVERAGE * found.density > precision, found.missing, 0).reshape(2, size)
+    rows = xp.where(missing[0] >= missing[1], found.row[:size], found.row[size:])
+    figures = {"missing_draws": missing.max(0), "last_draw": draws.reshape(-1, size)[rows, np.arange(size)]}
+    return Verdict(flag_if((missing > 0).any(), Status.UNDECLARED_BOUND), figures)

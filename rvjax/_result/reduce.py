@@ -141,7 +141,7 @@ def _is_boxed(bounds: tuple[Array, ...] | None) -> bool:
     return bounds is not None and (is_traced(bounds) or bool(np.isfinite(bounds).all(0).any()))
 
 
-_assess = jax.jit(functools.partial(assess, run=lambda function: function), static_argnums=(2, 3))
+_assess = jax.jit(full_precision(functools.partial(assess, run=lambda function: function)), static_argnums=(2, 3))
 
 
 @functools.partial(QuickJit, static_argnums=(0, 1))
@@ -177,4 +177,5 @@ def _fit(
     else:
         fit = control.solve(free)
     chex.assert_equal_shape([fit.controlled, fit.held_out, problem.values])
-    return Fitted(fit, free.whitened()[0], offset[0], peak[0])
+    white, _, whitening = free.whitened()
+    return Fitted(fit, white, whitening, offset[0], peak[0])

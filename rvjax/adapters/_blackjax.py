@@ -16,6 +16,7 @@ from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._axes import find_chain_axis
 from rvjax.adapters._blackjax_output import Output, position, recorded, unpack
+from rvjax.adapters._edges import in_batches, with_edge_check
 from rvjax.adapters._flags import with_run_flags
 from rvjax.adapters._gradients import at_each_draw
 
@@ -69,6 +70,8 @@ def from_blackjax(
     result = reduce_variance(
         draws, scores, g, control=control, weights=weights, bounds=bounds, has_chains=len(leading) == 2
     )
+    if logdensity_fn is not None:
+        result = with_edge_check(result, in_batches(logdensity_fn))
     context = ("blackjax",) + ("smc",) * is_smc + ("own_density",) * (logdensity_fn is not None)
     num_divergent: Any = sum((flags > 0).sum() for flags in divergences) if divergences else None
     return with_run_flags(result, context, num_divergent, unadjusted=run.is_unadjusted())

@@ -14,6 +14,7 @@ from rvjax._core.user_code import check_on_draws
 from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
+from rvjax.adapters._edges import in_batches, with_edge_check
 from rvjax.adapters._flags import finite_sites, with_run_flags
 from rvjax.adapters._gradients import at_each_draw
 from rvjax.adapters._numpyro_draws import last_position, unconstrained_draws
@@ -26,7 +27,7 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
     """Reduced-variance means of the sites of a finished NumPyro `MCMC` run, deterministic ones included.
 
     The control variates live in NumPyro's unconstrained space, as do the result's `draws` and `scores`.
-    The result warns of divergences, and of constrained values that rounding has erased.
+    The result warns of divergences, of a density that ends at an edge, and of values that rounding has erased.
 
     Args:
         mcmc: After its `run`.
@@ -63,6 +64,7 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
     # Misplacing a share of the draws moves a mean by about that share of an sd.
     table, share = views.columns(result), lost.mean()
     coarse = bool(share > _MAX_LOST or (share * table["sd"] > table["mcse"]).any())
+    result = with_edge_check(result, in_batches(lambda point: -potential(point)))
     return with_run_flags(result, ("numpyro",), np.sum(flags) if flags else None, rounded_share=share * coarse)
 
 

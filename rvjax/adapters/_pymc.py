@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,23 +14,31 @@ from rvjax._core.extras import require
 from rvjax._core.user_code import check_on_draws
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
+from rvjax.adapters._angles import unwrap, with_jump_allowance
+from rvjax.adapters._edges import LogDensities, with_edge_check
 from rvjax.adapters._flags import finite_sites, with_run_flags
 from rvjax.adapters._gradients import at_each_draw
 
 
 def from_pymc(
-    model: Any, data: Any, g: Callable[[Any], Any] | None = None, *, control: Control = Polynomial()
+    model: Any,
+    data: Any,
+    g: Callable[[Any], Any] | None = None,
+    *,
+    control: Control = Polynomial(),
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
 ) -> Estimate:
     """Reduced-variance means of a PyMC model's variables, deterministic ones included.
 
     PyMC computes the scores. The control variates live in its unconstrained space, as do the result's `draws` and
-    `scores`. The result warns of divergences.
+    `scores`. The result warns of divergences, and of a density that ends at an edge of that space.
 
     Args:
         model: The `pymc.Model`, holding the data that it was sampled with.
         data: The `InferenceData` or `DataTree` that `pymc.sample` returned.
         g: A JAX function of one draw, which is a dict of the posterior's variables. By default those variables.
         control: As in `reduce_variance`.
+        bounds: (low, high) by name, for any bounded variable that was sampled with no transform.
     """
     if not isinstance(model, require("pymc", "pymc").Model) or not hasattr(data, "posterior"):
         raise TypeError(
@@ -40,6 +48,11 @@ def from_pymc(
     samples = collections.OrderedDict((name, array.to_numpy()) for name, array in posterior.items())
     _check_variables(model, samples)
     draws = _unconstrained(model, samples)
+    limits = dict.fromkeys(draws, (-np.inf, np.inf)) | _declared(model, {} if bounds is None else bounds)
+    angles = _angles(model)
+    for name in angles:
+        draws[name], limits[name] = unwrap(draws[name])
+    low, high = (collections.OrderedDict((name, limits[name][side]) for name in draws) for side in (0, 1))
     scores = _scores(model, draws)
 
     if g is None:
@@ -48,7 +61,11 @@ def from_pymc(
     else:
         check_on_draws("g(variables)", g, samples, 2)
         values, notes = at_each_draw(g, samples, next(iter(draws.values())).shape[:2]), ()
-    result = reduce_variance(draws, scores, values, control=control, has_chains=True)
+    result = reduce_variance(draws, scores, values, control=control, bounds=(low, high), has_chains=True)
+    log_densities = _log_densities(model)
+    result = with_edge_check(result, log_densities)
+    if angles:
+        result = with_jump_allowance(result, angles, log_densities)
     names = labelled.labels_of({name: posterior[name] for name in values}) if g is None else result.names
     flags = data.sample_stats.get("diverging") if hasattr(data, "sample_stats") else None
     result = dataclasses.replace(result, names=names, notes=notes)
@@ -89,6 +106,33 @@ def _unconstrained(model: Any, samples: dict[str, np.ndarray]) -> dict[str, np.n
                 f"sampled. If it is, sample with idata_kwargs={{'include_transformed': True}}."
             )
     return draws
+
+
+def _angles(model: Any) -> list[str]:
+    """The value variables whose transform only wraps them."""
+    circular = type(require("pymc", "pymc").distributions.transforms.circular)
+    return [model.rvs_to_values[x].name for x in model.free_RVs if isinstance(model.rvs_to_transforms[x], circular)]
+
+
+def _declared(model: Any, bounds: Any) -> dict[str, tuple[Any, Any]]:
+    bare = [variable.name for variable in model.free_RVs if model.rvs_to_transforms[variable] is None]
+    if not isinstance(bounds, Mapping) or not all(
+        name in bare and isinstance(pair, tuple | list) and len(pair) == 2 for name, pair in bounds.items()
+    ):
+        raise ValueError(f"bounds must be a dict of pairs (low, high), for some of the untransformed variables {bare}.")
+    return dict(bounds)
+
+
+def _log_densities(model: Any) -> LogDensities:
+    log_density = model.compile_logp(jacobian=True)
+
+    def at(points: dict[str, np.ndarray], row: int) -> float:
+        try:
+            return log_density({x.name: np.asarray(points[x.name][row], x.dtype) for x in model.value_vars})
+        except np.linalg.LinAlgError:  # a covariance that is none, so far from the draws
+            return -np.inf
+
+    return lambda points: [at(points, row) for row in range(len(next(iter(points.values()))))]
 
 
 def _scores(model: Any, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
