@@ -17,9 +17,8 @@ from rvjax._inference.refinement import prepared
 from rvjax._inputs.axes import Axis
 from rvjax.latent._draws import Draws, Layout
 from rvjax.models._latent.base import LatentModel
-from rvjax.models._picking import Trouble, pass_on, resample, trouble_of, weights_of
+from rvjax.models._picking import Trouble, pass_on, read_posterior, resample
 from rvjax.models._series.series import Series
-from rvjax.models._support import as_rows
 
 _NUMBERS_AT_ONCE, _MAX_BATCH = 2**20, 250
 
@@ -41,13 +40,12 @@ def _prepare(name: str, key: Any, model: Any, draws: Any, num_draws: int) -> tup
     words, count = random.as_key(key), as_count("num_draws", num_draws)
     if not isinstance(model, LatentModel):
         raise TypeError(f"{name} needs a latent-variable model, not a {type(model).__name__}.")
-    rows = as_rows(model, draws, is_staging() or is_traced(model, draws))
+    rows, weights, trouble = read_posterior(model, draws, is_staging() or is_traced(model, draws))
     check_memory("The draws", count * len(model.row_labels(of_data=True).example.labels), "Lower num_draws.")
     if not is_traced(model):
         model = prepared(model)
-    trouble = trouble_of(draws, is_traced(draws))
     pass_on(trouble)
-    if (weights := weights_of(draws)) is None:
+    if weights is None:
         # Evenly spaced draws are as nearly independent as the chains allow.
         chosen = np.arange(count) * len(rows) // count
     else:

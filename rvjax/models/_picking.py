@@ -5,9 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rvjax._core.messages import warn_caller
+from rvjax._core import labelled
+from rvjax._core.checks import as_finite
+from rvjax._core.messages import Findings, messages, warn_caller
+from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, namespace
 from rvjax._core.status import Status
+from rvjax.models._base import Model
+from rvjax.models._support import as_grid
 
 # These concern a result's `g` and control variates, which a prediction does not use.
 _NOT_OF_DRAWS = Status.HEAVY_TAILS | Status.OVERFITTED | Status.INVALID_CONTROL | Status.TARGET_MISSED
@@ -21,28 +26,38 @@ class Trouble(NamedTuple):
     status: Array = None  # where it was traced, and so could not be put into words
 
 
-def _is_result(draws: Any) -> bool:
-    return hasattr(draws, "parameter_names") and hasattr(draws, "status")
+class Posterior(NamedTuple):
+    rows: Array  # (draws, parameters)
+    weights: Array | None
+    trouble: Trouble
 
 
-def trouble_of(draws: Any, is_traced: bool = False) -> Trouble:
-    """That of a result of `estimate` or `sample`. Bare values have none."""
-    if not _is_result(draws):
-        return Trouble()
-    status = draws.status & ~_NOT_OF_DRAWS.value
-    return Trouble(draws.notes, status) if is_traced else Trouble(dataclasses.replace(draws, status=status).warnings)
+def read_posterior(model: Model, draws: Any, traced: bool = False) -> Posterior:
+    """From a result, labelled draws or bare values. A dict of numbers is one draw."""
+    if isinstance(draws, dict) and not any(map(np.ndim, draws.values())):
+        draws = {name: as_finite(name, value)[None] for name, value in draws.items()}
+    found = labelled.read("draws", draws, only=model.parameter_names)
+    rows = as_grid(model, found or draws, traced)[0].reshape(-1, len(model.parameter_names))
+    if found is None:
+        return Posterior(rows, None, Trouble())
+    weights = None if found.weights is None else as_finite("The weights", found.weights).reshape(-1)
+    return Posterior(rows, weights, _trouble(draws, found.provenance or Provenance()))
+
+
+def _trouble(draws: Any, source: Provenance) -> Trouble:
+    status = source.status & ~_NOT_OF_DRAWS.value
+    if namespace(status) is not np:
+        return Trouble(source.notes, status)
+    if labelled.is_result(draws):  # it has more figures to quote
+        return Trouble(dataclasses.replace(draws, status=status).warnings)
+    details = {**source.details, "fell_back": 0}
+    return Trouble(source.notes + messages(int(status), Findings(details, source.context)))
 
 
 def pass_on(trouble: Trouble) -> None:
     """Arrays taken from a prediction carry no warnings, so the caller is told too."""
     for text in trouble.texts:
         warn_caller(f"The draws came with a warning. {text}")
-
-
-def weights_of(draws: Any) -> Array | None:
-    """One for each row of `as_rows`."""
-    weights = getattr(draws, "weights", None) if _is_result(draws) else None
-    return None if weights is None else weights.reshape(-1)
 
 
 def resample(weights: Array, count: int, offset: Array) -> Array:

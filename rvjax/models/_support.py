@@ -58,13 +58,6 @@ def find_undeclared_edge(model: Model, draws: np.ndarray) -> np.ndarray:
     return edge
 
 
-def as_rows(model: Model, draws: Any, traced: bool = False) -> Array:
-    """Checked draws shaped (draws, parameters). A dict of numbers is one draw."""
-    if isinstance(draws, dict) and not any(map(np.ndim, draws.values())):
-        draws = {name: as_finite(name, value)[None] for name, value in draws.items()}
-    return as_grid(model, draws, traced)[0].reshape(-1, len(model.parameter_names))
-
-
 def _in_order(names: tuple[str, ...], found: labelled.Labelled) -> np.ndarray:
     """The columns of these names. A lone array with none of them, such as "theta", is read by position."""
     columns, labels = found.columns(), list(found.labels or ())

@@ -11,7 +11,6 @@ from rvjax._core.checks import as_count
 from rvjax._networks.terms import design
 from rvjax._networks.terms.statistics import Curved
 from rvjax.models._ergm.ergm import ERGM
-from rvjax.models._picking import trouble_of
 from rvjax.networks._simulation import adjacencies, choose_thetas
 
 MODEL = "model statistics"
@@ -82,7 +81,7 @@ def goodness_of_fit(key: jax.Array, model: ERGM, draws: Any, *, num_networks: in
         num_networks: How many networks to simulate.
     """
     choice_key, run_key = random.split(random.as_key(key), 2)
-    thetas = choose_thetas(choice_key, model, draws, as_count("num_networks", num_networks), "goodness_of_fit")
+    thetas, trouble = choose_thetas(choice_key, model, draws, as_count("num_networks", num_networks), "goodness_of_fit")
     network, curves = model.network(), model.curves()
     decays, seen = iter(thetas.mean(0)[curves.decays].tolist()), True if network.missing is None else ~network.missing
     statistics = tuple(x.at(next(decays)) if isinstance(x, Curved) else x for x in curves.statistics)
@@ -93,4 +92,4 @@ def goodness_of_fit(key: jax.Array, model: ERGM, draws: Any, *, num_networks: in
     simulated = [summarise(ties & seen) for ties in adjacencies(run_key, model, thetas)]
     stacked = {name: np.stack([x[name] for x in simulated]) for name in simulated[0]}
     names = tuple(x.label for x in statistics)
-    return GoodnessOfFit(summarise(network.adjacency), stacked, names, trouble_of(draws).texts)
+    return GoodnessOfFit(summarise(network.adjacency), stacked, names, trouble.texts)

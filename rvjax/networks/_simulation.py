@@ -17,26 +17,25 @@ from rvjax._networks.writing import write
 from rvjax._pilot.length import choose_length
 from rvjax._planning import sizes
 from rvjax.models._ergm.ergm import ERGM
-from rvjax.models._picking import pass_on, resample, trouble_of, weights_of
-from rvjax.models._support import as_rows
+from rvjax.models._picking import Trouble, pass_on, read_posterior, resample
 from rvjax.priors import Flat
 
 _DECADES = 3.0  # tenfold falls of the start's influence; a few hundred networks need fewer than an error bar does
 _BLOCK, _BLOCKS_AT_ONCE = 8, 8
 
 
-def choose_thetas(key: Any, model: ERGM, draws: Any, count: int, name: str) -> np.ndarray:
-    """`count` rows of the draws, at random by any weights. They need not be likely under the prior."""
+def choose_thetas(key: Any, model: ERGM, draws: Any, count: int, name: str) -> tuple[np.ndarray, Trouble]:
+    """`count` rows of the draws, at random by any weights, and their warnings. The prior need not allow them."""
     if not isinstance(model, ERGM):
         raise TypeError(f"{name} needs an ERGM, not a {type(model).__name__}.")
-    rows = as_rows(model._replace(prior=Flat()), draws)
+    rows, weights, trouble = read_posterior(model._replace(prior=Flat()), draws)
     if (rows[:, model.curves().decays] < 0).any():
         raise ValueError("A decay must not be negative.")
-    pass_on(trouble_of(draws))
+    pass_on(trouble)
     generator = np.random.default_rng(key)
-    if (weights := weights_of(draws)) is not None:
+    if weights is not None:
         rows = rows[resample(weights, count, generator.random())]
-    return rows[np.resize(generator.permutation(len(rows)), count)]
+    return rows[np.resize(generator.permutation(len(rows)), count)], trouble
 
 
 @jax.jit
@@ -82,7 +81,7 @@ def simulate(
         num_sweeps: From the data to each network. By default a pilot run chooses it.
     """
     choice_key, run_key = random.split(random.as_key(key), 2)
-    thetas = choose_thetas(choice_key, model, draws, as_count("num_networks", num_networks), "simulate")
+    thetas, _ = choose_thetas(choice_key, model, draws, as_count("num_networks", num_networks), "simulate")
     check_memory("The networks", len(thetas) * model.network().adjacency.size // 4, "Ask for fewer at a time.")
     return [write(model.network(), ties) for ties in adjacencies(run_key, model, thetas, num_sweeps)]
 
@@ -102,7 +101,7 @@ def tie_probabilities(
             most 0.5 over its square root, and usually far less.
     """
     choice_key, run_key = random.split(random.as_key(key), 2)
-    thetas = choose_thetas(choice_key, model, draws, as_count("num_networks", num_networks), "tie_probabilities")
+    thetas, _ = choose_thetas(choice_key, model, draws, as_count("num_networks", num_networks), "tie_probabilities")
     pandas, network, source = require("pandas", "pandas"), model.network(), model.given_data() if conditional else model
     if model.has_fixed_ties() and conditional:
         raise ValueError("With the number of edges fixed, the rest of a network settles a tie. Pass conditional=False.")
