@@ -1,6 +1,7 @@
 """ERGM terms as Python objects: `edges() + gwesp(0.5, fixed=True)`.
 
-Names and arguments are statnet's, with an underscore for a dot, and after `from` and `lambda`.
+Names and arguments are statnet's, with an underscore for a dot, and after `from` and `lambda`. R's `a:b` is
+`interaction(a, b)`, and `a * b` is as in R.
 """
 
 from rvjax._networks.terms.families.covariates import (
@@ -97,6 +98,6 @@ from rvjax._networks.terms.families.triads import (
     ttriple,
     twopath,
 )
-from rvjax._networks.terms.formula import TERMS, offset
+from rvjax._networks.terms.formula import TERMS, interaction, offset
 
-__all__ = sorted([*(name.replace(".", "_") for name in TERMS), "custom", "offset"])
+__all__ = sorted([*(name.replace(".", "_") for name in TERMS), "custom", "interaction", "offset"])

@@ -57,7 +57,10 @@ def _build_statistics(formula: str | Formula, network: Network) -> tuple[tuple[S
             raise ValueError(f"The formula has too many statistics; rvjax takes from 1 to {MAX_STATISTICS}.")
     labels = [statistic.label for statistic in estimated]
     if repeated := [label for label in labels if labels.count(label) > 1]:
-        raise ValueError(f"Term {repeated[0]} appears twice, so the terms are linearly dependent. Drop or rename one.")
+        hint = " a*b already holds a and b, and a:b is their product alone." * any(":" in x.name for x in formula.terms)
+        raise ValueError(
+            f"Term {repeated[0]} appears twice, so the terms are linearly dependent. Drop or rename one.{hint}"
+        )
     if curved := [statistic.label for statistic in fixed if isinstance(statistic, Curved)]:
         raise ValueError(f"An offset's decay cannot be estimated. Give {curved[0]} one, and add fixed=TRUE.")
     return tuple(estimated), tuple(fixed)

@@ -65,6 +65,16 @@ class Covariate(Statistic):
         return self.value(dyads.tails, dyads.heads).astype(dyads.dtype)
 
 
+class Product(Covariate):
+    """An interaction: each dyad's value is the product of two."""
+
+    first: Covariate
+    second: Covariate
+
+    def value(self, tails: Array, heads: Array) -> jax.Array:
+        return self.first.value(tails, heads).astype(float) * self.second.value(tails, heads).astype(float)
+
+
 class Combination(Statistic):
     """`first` plus a multiple of `second`."""
 

@@ -19,7 +19,7 @@ UNSUPPORTED = {
     name: reason
     for names, reason in (
         (_BINARY, "Leave it out, or write its statistic with rvjax.terms.custom."),
-        (_OPERATORS, "The only operator on terms is offset()."),
+        (_OPERATORS, "The only operators on terms are offset(), a:b and a*b."),
         (_VALUED, "It is for valued ties, and rvjax fits binary ones."),
         (_OTHER_MODELS, "It is for temporal or multilayer models. For separate groups, use the constraint blockdiag."),
     )
