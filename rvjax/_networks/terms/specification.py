@@ -1,5 +1,6 @@
 """From a formula, constraints and a network to checked statistics, offsets and the dyads that may vary."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ from rvjax._core.checks import as_real
 from rvjax._core.identifiability import check_independent
 from rvjax._networks.network import Network, name_pair
 from rvjax._networks.reading.remarks import note_doubt
-from rvjax._networks.terms import design
+from rvjax._networks.terms import design, shapes
+from rvjax._networks.terms.bitgraph import IN
 from rvjax._networks.terms.constraints import read_constraints
 from rvjax._networks.terms.families.custom import Custom
+from rvjax._networks.terms.families.degrees import Degrees
 from rvjax._networks.terms.formula import MAX_STATISTICS, Formula
 from rvjax._networks.terms.parser import parse
-from rvjax._networks.terms.statistics import Curved, Reach, Statistic, with_first_decays
+from rvjax._networks.terms.statistics import Curved, Reach, Statistic, Within, with_first_decays
 
 # The coefficient of the ties by which degrees miss their bounds. No network that misses them keeps any probability.
 BARRIER = -1e6
@@ -80,6 +83,7 @@ def _apply_offsets(
             if statistic.reach != Reach.NOTHING or (values * np.sign(coefficient) > 0).any():
                 raise ValueError(
                     f"An infinite offset can only forbid ties of a dyad-independent term, unlike {statistic.label}."
+                    + _advise_bounds(statistic, coefficient, network)
                 )
             free[tuple(dyads[:, values != 0])] = False
             if (broken := network.adjacency & ~free).any():
@@ -88,6 +92,28 @@ def _apply_offsets(
                 )
     finite = np.isfinite(coefficients)
     return tuple(s for s, keep in zip(statistics, finite, strict=True) if keep), coefficients[finite], free
+
+
+def _advise_bounds(statistic: Statistic, coefficient: float, network: Network) -> str:
+    """The constraint that does what an infinite offset on a term of the degrees is meant to."""
+    if not isinstance(statistic.inner if isinstance(statistic, Within) else statistic, Degrees):
+        return ""
+    if isinstance(statistic, Degrees) and coefficient < 0 and statistic.among is None and len(statistic.sides) == 1:
+        side = "in" if network.directed and statistic.sides == (IN,) else "out"
+        bound = ""
+        match statistic.shape:
+            case shapes.InRange(low, math.inf) | shapes.Choose(low) if low > 0:
+                bound = f"max{side}={low - 1}"
+            case shapes.InRange(0, beyond) if beyond < math.inf:
+                bound = f"min{side}={beyond}"
+            case shapes.Equals(0):
+                bound = f"min{side}=1"
+        if bound:
+            return f' Drop the offset, and pass constraints="~bd({bound})", which allows the same networks.'
+    return (
+        ' To limit degrees, drop the offset and pass constraints="~bd(...)" with maxout, minout, maxin or minin. '
+        "Each is a number, one for each node, or an attribute."
+    )
 
 
 def _without_counts_of_ties(
