@@ -10,25 +10,36 @@ def _unit_columns(design: np.ndarray) -> np.ndarray:
     return design / np.where(norms > 0, norms, 1)
 
 
-def _involved(direction: np.ndarray, names: Sequence[str]) -> list[str]:
-    return [name for name, part in zip(names, np.abs(direction), strict=True) if part > 1e-3 * np.abs(direction).max()]
+def involved(direction: np.ndarray) -> np.ndarray:
+    """Marks the coefficients that a direction moves, for columns of one scale."""
+    return np.abs(direction) > 1e-3 * np.abs(direction).max()
+
+
+def find_dependent(design: np.ndarray) -> np.ndarray:
+    """Marks columns that are linearly dependent, apart from columns of zeros."""
+    unit = _unit_columns(design)
+    values, vectors = np.linalg.eigh(unit.T @ unit + np.diag(~design.any(0)))
+    return involved(vectors[:, 0]) & (values[0] < 1e-12)
 
 
 def check_independent(design: np.ndarray, names: Sequence[str]) -> None:
     """Refuses columns that are linearly dependent. Columns of zeros are left to the caller."""
-    unit = _unit_columns(design)
-    values, vectors = np.linalg.eigh(unit.T @ unit + np.diag(~design.any(0)))
-    if values[0] < 1e-12:
+    if dependent := [name for name, is_marked in zip(names, find_dependent(design), strict=True) if is_marked]:
         raise ValueError(
-            f"The terms {_involved(vectors[:, 0], names)} are linearly dependent, so the data cannot tell "
+            f"The terms {dependent} are linearly dependent, so the data cannot tell "
             f"their coefficients apart. Drop one of them, or centre a covariate that is nearly constant."
         )
 
 
 def prior_decides(design: np.ndarray, ones: np.ndarray, zeros: np.ndarray, names: Sequence[str]) -> tuple[str, ...]:
-    """A warning if the pseudo-likelihood has no maximum: Newton's steps then never shrink."""
+    """A warning if the pseudo-likelihood has no maximum."""
+    return extreme_warning(find_unlimited(design, ones, zeros), names)
+
+
+def find_unlimited(design: np.ndarray, ones: np.ndarray, zeros: np.ndarray) -> np.ndarray:
+    """Marks the coefficients in which the pseudo-likelihood has no maximum: Newton's steps then never shrink."""
     unit, trials = _unit_columns(design), ones + zeros
-    theta = np.zeros(len(names))
+    theta = np.zeros(design.shape[1])
     for _ in range(25):
         chance = (1 + np.tanh(unit @ theta / 2)) / 2
         information = unit.T @ (unit * (trials * chance * (1 - chance))[:, None])
@@ -38,11 +49,11 @@ def prior_decides(design: np.ndarray, ones: np.ndarray, zeros: np.ndarray, names
         if size < 1e-6:
             step[:] = 0
             break
-    unlimited = [
-        name
-        for name, used in zip(names, np.ravel(design.any(0)), strict=True)
-        if not used or name in _involved(step, names)
-    ]
+    return ~design.any(0) | involved(step)
+
+
+def extreme_warning(is_unlimited: np.ndarray, names: Sequence[str]) -> tuple[str, ...]:
+    unlimited = [name for name, is_marked in zip(names, is_unlimited, strict=True) if is_marked]
     if not unlimited:
         return ()
     return (

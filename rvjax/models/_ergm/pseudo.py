@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rvjax._core.checks import check_memory
-from rvjax._core.identifiability import prior_decides
+from rvjax._core.identifiability import extreme_warning
 from rvjax._networks.network import Network
 from rvjax._networks.terms import design
 from rvjax._networks.terms.specification import BARRIER, Specification, check_terms
 from rvjax._networks.terms.statistics import with_first_decays
+from rvjax.models._ergm.extremes import find_extremes
 
 
 class PseudoData(NamedTuple):
@@ -22,7 +23,7 @@ class PseudoData(NamedTuple):
 
 def pseudo_data(model: Specification, network: Network, seen: np.ndarray) -> PseudoData:
     """It also checks the terms."""
-    statistics, count = with_first_decays(model.estimated + model.fixed), len(model.estimated)
+    statistics = with_first_decays(model.estimated + model.fixed)
     dyads = design.list_dyads(seen, network.directed)
     if not dyads.size:
         raise ValueError("No dyad is both observed and free to vary, so there is nothing to fit.")
@@ -34,7 +35,6 @@ def pseudo_data(model: Specification, network: Network, seen: np.ndarray) -> Pse
     check_terms(model, rows, network)
     if BARRIER in model.offsets:  # a dyad that the bounds settle says nothing of the parameters
         ties, gaps = (np.where(rows[:, -1] == 0, counts, 0) for counts in (ties, gaps))
-    columns, labels = rows[:, :count], [statistic.label for statistic in model.estimated]
-    if model.has_fixed_ties:
-        columns, labels = np.column_stack([columns, np.ones(len(rows))]), [*labels, "the number of edges"]
-    return PseudoData(rows, ties, gaps, changes.mean(0), prior_decides(columns, ties, gaps, labels))
+    is_unlimited = find_extremes(model, network, dyads, changes, (rows, ties, gaps))
+    remarks = extreme_warning(is_unlimited, [statistic.label for statistic in model.estimated])
+    return PseudoData(rows, ties, gaps, changes.mean(0), remarks)
