@@ -18,7 +18,7 @@ from rvjax.models._gibbs import GibbsModel
 
 _MAX_DIRECTIONS = 4  # more parameters share them
 _REACH = 0.7  # to either side, in the likelihood's sds
-_MAX_SHARE = 0.3  # of a parameter's size or of 1, and of its distance to a bound: the longest step
+_MAX_SHARE = 0.3  # of a parameter's size or of 1, and of its distance to the prior's edge: the longest step
 _FALSE_ALARM = 1e-6
 _TOLERANCE = 0.2  # on the slope, which simulations that are a little short also lower
 
@@ -37,6 +37,22 @@ def _simulate(key: jax.Array, model: GibbsModel, ends: jax.Array, is_first: jax.
     first, second = (jnp.tile(end, (len(is_first), 1)) for end in ends)
     simulator, state = model.run(key, jnp.where(is_first[:, None], first, second), sweeps)
     return model.log_ratio(simulator, state, first, second), simulator.statistics(state)
+
+
+def _simulate_pairs(
+    key: Array, model: GibbsModel, theta: np.ndarray, step: np.ndarray, sweeps: int, count: int
+) -> list[np.ndarray]:
+    """Log ratios and statistics of at least `count` simulations, by turns a step above theta and a step below."""
+    is_first = np.arange(min(128, model.describe().batch_size) // 2 * 2) % 2 == 0
+    ends = np.array([theta + step, theta - step], float_dtype())
+    keys = random.split(key, -(-count // len(is_first)))
+    found = map_on_cores(lambda own: _simulate(own, model, ends, is_first, np.int32(sweeps)), list(keys))
+    return [np.concatenate(parts).astype(float) for parts in zip(*found, strict=True)]
+
+
+def simulate_at(key: Array, model: GibbsModel, theta: np.ndarray, sweeps: int) -> np.ndarray:
+    """Enough statistics to show their spread, which is one over the likelihood's scale."""
+    return _simulate_pairs(key, model, theta, 0 * theta, sweeps, 64)[1]
 
 
 def _fit_slope(ratios: np.ndarray, is_first: np.ndarray) -> tuple[float, float]:
@@ -59,23 +75,15 @@ def judge_simulator(key: Array, model: GibbsModel, theta: np.ndarray, sweeps: in
 
     groups = np.arange(len(theta)) % _MAX_DIRECTIONS
     each = count // (groups.max() + 1)
-    is_first = np.arange(min(128, model.describe().batch_size) // 2 * 2) % 2 == 0
-
-    def simulate(stream: int, step: np.ndarray, number: int) -> list[np.ndarray]:
-        ends = np.array([theta + step, theta - step], float_dtype())
-        keys = random.split(random.fold_in(key, stream), -(-number // len(is_first)))
-        found = map_on_cores(lambda own: _simulate(own, model, ends, is_first, np.int32(sweeps)), list(keys))
-        return [np.concatenate(parts).astype(float) for parts in zip(*found, strict=True)]
-
-    statistics, (low, high) = simulate(_MAX_DIRECTIONS, 0 * theta, 64)[1], model.box()
-    room = _MAX_SHARE * np.min([np.maximum(np.abs(theta), 1), theta - low, high - theta], axis=0)
+    statistics = simulate_at(random.fold_in(key, _MAX_DIRECTIONS), model, theta, sweeps)
+    room = _MAX_SHARE * np.minimum(np.maximum(np.abs(theta), 1), model.reach(theta).edge)
     spreads = np.maximum(np.nan_to_num(statistics.std(0)), 1e-30)
 
     def test(group: int) -> tuple[float, float]:
         step = (groups == group) / spreads
         step *= _REACH / max(np.nan_to_num((statistics @ step).std()), 1)
-        ratios = simulate(group, np.minimum(step, room), each)[0]
-        return _fit_slope(ratios, np.resize(is_first, len(ratios)))
+        ratios = _simulate_pairs(random.fold_in(key, group), model, theta, np.minimum(step, room), sweeps, each)[0]
+        return _fit_slope(ratios, np.arange(len(ratios)) % 2 == 0)
 
     slopes, deviances = np.array([test(group) for group in np.unique(groups)]).T
     fails = min(stats.chi2.sf(deviances.max(), 1), stats.chi2.sf(deviances.sum(), len(deviances))) < _FALSE_ALARM

@@ -14,7 +14,10 @@ from rvjax._core.doors import closed_over
 from rvjax._core.pytree import Array, Pytree, Remark, float_dtype, is_traced, namespace
 from rvjax._core.user_code import OutOfRange, check_function
 from rvjax.models._discretisation import Discretisation
+from rvjax.models._reach import Reach, measure_reach
 from rvjax.priors import as_prior
+
+_PRIOR_SCALES = 10  # the room that trial points are given, of which they take a tenth or a few
 
 
 class Description(NamedTuple):
@@ -106,11 +109,16 @@ class Model(Pytree, abc.ABC):
         return self._init
 
     def guess_inside(self) -> tuple[np.ndarray, np.ndarray]:
-        """Its `init`, moved inside the bounds where it is not, and the distance from there to the nearer bound."""
+        """Its `init`, moved inside the bounds where it is not, and how far from there the prior allows."""
         low, high = (np.asarray(bound, float) for bound in self.box())
         margin, guess = np.minimum((high - low) / 2, 1), self._init
         centre = np.where((low < guess) & (guess < high), guess, np.clip(guess, low + margin, high - margin))
-        return centre, np.minimum(centre - low, high - centre)
+        edge, scale = self.reach(centre)
+        return centre, np.minimum(edge, _PRIOR_SCALES * scale)
+
+    def reach(self, centre: np.ndarray) -> Reach:
+        """How far from a point the prior ends, and its scale there."""
+        return measure_reach(self.prior, self.box(), np.asarray(centre, float))
 
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array | None:
         """A cheap smooth stand-in, such as the pseudo-likelihood. It only places the start."""

@@ -23,10 +23,16 @@ def _inside_bounds(model: Model, points: np.ndarray) -> Array:
     return ((points > low) & (points < high)).all(1)
 
 
+def log_priors(model: Model, points: np.ndarray) -> np.ndarray:
+    """At each row, and minus infinity outside the support."""
+    values = np.asarray(_log_priors(model, points))
+    return np.where(_inside_bounds(model, points) & np.isfinite(values), values, -np.inf)
+
+
 def check_inside(model: Model, points: Array, name: str) -> None:
     """Refuses points, shaped (..., parameters), at which the prior is zero."""
     points = np.reshape(np.asarray(points, float_dtype()), (-1, len(model.parameter_names)))
-    inside = _inside_bounds(model, points) & np.isfinite(_log_priors(model, points))
+    inside = np.isfinite(log_priors(model, points))
     if not inside.all():
         low, high = model.box()
         raise ValueError(

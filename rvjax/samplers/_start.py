@@ -11,9 +11,12 @@ import numpy as np
 from rvjax._core.checks import as_finite
 from rvjax._core.compilation import QuickJit
 from rvjax._core.pytree import Array, float_dtype, full_precision
-from rvjax.models._support import check_inside
+from rvjax.models._support import check_inside, log_priors
 
 Expansion = tuple[float, np.ndarray, np.ndarray]  # value, gradient and Hessian
+
+_DISTANCES = 2.0 ** np.array(sorted(range(-30, 20), key=abs))  # those nearest 1 first
+_FAR = 5  # prior sds from its mode, beyond which a default guess is no place to simulate
 
 
 class Gaussian(NamedTuple):
@@ -64,13 +67,24 @@ def first_guess(model: Any, init: Array | None) -> np.ndarray:
         return as_init(model, own)
     low, high = (np.asarray(bound, float) for bound in model.box())
     margin = np.minimum((high - low) / 2, 1.0)
-    return np.clip(0, low + margin, high - margin).astype(float_dtype())
+    guess = np.clip(0, low + margin, high - margin).astype(float_dtype())
+    return _enter_support(model, guess) if model.prior.is_foreign() else guess
 
 
-def near_guess(model: Any, init: Array | None) -> np.ndarray:
-    """A fixed point just off the first guess, which is often zero, where many different models agree."""
+def _enter_support(model: Any, guess: np.ndarray) -> np.ndarray:
+    """A prior function may end where it declares no bound. If it is zero at the guess, the diagonal is searched."""
+    points = (guess + np.append(0, np.outer(_DISTANCES, [1, -1]))[:, None]).astype(guess.dtype)
+    return points[np.isfinite(log_priors(model, points)).argmax()]
+
+
+def near_guess(model: Any, init: Array | None, widest: Array = np.inf) -> np.ndarray:
+    """A fixed point just off the first guess, which is often zero, where many different models agree.
+
+    Checkpoints hold a model's values at the point that it gives without `widest`.
+    """
     guess = first_guess(model, None if init is None else np.atleast_2d(init)[0])
-    return Gaussian(guess, 0.05 * np.diag(np.abs(guess) + 0.5)).scatter(np.zeros(2, np.uint32), model, 1)[0]
+    widths = np.minimum(0.05 * (np.abs(guess) + 0.5), widest)
+    return Gaussian(guess, np.diag(widths)).scatter(np.zeros(2, np.uint32), model, 1)[0]
 
 
 @functools.partial(QuickJit, static_argnums=0)
@@ -132,6 +146,12 @@ def laplace(model: Any, init: Array | None) -> Gaussian:
         # The prior's own mode may be far from anything that fits the data: stay at the guess.
         spread = np.minimum(np.linalg.norm(covariance_root(hessian), axis=1), np.maximum(np.abs(point), 1))
         return Gaussian(point, np.diag(0.1 * spread))
+    point, (_, _, hessian) = _climb(model, point, (value, slope, hessian))
+    return Gaussian(point, covariance_root(hessian))
+
+
+def _climb(model: Any, point: np.ndarray, start: Expansion) -> tuple[np.ndarray, Expansion]:
+    value, slope, hessian = start
     for _ in range(100):
         root = covariance_root(hessian)
         white = np.nan_to_num(root.T @ slope)
@@ -148,13 +168,16 @@ def laplace(model: Any, init: Array | None) -> Gaussian:
         if best[1][0] == value:
             break
         point, (value, slope, hessian) = best
-    return Gaussian(point, covariance_root(hessian))
+    return point, (value, slope, hessian)
 
 
 def fisher_scoring(model: Any, init: Array | None, simulate: Callable[[int, np.ndarray], Array]) -> Gaussian:
     """For Gibbs random fields with no pseudo-likelihood: Newton steps from simulated statistics."""
     point, (value, slope, hessian) = expand(model, first_guess(model, init))
     check_start(model, point, value)
+    is_default = init is None and model.initial_guess() is None
+    if is_default and np.abs(covariance_root(hessian).T @ slope).max() > _FAR:
+        point, (value, slope, hessian) = _climb(model, point, (value, slope, hessian))
     for iteration in range(60):
         statistics = np.asarray(simulate(iteration, point), float)
         if not np.isfinite(statistics).all():
