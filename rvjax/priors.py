@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import stats
 
 from rvjax._core import doors as _doors
 from rvjax._core import scipy_densities
@@ -21,6 +20,9 @@ __all__ = ["Flat", "Gamma", "MultivariateNormal", "Normal", "Truncated", "Unifor
 
 
 class Prior(Pytree):
+    static = ("_large_shape",)
+    _large_shape = scipy_densities.LARGE_SHAPE
+
     def log_prob(self, theta: Array) -> jax.Array:
         """The log-density of one parameter vector, summed over its entries."""
         return jnp.sum(self._log_densities(jnp.asarray(theta, float)))
@@ -38,6 +40,14 @@ class Prior(Pytree):
         except (TypeError, ValueError):
             return False
         return True
+
+    def former(self) -> "Prior":
+        """With the formulas that checkpoints recognise it by, which round badly at large shapes."""
+
+        def has_shapes(node: Any) -> bool:
+            return isinstance(node, Gamma | _Frozen)
+
+        return jax.tree.map(lambda x: x._replace(_large_shape=np.inf) if has_shapes(x) else x, self, is_leaf=has_shapes)
 
     def _parts(self) -> list["Prior"]:
         return []
@@ -133,7 +143,8 @@ class Gamma(Prior):
 
     def _log_densities(self, theta: jax.Array) -> jax.Array:
         shape, scale = (jnp.broadcast_to(value, theta.shape) for value in (self.shape, self.scale))
-        inside = stats.gamma.logpdf(jnp.where(theta > 0, theta, 1), shape, scale=scale)
+        standard = jnp.where(theta > 0, theta, 1) / scale
+        inside = scipy_densities.log_density("gamma", standard, [shape], self._large_shape) - jnp.log(scale)
         return jnp.where(theta > 0, inside, -jnp.inf)
 
     def box(self) -> tuple[Array, Array]:
@@ -239,7 +250,8 @@ class _Frozen(Prior):
         low, high, median, loc, scale, *shapes = (jnp.broadcast_to(x, theta.shape).astype(theta.dtype) for x in numbers)
         is_inside = (theta > low) & (theta < high)
         standard = (jnp.where(is_inside, theta, median) - loc) / scale  # so that no gradient is NaN
-        return jnp.where(is_inside, scipy_densities.STANDARD[self.family](standard, *shapes) - jnp.log(scale), -jnp.inf)
+        inside = scipy_densities.log_density(self.family, standard, shapes, self._large_shape) - jnp.log(scale)
+        return jnp.where(is_inside, inside, -jnp.inf)
 
     def box(self) -> tuple[Array, Array]:
         return self.low, self.high
@@ -293,7 +305,7 @@ def as_prior(prior: Any) -> Prior:
         return _Each(prior)
     if scipy_densities.is_scipys(prior):
         is_joint = type(prior).__name__ == "multivariate_normal_frozen"
-        return MultivariateNormal(prior.mean, prior.cov) if is_joint else _Frozen(prior)
+        return MultivariateNormal(prior.mean, prior.cov) if is_joint else _Frozen(scipy_densities.as_frozen(prior))
     if isinstance(prior, type) or not (hasattr(prior, "log_prob") or callable(prior)):
         raise TypeError(
             f"prior must be a prior such as rvjax.priors.Normal(0, 5), a JAX log-density function or an "
