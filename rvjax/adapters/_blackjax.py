@@ -15,7 +15,7 @@ from rvjax._result import inputs
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._axes import find_chain_axis
-from rvjax.adapters._blackjax_output import Output, position, recorded, unpack
+from rvjax.adapters._blackjax_output import Orbits, Output, position, recorded, unpack
 from rvjax.adapters._edges import in_batches, with_edge_check
 from rvjax.adapters._flags import with_run_flags
 from rvjax.adapters._gradients import at_each_draw
@@ -39,13 +39,14 @@ def from_blackjax(
     control: Control = Polynomial(),
     bounds: tuple[Any, Any] | None = None,
 ) -> Estimate:
-    """`reduce_variance` on the output of any BlackJAX sampler.
+    """`reduce_variance` on the output of one of BlackJAX's MCMC or SMC samplers.
 
-    The result warns of divergences and of an unadjusted sampler, as far as `output` shows them.
+    The result warns of divergences and of an unadjusted sampler, as far as `output` shows them, and of a density that
+    ends at an undeclared edge.
 
     Args:
         output: What `run_inference_algorithm` returns, stacked states or positions with or without their
-            infos, or the last state of an SMC run, whose weights are then used.
+            infos, or the last state of an SMC run, whose weights are then used. So are those of `orbital_hmc`.
         logdensity_fn: The log posterior. It is needed unless the states hold their gradients.
         g: As in `reduce_variance`, as are `control` and `bounds`.
         burn_in: Draws to drop from the start of each chain.
@@ -109,7 +110,14 @@ def _chains(run: Output, logdensity_fn: Callable[[Any], Any] | None, burn_in: in
         keep(flags) if flags.shape[: len(stored)] == stored else flags for flags in recorded(run.infos, "is_divergent")
     ]
     draws, scores = jax.tree.map(keep, (draws, scores))
-    return _Sample(draws, scores, None, divergences, (*chains, length - burn_in))
+    if not isinstance(run.states, Orbits):
+        return _Sample(draws, scores, None, divergences, (*chains, length - burn_in))
+    # An orbit's positions become consecutive draws.
+    draws, scores, weights = jax.tree.map(
+        lambda leaf: leaf.reshape(*chains, -1, *leaf.shape[len(stored) + 1 :]),
+        (draws, scores, keep(run.states.orbit_weights)),
+    )
+    return _Sample(draws, scores, weights, divergences, weights.shape)
 
 
 def _leading_shape(

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from rvjax.adapters._axes import time_axes
 
@@ -24,6 +25,53 @@ class Output(NamedTuple):
         return by_state or bool(recorded(self.infos, "kinetic_change"))
 
 
+class Particles(NamedTuple):
+    """What every SMC state comes down to."""
+
+    particles: Any
+    weights: Any
+    tempering_param: Any
+
+
+class Orbits(NamedTuple):
+    """States of periodic orbital MCMC, in which each step gives several weighted positions."""
+
+    position: Any  # with the orbit's axis before a position's own
+    logdensity: Any  # one for each step
+    logdensity_grad: Any
+    orbit_weights: Any
+
+
+def _is_unusual(node: Any) -> bool:
+    return bool({"sampler_state", "persistent_particles", "logdensities_grad"} & set(getattr(node, "_fields", ())))
+
+
+def _as_usual(state: Any) -> Any:
+    """The same draws, in a state that has `position`, or `particles` and `weights`."""
+    if not _is_unusual(state):
+        return state
+    if "sampler_state" in state._fields:  # beside the tuned parameters of an inner kernel
+        return _as_usual(state.sampler_state)
+    if "logdensities_grad" in state._fields:
+        return Orbits(state.positions, state.logdensities[..., 0], state.logdensities_grad, state.weights)
+    # Persistent sampling keeps every generation. The latest was resampled from them all, so its weights are equal.
+    latest = (*np.indices(np.shape(state.iteration)), state.iteration)
+    particles = jax.tree.map(lambda leaf: leaf[latest], state.persistent_particles)
+    return Particles(
+        particles, np.ones(state.persistent_log_likelihoods[latest].shape), state.tempering_schedule[latest]
+    )
+
+
+def _check_states(states: Any) -> None:
+    is_blackjaxs = type(states).__module__.startswith("blackjax.")
+    if is_blackjaxs and not (hasattr(states, "position") or {"particles", "weights"} <= set(dir(states))):
+        raise TypeError(
+            f"from_blackjax cannot read {type(states).__name__}, of {type(states).__module__}: it holds no chain and "
+            f"no weighted particles. If you have posterior draws from it, pass those and their gradients to "
+            f"rvjax.reduce_variance, with any weights."
+        )
+
+
 def position(state: Any) -> Any:
     return getattr(state, "position", state)
 
@@ -37,6 +85,8 @@ def recorded(infos: Any, field: str) -> list[Any]:
 
 def unpack(output: Any) -> Output:
     """From `history` or `(last, history)`, where `history` is `states` or `(states, infos)`."""
+    output = jax.tree.map(_as_usual, output, is_leaf=lambda node: not _is_group(node))
+    _check_states(jax.tree.leaves(output, is_leaf=lambda node: not _is_group(node))[0])
     if _is_group(output) and len(output) == 2 and _is_last(*output):
         return Output(output[0], *_split(output[1]))
     return Output(None, *_split(output))
