@@ -29,7 +29,7 @@ from rvjax._inference.scoring import compile_scoring
 from rvjax._inference.stages import check_eager
 from rvjax._planning import growth
 from rvjax._planning.plan import Plan, Request, make_plan
-from rvjax._result import inheritance, views
+from rvjax._result import inheritance, layout, views
 from rvjax._result.estimate import Estimate
 from rvjax._result.inputs import Structure, as_weights
 from rvjax._result.reduce import check_control, compile_fit, reduce_variance
@@ -180,6 +180,8 @@ class _Given(NamedTuple):
 def _read_draws(model: Model, draws: Any) -> _Given:
     found = labelled.read("draws", draws, only=model.parameter_names)
     grid, shape = as_grid(model, draws if found is None else found)
+    if found is None and len(shape) == 3 and layout.has_steps_first(grid):
+        grid = grid.swapaxes(0, 1)
     source = inheritance.for_new_scores(found.provenance if found and found.provenance else Provenance())
     details = dict(source.details)
     chains = Chains(grid, None, None, source.status, model.parameter_names, details, source.context, source.notes)

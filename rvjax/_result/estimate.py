@@ -27,7 +27,7 @@ class Estimate:
         plain_mcse: Its standard error.
         variance_reduction: The paper's R: the variance of `g` over that of the controlled values.
         rhat: The R-hat of `g`: split, and for more than eight chains nested.
-        draws: The draws, shaped as they were given.
+        draws: The draws, shaped as they were given, but with any chains first.
         scores: Their scores.
         weights: Their weights, or None.
         values: `g` at each draw.

@@ -13,6 +13,7 @@ from rvjax._core.checks import as_finite, as_real, as_tree
 from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, float_dtype, full_precision, is_traced, namespace
 from rvjax._core.user_code import check_on_draws
+from rvjax._result import layout
 
 
 def shapes(tree: Any) -> Any:
@@ -55,6 +56,34 @@ def read_labels(draws: Any, scores: Any, g: Any, weights: Any, has_chains: bool 
     names = own.labels if g is None else outputs and outputs.labels
     weights = own.weights if weights is None else own.regroup(weights)
     return Named(own.values, _matched(own, scores, slopes), g, weights, own.has_chains, own.labels, names, provenance)
+
+
+def with_chains_first(named: Named) -> Named:
+    """Turns bare arrays shaped (draws, chains, ...) into (chains, draws, ...), where the draws show that they are."""
+    if named.has_chains is not None or getattr(named.draws, "ndim", 0) != 3:
+        return named
+    first, second, _ = named.draws.shape
+    if is_traced(named.draws):
+        if first <= layout.FEW_CHAINS * second or second > layout.FEW_CHAINS:
+            return named
+        note = (
+            f"The draws were read as {first} chains of {second} draws, which cannot be checked under jit. If they are "
+            f"(draws, chains, d), as CmdStanPy's are, swap the first two axes. If not, pass has_chains=True."
+        )
+        source = named.provenance or Provenance()
+        return named._replace(provenance=source._replace(notes=(*source.notes, note)))
+    if not layout.has_steps_first(as_finite("draws", named.draws)):
+        return named
+
+    def swap(name: str, tree: Any) -> Any:
+        if tree is None or callable(tree):
+            return tree
+        tree = as_tree(name, tree)
+        if any(leaf.shape[:2] != (first, second) for leaf in jax.tree.leaves(tree)):
+            raise ValueError(f"{name} must start with the draws' axes {(first, second)}, not {shapes(tree)}.")
+        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tree)
+
+    return named._replace(**{name: swap(name, getattr(named, name)) for name in ("draws", "scores", "g", "weights")})
 
 
 def _matched(own: labelled.Labelled, scores: Any, slopes: labelled.Labelled | None) -> Any:

@@ -49,7 +49,8 @@ def reduce_variance(
     Works under `jit`, `vmap` and `grad`.
 
     Args:
-        draws: An array shaped (draws,), (draws, d) or (chains, draws, d), or a pytree of arrays.
+        draws: An array shaped (draws,), (draws, d) or (chains, draws, d), or a pytree of arrays. One that is
+            (draws, chains, d) is recognised by its autocorrelation, and the result then has its chains first.
             A pytree's leading axes are (chains, draws) when all its arrays share their first two
             axes and the second is the longer; otherwise its first axis is the draws. An `InferenceData`, a
             `DataTree`, an xarray object or a DataFrame also gives its names, its chains and any divergences. An
@@ -72,9 +73,8 @@ def reduce_variance(
         3.0
     """
     earlier = draws if isinstance(draws, Estimate) else None
-    draws, scores, g, weights, has_chains, parameter_names, names, source = inputs.read_labels(
-        draws, scores, g, weights, has_chains
-    )
+    named = inputs.with_chains_first(inputs.read_labels(draws, scores, g, weights, has_chains))
+    draws, scores, g, weights, has_chains, parameter_names, names, source = named
     if source is not None and bounds is not None:
         source = inheritance.for_new_bounds(source)
     elif earlier is not None and (limits := inheritance.bounds(earlier)) is not None:

@@ -1,17 +1,12 @@
 """Finds which of a history's two leading axes holds the chains."""
 
-import math
 from typing import Any
 
 import jax
 import numpy as np
 
 from rvjax._core.pytree import is_traced
-
-_MIN_ERRORS = 5  # standard errors, for a lag-one correlation to count as dependence
-_MIN_RATIO = 1.5  # of the two axes' correlations, for the larger to settle it
-_FEW_CHAINS = 32  # an axis this short that shows no more dependence than the other is not a run's steps
-_MAX_COLUMNS, _MAX_LENGTH = 16, 1024  # enough of the history to tell
+from rvjax._result.layout import FEW_CHAINS, MIN_ERRORS, MIN_RATIO, serial_dependence
 
 
 def find_chain_axis(history: Any, last: Any, leading: tuple[int, ...], burn_in: int) -> int:
@@ -22,14 +17,14 @@ def find_chain_axis(history: Any, last: Any, leading: tuple[int, ...], burn_in: 
     if fewer == 1:
         return shorter
 
-    dependence = np.zeros(2) if is_traced(history) else _serial_dependence(history)
-    dependent = dependence.max() > _MIN_ERRORS
-    if dependent and dependence.max() > _MIN_RATIO * dependence.min():
+    dependence = np.zeros(2) if is_traced(history) else serial_dependence(history)
+    dependent = dependence.max() > MIN_ERRORS
+    if dependent and dependence.max() > MIN_RATIO * dependence.min():
         return int(dependence.argmin())
     if leading[0] != leading[1] and not (dependent and dependence.argmax() == shorter):
         # Independent draws with none to drop give the same answer either way.
         alike = not (dependent or burn_in or is_traced(history))
-        if alike or fewer <= max(_FEW_CHAINS, burn_in):
+        if alike or fewer <= max(FEW_CHAINS, burn_in):
             return shorter
     raise ValueError(
         f"The history could be {leading[0]} chains of {leading[1]} steps or {leading[0]} steps of {leading[1]} "
@@ -51,24 +46,3 @@ def time_axes(history: Any, last: Any, by_value: bool) -> list[int]:
         return []
     pairs = list(zip(jax.tree.leaves(history), jax.tree.leaves(last), strict=True))
     return [axis for axis in (0, 1) if all(ends_in(stack, end, axis) for stack, end in pairs)]
-
-
-def _serial_dependence(history: Any) -> np.ndarray:
-    """For each axis, the largest lag-one rank correlation of any parameter, in standard errors."""
-    leaves = [np.asarray(leaf)[:_MAX_LENGTH, :_MAX_LENGTH] for leaf in jax.tree.leaves(history)]
-    grid = leaves[0].shape[:2]
-    rows = math.prod(grid)
-    columns = [column for leaf in leaves for column in leaf.reshape(rows, -1).T[:_MAX_COLUMNS]]
-    found = np.zeros(2)
-    for column in columns[:: -(-len(columns) // _MAX_COLUMNS)]:
-        ordered = np.sort(column)
-        ranks = (ordered.searchsorted(column, "left") + ordered.searchsorted(column, "right")) / (2 * rows) - 0.5
-        # Hamiltonian samplers can be uncorrelated in position, yet dependent in distance from the centre.
-        for series in (ranks.reshape(grid), np.abs(ranks).reshape(grid)):
-            # A drift that all chains share would make neighbouring chains look alike.
-            series = series - series.mean(0, keepdims=True)
-            series = series - series.mean(1, keepdims=True)
-            if (variance := series.var()) > 1e-12:
-                jumps = np.array([(np.diff(series, axis=axis) ** 2).mean() * (1 - 1 / grid[axis]) for axis in (0, 1)])
-                found = np.maximum(found, np.abs(1 - jumps / (2 * variance)))
-    return found * math.sqrt(rows)
