@@ -5,6 +5,8 @@ and scores, so nothing is simulated. Parameters are flattened, in the order of `
 """
 
 import dataclasses
+import itertools
+import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -61,9 +63,20 @@ def _reduce(
         status=new.status & ~(Status.HEAVY_TAILS.value * bounded),
         names=new.names if names is None else tuple(names),
         parameter_names=result.parameter_names,
+        notes=tuple(dict.fromkeys((*new.notes, *_notes_on_space(result)))),
         context=tuple(dict.fromkeys((*new.context, "summary"))),
     )
     return with_lag_allowance(new) if allows_for_lag else new
+
+
+def _notes_on_space(result: Estimate) -> tuple[str, ...]:
+    """NumPyro's unconstrained draws have the names of its sites, so their summaries would pass for the sites' own."""
+    names = list(itertools.compress(result.parameter_names, np.asarray(result.details.get("is_transformed", ()))))
+    note = (
+        f"These summaries are of unconstrained values, such as logs, for {textwrap.shorten(', '.join(names), 100)}. "
+        f"For the sites themselves, use the result's sd and interval(), or pass a g to from_numpyro."
+    )
+    return (note,) if names else ()
 
 
 def _centred(result: Estimate, control: Control) -> np.ndarray:

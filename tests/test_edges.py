@@ -115,6 +115,7 @@ def test_a_numpyro_factor_that_cuts_the_posterior_is_found():
 
     def model():
         a = numpyro.sample("a", numpyro.distributions.Normal())
+        numpyro.sample("b", numpyro.distributions.LogNormal())
         numpyro.factor("limit", jnp.where(a > -2.5, 0.0, -jnp.inf))
 
     mcmc = numpyro.infer.MCMC(numpyro.infer.BarkerMH(model), num_warmup=200, num_samples=2000, progress_bar=False)
@@ -122,3 +123,4 @@ def test_a_numpyro_factor_that_cuts_the_posterior_is_found():
     result = rvjax.adapters.from_numpyro(mcmc)
     assert result.status == Status.UNDECLARED_BOUND and "zero at a = -2.5" in result.warnings[0]
     assert abs(result.mean["a"] - stats.truncnorm(-2.5, np.inf).mean()) < 4 * result.mcse["a"]
+    assert "unconstrained values, such as logs, for b." in rvjax.summaries.cdf(result, 0.0).warnings[0]

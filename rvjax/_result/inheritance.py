@@ -17,6 +17,7 @@ _DETAILS_OF_G |= {"nugget", "length_scale", "exponents", "centre", "whitening", 
 _OF_BOUNDS = (Status.SCORE_MISMATCH | Status.UNDECLARED_BOUND).value
 _OF_SCORES = _OF_BOUNDS | (Status.NO_SCORE | Status.NON_FINITE).value
 _DETAILS_OF_SCORES = {"low", "high", "num_sweeps", "is_persistent", "resampling_error", "unscored_draws"}
+_DETAILS_OF_SCORES |= {"is_transformed"}  # the space that they were taken in
 _SAMPLER_IS_SHORT = ("sampler_is_short", "is_lost", "step_is_short", "is_lagging")
 # The trouble that rules out control variates whatever the scores.
 _OF_DRAWS = (Status.DIVERGENT | Status.LOW_PRECISION).value

@@ -64,8 +64,21 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
     # Misplacing a share of the draws moves a mean by about that share of an sd.
     table, share = views.columns(result), lost.mean()
     coarse = bool(share > _MAX_LOST or (share * table["sd"] > table["mcse"]).any())
+    result = dataclasses.replace(result, details=result.details | {"is_transformed": _transformed(draws, samples)})
     result = with_edge_check(result, in_batches(lambda point: -potential(point)))
     return with_run_flags(result, ("numpyro",), np.sum(flags) if flags else None, rounded_share=share * coarse)
+
+
+def _transformed(draws: Any, samples: Any) -> np.ndarray:
+    """Which of the flattened parameters differ from the site whose name they have."""
+    if not isinstance(draws, dict) or not isinstance(samples, dict):
+        return np.zeros(sum(np.size(leaf[0, 0]) for leaf in jax.tree.leaves(draws)), bool)
+
+    def differs(path: Any, free: Any) -> np.ndarray:
+        site = samples.get(path[0].key, free) if len(path) == 1 else free
+        return np.full(np.size(free[0, 0]), np.shape(site) != np.shape(free) or not np.allclose(site, free))
+
+    return np.concatenate(jax.tree.leaves(jax.tree.map_with_path(differs, draws)))
 
 
 def _finite_where(lost: np.ndarray, scores: np.ndarray) -> np.ndarray:

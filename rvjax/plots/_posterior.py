@@ -41,7 +41,7 @@ def density(result: Estimate, names: Sequence[str] | None = None) -> Any:
         axes.plot(x, middle, color=CONTROLLED, label="reduced variance")
         axes.set_ylim(bottom=0)
         axes.set_ylabel("density")
-    return finish(figure, result.warnings)
+    return finish(figure, tuple(dict.fromkeys((*curves.notes, *result.warnings))))
 
 
 def forest(result: Estimate, names: Sequence[str] | None = None, *, level: float = 0.95) -> Any:
