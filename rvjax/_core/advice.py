@@ -12,6 +12,7 @@ A result's `context` holds these words about its call:
 | simulated_transition, diffusion | had a transition with no density; had an SDE |
 | sampler_length, score_length | set the length of these simulations, in place of the default |
 | numpyro, pymc, stan, blackjax, smc | had draws from this sampler |
+| from_stan | was that adapter, which read the scores itself |
 | evidence, recommend, simulate | was `log_evidence` or `recommend`, or one that simulates networks |
 | summary | was one of `rvjax.summaries` |
 | x64 | ran in double precision |
@@ -72,6 +73,15 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
         ("model", "Check that the draws come from this model's posterior, with the same prior and parameter order."),
         ("numpyro", f"{_SAMPLER_IN_DOUBT} Or the model's density has a jump, which a constraint should replace."),
         ("pymc", f"Check that the model still holds the data that it was sampled with. {_SAMPLER_IN_DOUBT}"),
+        (
+            "from_stan",
+            f"{_SAMPLER_IN_DOUBT} Or the density has a jump, such as a limit that a parameter's declaration lacks.",
+        ),
+        (
+            "stan",
+            "Stan's g_ columns are minus the scores, of the unconstrained draws in the same file. Pass the diagnostic "
+            "and output tables to rvjax.adapters.from_stan.",
+        ),
         (
             "blackjax own_density",
             "Check that logdensity_fn is the density that was sampled, and raise burn_in. If the posterior is "

@@ -19,7 +19,7 @@ _DIVERGENCES = ("divergent__", "diverging")
 _STAN_COLUMNS = {"lp__", "accept_stat__", "stepsize__", "treedepth__", "n_leapfrog__", "divergent__", "energy__"}
 _STAN_COLUMNS |= {"int_time__", "lp_approx__", "path__", "log_p__", "log_g__", "chain__", "iter__", "draw__"}
 _EXPORTED = "The result that these draws came from warned: "
-_UNCONSTRAINED = {"numpyro", "pymc", "stan"}  # adapters whose results hold draws in the sampler's own space
+_UNCONSTRAINED = {"numpyro", "pymc", "from_stan"}  # adapters whose results hold draws in the sampler's own space
 
 
 class Labelled(NamedTuple):
@@ -72,13 +72,14 @@ def _from_result(name: str, result: Any, only: Collection[str]) -> Labelled:
     provenance = Provenance.of_result(result)
     values, labels = result.draws, result.parameter_names
     # A model's parameter is the variable of that name, and not its logarithm that the sampler moved.
-    if only and _UNCONSTRAINED & set(result.context) and set(only) <= set(result.names):
+    is_unconstrained = _UNCONSTRAINED & set(result.context) and "model" not in result.context
+    if only and is_unconstrained and set(only) <= set(result.names):
         values, labels = result.values, result.names
     has_chains, weights = getattr(result, "has_chains", True), getattr(result, "weights", None)
     return Labelled(values, tuple(labels), has_chains, None, weights, provenance)
 
 
-def algorithm_columns(keys: Iterable[Any]) -> set[Any]:
+def _stans_own(keys: Iterable[Any]) -> set[Any]:
     """Stan keeps all names that end in two underscores for itself. Elsewhere they may be PyMC's, such as "sd_log__"."""
     keys = set(keys)
     return {key for key in keys if str(key).endswith("__")} if keys & _STAN_COLUMNS else set()
@@ -102,7 +103,7 @@ def _sample_stats(data: Any) -> dict[Any, Any]:
 
 def _from_dataset(name: str, dataset: Any, statistics: dict[Any, Any], only: Collection[str]) -> Labelled | None:
     variables = dict(dataset.data_vars)
-    unread = algorithm_columns(variables) - set(only)
+    unread = _stans_own(variables) - set(only)
     found = _from_variables(name, {key: variables[key] for key in _wanted(variables, only) if key not in unread})
     if found is None:
         return None
@@ -176,7 +177,7 @@ def _from_table(name: str, table: Any, by_chain: bool, only: Collection[str]) ->
     )
     flags = {key: table[key] for key in _DIVERGENCES if key in table.columns and key not in only}
     flags = {key: column for key, column in flags.items() if column.isin([0, 1]).all()}
-    unread = {*_CHAIN_COLUMNS, *_DRAW_COLUMNS, _LOG_WEIGHT, *flags, *algorithm_columns(table.columns)} - set(only)
+    unread = {*_CHAIN_COLUMNS, *_DRAW_COLUMNS, _LOG_WEIGHT, *flags, *_stans_own(table.columns)} - set(only)
     kept = table.loc[:, table.columns.isin([key for key in _wanted(table.columns, only) if key not in unread])]
     values, labels = as_finite(name, kept), None if kept.columns.dtype.kind in "iu" else tuple(map(str, kept.columns))
     weights = None

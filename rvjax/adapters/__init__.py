@@ -4,6 +4,7 @@ from rvjax._core import doors as _doors
 from rvjax.adapters._blackjax import from_blackjax
 from rvjax.adapters._numpyro import from_numpyro
 from rvjax.adapters._pymc import from_pymc
+from rvjax.adapters._stan import from_stan
 
-__all__ = ["from_blackjax", "from_numpyro", "from_pymc"]
+__all__ = ["from_blackjax", "from_numpyro", "from_pymc", "from_stan"]
 _doors.guard(__name__)
