@@ -48,9 +48,11 @@ class Reading:
         form: What it came in, unless that was a `Network`.
         key: The name of the node table's key.
         rows: If it has one, the row of each node; empty if they are in order.
+        is_labelled_by_table: Whether a matrix that had no labels took those of a node table.
         guessed_key: A column taken for the key that may be a covariate instead, such as a rank.
         without_guess: The network as it reads if that column is a covariate.
         has_two_sided_ends: Whether an edge table's two columns look like two kinds of node.
+        is_from_matrix: Whether the nodes' numbers were plainly given to the rows of a matrix.
         is_one_mode: Whether the user said that the network is not bipartite.
     """
 
@@ -60,9 +62,11 @@ class Reading:
     form: Form | None = None
     key: Any = None
     rows: list[int] | None = None
+    is_labelled_by_table: bool = False
     guessed_key: Any = None
     without_guess: Any = None
     has_two_sided_ends: bool = False
+    is_from_matrix: bool = False
     is_one_mode: bool = False
 
     def remark(self, text: str) -> None:

@@ -10,7 +10,7 @@ from rvjax._networks.network import Network
 from rvjax._networks.reading.graphs import has_only_numbers, read_graph
 from rvjax._networks.reading.grids import Grid, as_grid, has_r_names
 from rvjax._networks.reading.misreads import check_parsing
-from rvjax._networks.reading.remarks import note_use
+from rvjax._networks.reading.remarks import note_doubt, note_use
 from rvjax._networks.reading.tables import as_numbers, from_frame
 from rvjax._networks.record import Order
 
@@ -105,6 +105,13 @@ def _by_label(network: Network, grid: Grid) -> np.ndarray | None:
         found_rows = row_lookup.find_distinct([network.nodes[k] for k in rows])
         found_columns = column_lookup.find_distinct([network.nodes[k] for k in columns])
         if found_rows is not None and found_columns is not None:
+            if not is_labelled and len(rows) == len(grid.values) and found_rows != sorted(found_rows):
+                note_doubt(
+                    network,
+                    "The matrix for edgecov has only the default numbers 0, 1, 2 and so on, which were matched to the "
+                    "nodes' own, although the network lists them in another order. If its rows are in the network's "
+                    "order, pass matrix.to_numpy(). If the numbers name the nodes, add the nodes in their order.",
+                )
             needed = np.zeros(grid.values.shape, bool)
             needed[np.ix_(found_rows, found_columns)] = rows[:, None] != columns
             grid.check_numbers(needed, "the matrix")

@@ -41,5 +41,7 @@ def read_graph(graph: Any) -> tuple[Edges, dict[Any, np.ndarray], dict[str, Any]
 
 def from_graph(graph: Any, options: Options) -> Network:
     edges, attributes, matrices = read_graph(graph)
-    network = from_edges(edges, graph.is_directed(), options, Reading(), is_table=False)
+    # As networkx.from_numpy_array leaves a graph.
+    reading = Reading(is_from_matrix=not attributes and list(edges.columns) == ["weight"])
+    network = from_edges(edges, graph.is_directed(), options, reading, is_table=False)
     return dataclasses.replace(network, attributes={str(name): x for name, x in attributes.items()}, matrices=matrices)

@@ -30,6 +30,7 @@ def nodes_for_ends(
     key = keys.match_key(nodes, ends, rows, reading)
     if key is not None:
         _record(nodes, key, ends, reading)
+        _doubt_default_numbers(nodes, key, ends, reading)
         return as_labels(key.labels), nodes.attributes(key.rows)
     if rows is None:
         if closest := keys.closest_key(nodes, ends):
@@ -57,6 +58,7 @@ def join_labelled(network: Network, nodes: NodeTable) -> Network:
     rows = _rows_in_order(nodes, len(network.nodes))
     key = keys.match_key(nodes, network.nodes, rows, network._reading)
     if key is not None:
+        _doubt_default_numbers(nodes, key, network.nodes, network._reading)
         return _by_label(network, nodes, key, network.nodes)
     if rows is None and (closest := keys.closest_key(nodes, network.nodes)) and closest.is_distinct:
         raise keys.mismatch(closest, network.nodes, [])
@@ -107,6 +109,21 @@ def join_unlabelled(network: Network, nodes: NodeTable, is_key_named: bool) -> N
     return _by_row(network, nodes, label_key)
 
 
+def _doubt_default_numbers(nodes: NodeTable, key: Key, labels: Sequence[Any], reading: Reading) -> None:
+    """A graph numbers the rows of whatever it was built from, which may have been this table after it was sorted."""
+    if key.claim != Claim.ROW_NUMBERS or not _holds_row_numbers(key):
+        return
+    if key.lookup.find_all(labels) == [canonical(label) for label in labels]:
+        return
+    text = (
+        f"The nodes have the default numbers 0, 1, 2 and so on, and {key.place} of the node table has them in another "
+        f"order. If the network was built from the table's rows as they stand, pass node_key=False. If the numbers "
+        f"name the nodes, name the index: .rename_axis('id')."
+    )
+    for name in nodes.table.columns:
+        reading.doubts.append(Doubt(text, if_used=str(name), is_fatal=reading.is_from_matrix))
+
+
 def _holds_row_numbers(key: Key) -> bool:
     return set(map(canonical, key.labels)) == set(range(len(key.labels)))
 
@@ -131,6 +148,7 @@ def _by_row(network: Network, nodes: NodeTable, key: Key | None) -> Network:
         label_of = dict(zip(key.rows.tolist(), key.labels, strict=True))
         labels = as_labels([label_of.get(row) for row in rows])
         network._reading.facts["key"] += f", with labels from {key.place}"
+        network._reading.is_labelled_by_table = True
     return dataclasses.replace(network, nodes=labels, attributes={**network.attributes, **nodes.attributes(rows)})
 
 

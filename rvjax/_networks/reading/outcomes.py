@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rvjax._core.checks import as_real
+from rvjax._core.checks import as_real, column_names
+from rvjax._inputs.axes import axis_of, is_xarray
 from rvjax._inputs.labels import are_numbered, canonical
 from rvjax._networks.network import Network, describe
 from rvjax._networks.reading import read
@@ -57,6 +58,15 @@ def _are_names(covariates: Any) -> bool:
     return isinstance(covariates, list | tuple) and all(isinstance(name, str) for name in covariates)
 
 
+def _from_xarray(array: Any) -> Any:
+    """With its coordinates as an index, and the names that a plain array's columns get."""
+    axis = axis_of("", array)
+    if axis is None:
+        return np.asarray(array)
+    table = array.to_pandas().rename_axis(None) if axis.name is None else array.to_pandas()
+    return table.rename(None) if array.ndim == 1 else table.set_axis(column_names(None, table.shape[1]), axis=1)
+
+
 def _outcome_table(values: Any) -> NodeTable | None:
     if isinstance(values, str):
         return None
@@ -67,6 +77,8 @@ def _outcome_table(values: Any) -> NodeTable | None:
             f"With graph=, the values must be one for each node: a vector, a Series, a dict or an attribute's name. "
             f"Their shape is {np.shape(values)}."
         )
+    if is_xarray(values):
+        values = _from_xarray(values)
     frame = values.to_frame(_OUTCOME) if hasattr(values, "to_frame") else {_OUTCOME: values}
     return read_nodes(frame, None).without_key(_OUTCOME)
 
@@ -74,8 +86,13 @@ def _outcome_table(values: Any) -> NodeTable | None:
 def _covariate_table(covariates: Any) -> NodeTable | None:
     if covariates is None or _are_names(covariates):
         return None
+    if is_xarray(covariates) and covariates.ndim <= 2:
+        covariates = _from_xarray(covariates)
+    elif hasattr(covariates, "data_vars"):
+        covariates = covariates.to_dataframe()[list(covariates.data_vars)]
     if hasattr(covariates, "to_frame"):
-        covariates = covariates.to_frame("beta[0]" if covariates.name is None else covariates.name)
+        name = "beta[0]" if covariates.name is None else covariates.name
+        return read_nodes(covariates.to_frame(name), None).without_key(name)
     if hasattr(covariates, "columns") or isinstance(covariates, Mapping):
         nodes = read_nodes(covariates, None)
         # A table with no columns still lists the nodes, if it has labels.
@@ -106,7 +123,7 @@ def _join(graph: Any, tables: dict[str, NodeTable], options: dict[str, Any]) -> 
 
     # An edge table or a bare matrix takes its labels from the first, so those that state theirs lead.
     order = sorted(tables, key=lambda what: (what != "nodes", not tables[what].stated_keys, not tables[what].keys))
-    network, keys, by_row, is_reordered = None, set(), [], False
+    network, keys, by_row, reordered = None, set(), [], []
     for what in order:
         if network is not None:
             network._reading.rows, network._reading.key = None, None
@@ -114,26 +131,44 @@ def _join(graph: Any, tables: dict[str, NodeTable], options: dict[str, Any]) -> 
             network = read.network(graph if network is None else network, tables[what], **options)
         except ValueError as error:
             raise ValueError(f"{error} (The node table here is `{what}`.)") from None
+        if what == "covariates" and "values" in tables and not tables["values"].keys:
+            network = _as_covariate(network)
         reading, options = network._reading, {}
         keys.add(reading.key)
         by_row += [what] * (reading.rows is None and not (what == "nodes" and tables[what].stated_keys))
-        is_reordered |= reading.rows is not None and reading.rows != sorted(reading.rows)
+        if reading.rows is not None and reading.rows != sorted(reading.rows):
+            reordered.append(
+                f"`{what}`" + f" by its column {reading.key!r}" * (reading.key in tables[what].table.columns)
+            )
     network = read.network(graph, **options) if network is None else network
     if by_row and node_key is not False:
-        _check_order(network, by_row[0], is_reordered)
+        _check_order(network, by_row[0], reordered)
     return network, keys
 
 
-def _check_order(network: Network, what: str, is_reordered: bool) -> None:
+def _as_covariate(network: Network) -> Network:
+    """Beside outcomes that have no labels, a column that was only guessed to be the key is a covariate."""
+    name, other = network._reading.guessed_key, network._reading.without_guess
+    if other is None or name != network._reading.key:
+        return network
+    other._reading.remark(
+        f"Column {name!r} of the covariates holds the nodes' numbers in another order, and was read as a covariate. "
+        f"Pass node_key=False if it is one. If it is the key, make it the index of both values and covariates."
+    )
+    return other
+
+
+def _check_order(network: Network, what: str, reordered: list[str]) -> None:
     """For a table with no labels, which was joined in the graph's order of nodes."""
-    if is_reordered:
+    if reordered:
         raise ValueError(
-            f"`{what}` shares no labels with the graph, so it is joined by row, but another table lists the nodes in "
-            f"another order. Sort them alike, or name columns of one table: Autologistic('y', ['x'], graph=, nodes=)."
+            f"`{what}` shares no labels with the graph, so it is joined by row, but {reordered[0]} lists the nodes in "
+            f"another order. Sort them alike, or name columns of one table: Autologistic('y', ['x'], graph=, nodes=). "
+            f"If all the rows are in the graph's order, pass node_key=False."
         )
     numbers = [label for label in map(canonical, network.nodes) if isinstance(label, int)]
     is_range = len(numbers) == len(network.nodes) and are_numbered(sorted(numbers), min(numbers))
-    if is_range and numbers != sorted(numbers):
+    if is_range and numbers != sorted(numbers) and not network._reading.is_labelled_by_table:
         raise ValueError(
             f"`{what}` has no labels, and the graph lists its nodes in the order {numbers[:4]}. For rows in the order "
             f"of those numbers, pass a Series or DataFrame with a named index; for the graph's order, node_key=False."

@@ -52,7 +52,7 @@ def doubts(network: Network) -> tuple[str, ...]:
     for doubt in found:
         if doubt.is_fatal:
             raise ValueError(doubt.text)
-    return (*(doubt.text for doubt in found), *_on_levels(network), *_on_labels(network))
+    return (*dict.fromkeys(doubt.text for doubt in found), *_on_levels(network), *_on_labels(network))
 
 
 def remarks(network: Network) -> tuple[str, ...]:
