@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +10,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.scipy.stats import norm
-from truth import assert_mean, key
+from truth import assert_mean, gradient, key
 
 import rvjax
 from rvjax import latent, models, priors
@@ -149,6 +150,14 @@ def test_calendars_agree_with_pandas(frequency, zone, day, has_gap):
         assert timeline.clock.to_pandas(timeline.extended(ahead).labels).equals(dates)
 
 
+def test_local_times_keep_their_calendar_without_a_frequency():
+    dates = pd.date_range("2024-03-30", periods=16, freq="3h").tz_localize("Europe/London")
+    weekdays = pd.bdate_range("2024-03-01", periods=16, tz="Asia/Tokyo")
+    for index, times in ((dates, None), (weekdays, weekdays[:12].tz_convert(None))):
+        timeline = read(TABLE.y.set_axis(index[:12]), times=times)[0].extended(4)
+        assert timeline.clock.to_pandas(timeline.labels).equals(index)
+
+
 @pytest.mark.parametrize(
     "frequency", ["bh", "SMS", "WOM-2TUE", pd.offsets.CustomBusinessDay(holidays=["2024-03-05", "2024-03-21"])]
 )
@@ -194,6 +203,13 @@ SHOP_HOURS = pd.to_datetime([f"2024-03-0{day} {hour}:00" for day in (4, 5, 6, 7)
         (TABLE.y.set_axis(DAYS.strftime("%d/%m/%Y")), None, None, "pandas.to_datetime"),
         (YEARS.y[::-1], None, None, "does not increase"),
         (TABLE.y.set_axis(DAYS[0] + pd.to_timedelta(np.arange(12) ** 3, "s")), None, None, "unevenly spaced"),
+        (Y, YEARS, np.arange(1991, 2003), "most of the times but not 2002"),
+        (
+            TABLE.y.set_axis(pd.bdate_range("2024", periods=12, freq="C", weekmask="1010100").values),
+            None,
+            None,
+            "never",
+        ),
         (Y, None, np.append(np.arange(11), 15), "unevenly spaced"),
         (TABLE.y.drop(DAYS[4]), None, np.arange(11), "each row is one step"),
         (TABLE.y.set_axis(SHOP_HOURS), None, None, "closing times"),
@@ -209,7 +225,7 @@ def test_a_doubtful_series_gets_a_warning(y, covariates, times, message):
     [
         (None, [13, 16], np.arange(12, 17), [13, 16]),
         (np.arange(12) / 2, [7.0], [6.0, 6.5, 7.0], [14]),
-        (DAYS, [DAYS[-1] + pd.Timedelta(days=3)], pd.date_range("2024-03-13", periods=3), [14]),
+        (DAYS, DAYS[-1] + pd.Timedelta(days=3), pd.date_range("2024-03-13", periods=3), [14]),
         (TOKYO.index, [pd.Timestamp("2024-03-14")], pd.date_range("2024-03-12 15:00", periods=2), [13]),
     ],
 )
@@ -244,6 +260,7 @@ def test_later_covariates_are_joined_by_date_and_by_column():
     assert found.tolist() == [[1.0, 2.0]]
 
 
+@pytest.mark.slow
 def test_a_forecast_for_one_date_has_its_zone_and_the_forward_algorithms_answer():
     y = TOKYO.y.mask(np.arange(12) == 11, 8.0)  # plainly in state 1
     model, dates = regimes(y[::-1]), pd.date_range(y.index[-1], periods=5)[1:]
@@ -254,6 +271,20 @@ def test_a_forecast_for_one_date_has_its_zone_and_the_forward_algorithms_answer(
     assert_mean(states.values, [np.linalg.matrix_power(MATRIX, steps)[1, 1] for steps in (1, 4)])
 
 
+@pytest.mark.slow
+def test_covariates_listed_newest_first_give_the_forward_algorithms_score():
+    def log_likelihood(slope):
+        chances, total = np.full(2, 0.5), 0.0
+        for y, rain in zip(Y, RAIN, strict=True):
+            joint = chances * np.exp(-((y - 4 * np.arange(2) - slope[0] * rain) ** 2) / 2)
+            chances, total = joint / joint.sum() @ MATRIX, total + np.log(joint.sum())
+        return total
+
+    model = regimes(TABLE.y, TABLE[["rain"]][::-1], times=DAYS, time_unit="day")
+    np.testing.assert_allclose(rvjax.score(key(0), model, [1.5]), gradient(log_likelihood, np.array([1.5])), rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_plotted_data_are_joined_to_the_rows():
     layout = latent._draws.Layout(DAYS.to_numpy(), "time", "state")
     figure = rvjax.plots.bands(latent.Draws(np.zeros((5, 12)), layout), data=TABLE.y[:1:-1])
@@ -381,3 +412,44 @@ def test_coordinates_place_the_sites():
         models.Ising(pd.DataFrame(SPINS.values).iloc[[2, 0, 3, 1]])
     with pytest.raises(ValueError, match="mask has no labels"):
         models.Autologistic(SPINS, {"height": HEIGHT.T}, mask=HOLES.values)
+
+
+# Outcomes on a graph.
+
+REGIONS = pd.DataFrame({"ill": np.arange(12) < 6, "income": RAIN}).iloc[MIXED]
+ROW = 1 * (abs(MIXED[:, None] - MIXED) == 1)  # neighbours along a line, in the order of the table's rows
+# Ten pairs of neighbours agree, and one does not.
+STATISTICS = [0, np.where(np.arange(12) < 6, RAIN, -RAIN).sum(), 9]
+
+
+def test_a_graphs_default_numbers_are_not_taken_for_identities():
+    arguments, graph = (REGIONS.ill, REGIONS[["income"]]), nx.from_numpy_array(ROW)
+    with pytest.raises(ValueError, match="default numbers.*node_key=False"):
+        models.Autologistic(*arguments, graph=graph)
+    with pytest.raises(ValueError, match="default numbers.*node_key=False"):
+        models.ERGM(graph, "edges + nodecov(income)", nodes=REGIONS)
+    assert "default numbers" not in repr(models.ERGM(graph, "edges", nodes=REGIONS))
+    pairs, reversed_ = np.argwhere(np.triu(ROW)).tolist(), nx.path_graph(range(11, -1, -1))
+    assert "default numbers" in repr(models.ERGM(pairs, "edges + nodecov(income)", nodes=REGIONS))
+    reversed_.graph["near"] = pd.DataFrame(np.outer(Y, Y))
+    assert "default numbers" in repr(models.ERGM(reversed_, "edges + edgecov(near)"))
+    by_row = models.Autologistic(*arguments, graph=graph, node_key=False)
+    by_number = models.Autologistic(*arguments, graph=nx.path_graph(12))
+    named = models.Autologistic(*(table.rename_axis("id") for table in arguments), graph=nx.path_graph(12))
+    for model in (by_row, by_number, named):
+        np.testing.assert_allclose(model.observed_statistics, STATISTICS)
+        assert ("default numbers" in repr(model)) == (model is by_number)
+
+
+def test_outcomes_take_codes_coordinates_and_ranks():
+    coded = REGIONS.set_axis([f"{1001 + number:05d}" for number in REGIONS.index])
+    graph = nx.relabel_nodes(nx.from_numpy_array(ROW), dict(enumerate(coded.index)))
+    for model in (
+        models.Autologistic(coded.ill, coded[["income"]], graph=ROW),
+        models.Autologistic(coded.ill[::-1].to_xarray(), xr.DataArray(coded[["income"]].iloc[OTHER]), graph=graph),
+        models.Autologistic(coded.ill, coded[["income"]][::-1].to_xarray(), graph=graph),
+    ):
+        np.testing.assert_allclose(model.observed_statistics, STATISTICS)
+    ranked = REGIONS.sort_index().reset_index(drop=True).assign(place=OTHER)
+    model = models.Autologistic(ranked.ill, ranked[["income", "place"]], graph=nx.path_graph(12))
+    np.testing.assert_allclose(model.observed_statistics, np.insert(STATISTICS, 2, OTHER[:6].sum() - OTHER[6:].sum()))

@@ -1,5 +1,6 @@
 """The times of a forecast."""
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,8 @@ def _steps_to(last: Any) -> np.ndarray:
 
 
 def _as_later(known: Axis, ahead: Any, calendar: Calendar | None) -> Axis:
+    if isinstance(ahead, datetime.date | np.datetime64) or hasattr(ahead, "start_time") and not np.ndim(ahead):
+        ahead = [ahead]
     asked = as_times(ahead, "ahead")
     is_fit = asked.labels.ndim == 1 and len(asked.labels) > 0 and kind(asked.labels) == kind(known.labels)
     if is_fit:

@@ -112,7 +112,7 @@ def _candidates(dates: np.ndarray, clock: Clock) -> Iterator[Calendar]:
     elapsed = Calendar(_Multiples(dates[0], np.timedelta64(1, "us")), Clock())
     if dates.dtype.kind == "M" and not _is_under_a_day(clock.frequency):
         local = clock.to_local(dates)
-        yield from (Calendar(rule, clock) for rule in _local_rules(local, clock.frequency))
+        yield from (Calendar(rule, clock) for rule in _local_rules(local, clock.frequency, _common_gap(dates)))
     yield elapsed
 
 
@@ -124,7 +124,8 @@ def _is_under_a_day(frequency: Any) -> bool:
     return isinstance(frequency, offsets.Tick) and not isinstance(frequency, offsets.Day)
 
 
-def _local_rules(dates: np.ndarray, frequency: Any) -> Iterator[Rule]:
+def _local_rules(dates: np.ndarray, frequency: Any, least: np.timedelta64) -> Iterator[Rule]:
+    """For local times, whose instants are multiples of `least` apart."""
     if frequency is not None:
         yield _Offset(dates[0], frequency)
     days = dates.astype("M8[D]")
@@ -137,8 +138,14 @@ def _local_rules(dates: np.ndarray, frequency: Any) -> Iterator[Rule]:
     if numbers[-1] < (days[-1] - days[0]).astype(int) and typical(np.diff(numbers)) == 1:
         yield weekdays
     yield _Multiples(dates[0], np.timedelta64(1, "D"))
+    if (hours := _common_gap(dates)) > max(least, np.timedelta64(1, "h")):
+        yield _Multiples(dates[0], hours)  # such as every three hours, by clocks that change in spring
     if len(set(np.diff(dates))) > 1 and has_pandas() and (inferred := _inferred_frequency(dates)):
         yield _Offset(dates[0], inferred)
+
+
+def _common_gap(dates: np.ndarray) -> np.timedelta64:
+    return np.gcd.reduce(np.diff(dates).astype(np.int64)).astype("m8[us]")
 
 
 def _inferred_frequency(dates: np.ndarray) -> str | None:

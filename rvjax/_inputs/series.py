@@ -1,6 +1,7 @@
 """Lines up a series' observations, times and covariates. A dated index means time."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from rvjax._core.checks import as_finite, as_real, check_memory
 from rvjax._inputs.axes import Axis, axis_of, is_xarray, rows_first, take
-from rvjax._inputs.calendars import Calendar, find_calendar, is_nearly_even
-from rvjax._inputs.dates import kind, read_dates
+from rvjax._inputs.calendars import Calendar, find_calendar, is_nearly_even, typical
+from rvjax._inputs.dates import Clock, kind, read_dates
 from rvjax._inputs.joins import are_identical, find, is_in_order, join, match, unknown_order
 
 _OBSERVATIONS, _TIMES = "observations", "times"
@@ -34,6 +35,8 @@ def as_times(times: Any, owner: str = _TIMES) -> Axis:
         return Axis(owner, dates[0], owner, dates[1])
     array = np.asarray(times)
     if array.dtype.kind in "US" or (array.dtype == object and array.size and isinstance(array.flat[0], str)):
+        if owner != _TIMES:
+            raise TypeError(f"{owner} is text. Convert it, say with pandas.to_datetime.")
         raise TypeError("times are text. Convert them, say with pandas.to_datetime, and give time_unit.")
     return Axis(owner, as_finite(owner, times), owner)
 
@@ -94,6 +97,9 @@ def join_series(
         inputs, reference = join(inputs, remarks)
         found = None
         remarks += _remarks_on_order(reference)
+    if observations is None:  # there is no model to carry them
+        for remark in remarks:
+            warnings.warn(remark, RuntimeWarning, stacklevel=2)
     if isinstance(covariates, Mapping):
         covariates = {name: inputs[f"covariates[{name!r}]"] for name in covariates}
     else:
@@ -162,11 +168,23 @@ def _by_time(
         for name, axis in axes.items():
             if name != _TIMES and kind(axis.labels) == "f" and not axis.is_row_numbers:
                 timed[name] = axis
+    if _OBSERVATIONS in timed:
+        given = _with_clock_of(timed[_OBSERVATIONS], given)
+    for name, axis in axes.items():
+        if name not in (*timed, _TIMES) and not (own is not None and are_identical(axis, own)):
+            remarks += _remarks_on_some_times(axis, given)
     _check_known(given)
     # Without labels, times that are out of order may as well be mistyped.
     may_sort = _OBSERVATIONS in timed or (own is not None and not own.is_default)
     check_order(given.take(np.argsort(given.labels, kind="stable")) if may_sort else given)
     return _place(inputs, timed, given, is_discrete, remarks)
+
+
+def _with_clock_of(index: Axis, times: Axis) -> Axis:
+    """`index.values` gives the same instants without their zone and frequency."""
+    is_same = index.is_dated and np.array_equal(np.sort(index.labels), np.sort(times.labels))
+    has_more = times.clock.zone is None or (times.clock.zone == index.clock.zone and times.clock.frequency is None)
+    return times._replace(clock=index.clock) if is_same and has_more and index.clock != Clock() else times
 
 
 def _holds_times(axis: Axis, times: Axis, own: Axis | None) -> bool:
@@ -250,11 +268,11 @@ def _with_skipped(times: Axis, remarks: list[str]) -> tuple[Axis, np.ndarray]:
     check_memory("The series with its skipped dates", 100 * int(rows[-1]), f"Fit a part of it. {_UNDATED}")
     whole = times._replace(labels=calendar.after(times.labels[0], np.arange(rows[-1] + 1)))
     skips = np.flatnonzero(np.diff(rows) > 1)
-    if skips.size and (calendar.is_weekdays or _recur(times.take(skips + 1), whole)):
+    if skips.size and (calendar.is_weekdays or typical(np.diff(rows)) > 1 or _recur(times.take(skips + 1), whole)):
         remarks.append(
             f"{len(whole.labels) - len(rows)} skipped date(s), the first {whole.show(rows[skips[0]] + 1)}, were read "
-            f"as missing rows, but may be holidays or closing times. If they are missing, add them as rows of NaN. "
-            f"{_UNDATED}"
+            f"as missing rows, but the series may never have had them, as with holidays or closing times. If they are "
+            f"missing, add them as rows of NaN. {_UNDATED}"
         )
     return whole, rows
 
@@ -289,6 +307,23 @@ def _remarks_on_spacing(times: Axis) -> list[str]:
     ]
 
 
+def _may_be_rows(axis: Axis) -> bool:
+    """Whether its numbers are small enough to be what sorting, reversing or filtering left of the default ones."""
+    return axis.is_numbers and axis.labels.min(initial=len(axis.labels)) < len(axis.labels)
+
+
+def _remarks_on_some_times(axis: Axis, times: Axis) -> list[str]:
+    if kind(axis.labels) != "f" or times.is_dated or _may_be_rows(axis):
+        return []
+    absent = np.flatnonzero(find(times, axis) < 0)
+    if 2 * len(absent) > len(times.labels) or not len(absent):
+        return []
+    return [
+        f"The index of {axis.owner} holds most of the times but not {times.show(absent[0])}, so it was joined by row. "
+        f"If it is meant to hold the times, correct it. If not, drop it with .reset_index(drop=True)."
+    ]
+
+
 def _remarks_on_order(axis: Axis | None) -> list[str]:
     """For labels that may be times, although they are not dates."""
     if axis is None or not len(axis.labels):
@@ -298,9 +333,7 @@ def _remarks_on_order(axis: Axis | None) -> list[str]:
             f"The index of {axis.owner} is text, such as {axis.show(0)}, so its rows were taken to be in time order "
             f"with none skipped. If it holds dates, convert it with pandas.to_datetime."
         ]
-    # Reversing a table that has default numbers is the usual way to put it in order.
-    may_be_rows = axis.is_numbers and axis.labels.min() < len(axis.labels)
-    if kind(axis.labels) == "f" and not may_be_rows and not is_in_order(axis.labels):
+    if kind(axis.labels) == "f" and not _may_be_rows(axis) and not is_in_order(axis.labels):
         return [
             f"The index of {axis.owner} does not increase, but its rows were taken to be in time order. If it holds "
             f"the times, pass it as times=. If not, drop it with .reset_index(drop=True)."

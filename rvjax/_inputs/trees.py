@@ -97,9 +97,9 @@ def _join_alike(leaves: dict[str, Any], start: int, remarks: list[str]) -> dict[
             if order is not None and not is_in_order(order):
                 _check_unlabelled(leaves, start, axis)
                 joined[axis.owner] = take(joined[axis.owner], order, position)
-    for first, second in itertools.combinations([family[0] for family in families], 2):
-        if _may_correspond(first, second):
-            remarks += _remarks_on_overlap(first[0], second[0])
+    pairs = itertools.combinations([family[0] for family in families], 2)
+    found = (_remarks_on_overlap(first[0], second[0]) for first, second in pairs if _may_correspond(first, second))
+    remarks += next(filter(None, found), [])
     return joined
 
 
