@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import rvjax
 from rvjax import models, priors, samplers
 from rvjax._inference.audit import audit_start
 from rvjax._planning.plan import Request, make_plan
@@ -66,3 +67,20 @@ def test_a_large_covariate_passes_the_audit_unless_its_simulator_is_wrong(sign):
     else:
         with pytest.raises(ValueError, match="does not draw from log_density"):
             audit_start(KEY, model, plan)
+
+
+@pytest.mark.slow
+def test_latent_groups_with_a_large_covariate_match_the_closed_form():
+    design, y = np.column_stack([np.ones(30), INCOME]), 1e-5 * INCOME + np.random.default_rng(0).normal(size=30)
+
+    def log_joint(x, theta, row):
+        return -((x - row["design"] @ theta) ** 2 + (row["y"] - x) ** 2) / 2
+
+    model = models.LatentVariable(
+        {"design": design, "y": y}, log_joint, grouped=True, prior=priors.Normal(0, 2), init=[0.0, 0.0]
+    )
+    result = rvjax.estimate(KEY, model)
+    covariance = np.linalg.inv(design.T @ design / 2 + np.eye(2) / 4)
+    assert result.warnings == ()
+    assert (np.abs(result.mean - covariance @ design.T @ y / 2) < 4 * result.mcse).all()
+    assert (result.mcse < 0.01 * covariance.diagonal() ** 0.5).all()

@@ -17,10 +17,13 @@ from rvjax._planning.plan import Sampling
 from rvjax.models._base import Model
 from rvjax.samplers._base import initial_state
 from rvjax.samplers._chains import Chains, from_records
+from rvjax.samplers._narrowing import narrowed
 from rvjax.samplers._proposal import Proposal, natural_step, refit
+from rvjax.samplers._start import Gaussian, has_rough_likelihood
 
 _WINDOWS = (0.1, 0.15, 0.25, 0.35, 0.15)  # shares of the warm-up; the last only settles the step size
 _MAX_CLIMBS = 30
+_NARROWING_STREAM = 2**30  # of the run's key, which no stage reaches
 
 
 class Run:
@@ -30,11 +33,10 @@ class Run:
         self.devices, self.why_impossible = devices, model.why_impossible
         self.model, self.plan, self.monitor, self.key, self.stage = jax.device_put(model), plan, monitor, key, 0
         start = plan.sampler.start(self._next_key(), model, None if plan.init is None else np.atleast_2d(plan.init)[0])
-        positions = start.scatter(self._next_key(), self.model, plan.num_chains)
-        if plan.init is not None:
-            positions = np.broadcast_to(plan.init, positions.shape)
-        self.proposal = Proposal.random_walk(start.mean, start.scale, natural_step(len(start.mean)))
-        self._tune(positions[None])
+        self._tune(self._scatter(self._next_key(), start)[None])
+        has_density = jax.eval_shape(self.sampler.log_density, self.model, self.state) is not None
+        if has_density and not has_rough_likelihood(model):
+            self._narrow(start)
 
         lengths = np.diff(np.round(np.cumsum((0, *_WINDOWS)) * plan.num_warmup)).astype(int).tolist()
         for window, length in enumerate(lengths):
@@ -44,6 +46,18 @@ class Run:
     def _next_key(self) -> Array:
         self.stage += 1
         return random.fold_in(self.key, self.stage)
+
+    def _scatter(self, key: Array, start: Gaussian) -> np.ndarray:
+        """The chains' first positions. It also sets the first proposal."""
+        self.proposal = Proposal.random_walk(start.mean, start.scale, natural_step(len(start.mean)))
+        positions = start.scatter(key, self.model, self.plan.num_chains)
+        return positions if self.plan.init is None else np.broadcast_to(self.plan.init, positions.shape)
+
+    def _narrow(self, start: Gaussian) -> None:
+        keys = random.split(random.fold_in(self.key, _NARROWING_STREAM), 3)
+        found = narrowed(self.sampler, keys[0], self.model, start, self.plan.num_chains, self.tuning)
+        if found is not start:
+            self.state = initial_state(self.sampler, keys[1], self.model, self._scatter(keys[2], found), self.tuning)
 
     def _tune(self, likely: np.ndarray) -> None:
         """From draws (steps, chains, parameters), the last of which are the chains' positions."""

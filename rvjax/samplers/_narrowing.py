@@ -1,0 +1,49 @@
+"""Narrows a start that knew only the prior, where the likelihood proves far sharper, as with a large covariate."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from rvjax._core.compilation import QuickJit
+from rvjax._core.pytree import Array, full_precision
+from rvjax._pilot.tuning import Tuning
+from rvjax.samplers._base import Sampler, initial_state
+from rvjax.samplers._start import Gaussian, place
+
+_HOPELESS = 1e4  # a fall in log-density: over a hundred sds, and more than the noise of any usable estimate
+_CLOSE = 100  # ten sds, from which warm-up soon recovers
+_ROUNDS = 4
+_LEAST_FACTOR = 1e-3  # in a round, since a likelihood may fall far faster than a normal one
+
+
+@functools.partial(QuickJit, static_argnums=0)
+@full_precision
+def _log_density(sampler: Sampler, model: Any, state: Any) -> Array:
+    return sampler.log_density(model, state)
+
+
+def narrowed(sampler: Sampler, key: Array, model: Any, start: Gaussian, num_chains: int, tuning: Tuning) -> Gaussian:
+    """`start` itself, unless a step along some parameter is hopeless. It runs the program that starts the chains."""
+
+    def densities(offsets: np.ndarray) -> np.ndarray:
+        padded = np.pad(offsets, ((0, -len(offsets) % num_chains), (0, 0))).reshape(-1, num_chains, len(start.mean))
+        states = (initial_state(sampler, key, model, place(model, start.mean, part)[0], tuning) for part in padded)
+        return np.concatenate([_log_density(sampler, model, state) for state in states], dtype=float)[: len(offsets)]
+
+    scale, sharp = start.scale, np.zeros(len(start.mean), bool)
+    for _ in range(_ROUNDS):
+        steps = np.diag(np.linalg.norm(scale, axis=1))
+        found = densities(np.vstack([0 * steps[:1], steps, -steps]))
+        if not np.isfinite(found[0]):
+            break
+        above, below = np.split(found[1:], 2)
+        bends = np.nan_to_num(2 * found[0] - above - below, nan=np.inf, posinf=np.inf)
+        # Where only one side is impossible, that may be the edge of the model's domain.
+        is_telling = np.isfinite(bends) | sharp | (np.fmax(above, below) < found[0] - _HOPELESS)
+        is_hopeless = is_telling & (bends > np.where(sharp, _CLOSE, _HOPELESS))
+        if not is_hopeless.any():
+            break
+        sharp |= is_hopeless
+        scale = scale * np.maximum(np.where(is_hopeless, bends, 1) ** -0.5, _LEAST_FACTOR)[:, None]
+    return start if scale is start.scale else Gaussian(start.mean, scale)
