@@ -255,6 +255,8 @@ def test_later_covariates_are_joined_by_date_and_by_column():
     np.testing.assert_array_equal(model.extended(later[-1:], table[::-1])._covariates["rain"][12:], [1, 2, 3])
     with pytest.raises(ValueError, match="3 steps ahead.*a row for every step"):
         model.extended(later[-1:], table[-1:])
+    with pytest.warns(RuntimeWarning, match="does not increase"):
+        model.extended(3, table.set_axis([2003, 2002, 2001]))
     timeline = read_series(Y, DAYS, "day", xr.DataArray(TABLE), True)[0].extended(1)
     found = timeline.later_covariates(12, xr.DataArray(pd.DataFrame({"rain": 2.0, "y": 1.0}, later[:1])))
     assert found.tolist() == [[1.0, 2.0]]

@@ -173,6 +173,8 @@ def _by_time(
     for name, axis in axes.items():
         if name not in (*timed, _TIMES) and not (own is not None and are_identical(axis, own)):
             remarks += _remarks_on_some_times(axis, given)
+            if _OBSERVATIONS not in inputs:
+                remarks += _remarks_on_order(axis)
     _check_known(given)
     # Without labels, times that are out of order may as well be mistyped.
     may_sort = _OBSERVATIONS in timed or (own is not None and not own.is_default)

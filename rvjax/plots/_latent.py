@@ -46,14 +46,8 @@ def bands(*draws: Draws, data: Any = None, level: float = 0.95, names: Sequence[
         for number, (each, table) in enumerate(zip(draws, tables, strict=True)):
             _draw_band(axes, each, table[labels[column]], level, (PLAIN, CONTROLLED)[number % 2], not number)
         if points is not None and column < points.shape[1]:
-            axes.plot(
-                _places(layout, tables[0][labels[column]]),
-                points[:, column],
-                ".",
-                color="black",
-                markersize=4,
-                label="data",
-            )
+            places = _places(layout, tables[0][labels[column]])
+            axes.plot(places, points[:, column], ".", color="black", markersize=4, label="data")
         if layout.rows == "time" and layout.labels.dtype.kind == "M":
             formatter = require("matplotlib.dates", "plot").ConciseDateFormatter
             axes.xaxis.set_major_formatter(formatter(axes.xaxis.get_major_locator()))
@@ -61,11 +55,11 @@ def bands(*draws: Draws, data: Any = None, level: float = 0.95, names: Sequence[
 
 
 def _as_points(data: Any, layout: Any) -> np.ndarray:
-    """In the order of the result's rows."""
+    """In the order of the result's rows, if both have labels."""
     rows = Axis("the result", layout.labels, None, layout.clock)
-    if layout.rows == "time":
+    if layout.rows == "time" and not rows.is_default:
         data = join_series(data, rows._replace(owner="times", name="times"), None, is_discrete=False).observations
-    else:
+    elif not rows.is_default:
         data = join({"data": data}, [], reference=rows)[0]["data"]
     return np.asarray(data, float).reshape(len(np.asarray(data)), -1)
 
