@@ -36,12 +36,11 @@ def compute(tree: Tree, look_up: Callable[[str], Any], attributes: Container[str
         )
     function = FUNCTIONS[tree.value]
     parameters = list(inspect.signature(function).parameters.values())
-    if parameters[0].kind != parameters[0].VAR_POSITIONAL:
-        unnamed, named = (), match_arguments(parameters, tree)
-    elif tree.calls("c") or not any(tree.keywords):
-        unnamed, named = tree.arguments, {}
-    else:
+    takes_any = parameters[0].kind == inspect.Parameter.VAR_POSITIONAL
+    if takes_any and any(tree.keywords) and not tree.calls("c"):
         raise ValueError(f"Cannot work out {tree.text[:60]}: give its arguments without names.")
+    unnamed = tree.arguments if takes_any else ()
+    named = {} if takes_any else match_arguments(parameters, tree)
     if tree.calls("COLLAPSE_SMALLEST") and named["object"].kind == "text":
         named["object"] = named["object"]._replace(kind="name")
     values = [compute(argument, look_up, attributes) for argument in unnamed]
