@@ -32,7 +32,7 @@ _MAX_DEPTH = 100  # operations in a row behind a value that is still worked out
 class Stray(NamedTuple):
     """A read out of range."""
 
-    index: int
+    position: int
     size: int
     array: str  # its name, if it is an input
     is_vector: bool

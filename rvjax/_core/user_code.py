@@ -84,9 +84,9 @@ def not_in_jax(name: str, error: Exception) -> str:
 def _out_of_range(name: str, stray: Stray) -> str:
     array = stray.array or "an array"
     if stray.array and stray.is_vector:
-        read = f"{array}[{stray.index}], but {array} has"
+        read = f"{array}[{stray.position}], but {array} has"
     else:
-        read = f"index {stray.index} of {array}, on an axis with"
+        read = f"index {stray.position} of {array}, on an axis with"
     return (
         f"{name} reads {read} {stray.size} {'entry' if stray.size == 1 else 'entries'} ({stray.place}). JAX would "
         f"silently use the nearest one. Indices run from 0 to {stray.size - 1}: correct this one, or if the nearest "

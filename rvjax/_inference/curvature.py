@@ -51,7 +51,7 @@ def likelihood_slope(key: Array, model: Model, thetas: jax.Array, count: int, sw
     def hessians(points: jax.Array, words: jax.Array, source: GibbsModel, length: Array) -> jax.Array:
         keys = random.split(random.fold_in(words, _STREAM), len(points) * repeats)
         rows = (keys, jnp.repeat(without_derivative(points, _THIRD), repeats, axis=0))
-        found = map_in_batches(lambda row: _hessian(source, *row, width, length), rows, batch // width)
+        found = map_in_batches(lambda row: _hessian(source, row[0], row[1], width, length), rows, batch // width)
         return found.reshape(len(points), repeats, *found.shape[1:]).mean(1)
 
     return zero_with_jacobians(hessians, thetas, key, likelihood, 1 if model.describe().is_exact else sweeps)
