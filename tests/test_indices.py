@@ -38,7 +38,9 @@ STRAY = {
     "a library's own where": (lambda t, d: jax.scipy.stats.gamma.logpdf(t, 2, scale=t[NEXT]), r"theta\[4\]"),
 }
 MEANT = {
-    "in range": lambda t, d: t[d["group"] - 1].sum() + t[-4] + t[2:9].sum(),
+    "in range": lambda t, d: t[d["group"] - 1].sum() + t[-4],
+    "open slices": lambda t, d: t[2:].sum() + t[4:].sum() + t[-2:].sum() + t[len(t) // 2 :].sum() + t[3:4].sum(),
+    "halves": lambda t, d: t[: len(t) // 2] @ t[len(t) // 2 :],
     "clip": lambda t, d: t.at[d["group"][2]].get(mode="clip") + t.at[NEXT].get(mode="clip"),
     "fill": lambda t, d: t.at[d["group"]].get(mode="fill", fill_value=0) + jnp.take(t, NEXT, fill_value=0),
     "where": lambda t, d: jnp.where(d["is_real"], jnp.exp(t[d["group"]]), 0).sum(),
@@ -61,6 +63,13 @@ def test_a_stray_read_is_named(case):
         check_function("f(theta, data)", function, THETA, DATA)
 
 
+@pytest.mark.parametrize(("start", "stop"), [(3, 5), (4, 6), (5, 7)])
+def test_a_slice_that_is_cut_short_is_warned_of(start, stop):
+    with pytest.warns(RuntimeWarning, match=rf"^f takes theta\[{start}:{stop}\]"):
+        check_function("f(theta)", lambda t: t[0] + t[start:stop].sum(), THETA)
+
+
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("case", MEANT)
 def test_a_read_that_is_masked_or_meant_passes(case):
     found = check_function("f(theta, data)", MEANT[case], THETA, DATA)

@@ -25,6 +25,17 @@ def operations(function: Callable[..., Any], *arguments: Any) -> set[str]:
     return _operations(jax.make_jaxpr(function)(*arguments).jaxpr)
 
 
+def slices_of(program: Any, number: int) -> list[slice]:
+    """Those that a program from `jax.make_jaxpr` takes directly from one of its inputs, which is a vector."""
+    vector = program.jaxpr.invars[number]
+    entries = {id(step.invars[0]) for step in program.eqns if step.primitive.name == "squeeze"}
+    return [
+        slice(step.params["start_indices"][0], step.params["limit_indices"][0])
+        for step in program.eqns
+        if step.primitive.name == "slice" and step.invars[0] is vector and id(step.outvars[0]) not in entries
+    ]
+
+
 def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ())) * getattr(getattr(variable.aval, "dtype", 0), "itemsize", 8)
 

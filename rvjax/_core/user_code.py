@@ -7,6 +7,8 @@ import jax
 from jax import errors
 
 from rvjax._core.indices import Stray, find_stray, known
+from rvjax._core.messages import warn_caller
+from rvjax._core.programs import slices_of
 from rvjax._core.pytree import float_dtype
 
 NEEDS_A_VALUE = (
@@ -15,6 +17,7 @@ NEEDS_A_VALUE = (
     errors.TracerArrayConversionError,
     errors.TracerIntegerConversionError,
 )
+_LONGER = 16  # entries, by which theta is lengthened to see where a slice of it really ends
 
 
 class OutOfRange(ValueError):
@@ -36,8 +39,8 @@ def check_function(usage: str, function: Callable[..., Any], *arguments: Any, **
         program, shapes = jax.make_jaxpr(lambda *a, **k: function(*a, **k), return_shape=True)(*arguments, **named)
     except NEEDS_A_VALUE as error:
         raise TypeError(not_in_jax(name, error)) from error
-    labels = dict(enumerate(listed.split(", ")))
-    pairs = [*((labels.get(place, ""), tree) for place, tree in enumerate(arguments)), *sorted(named.items())]
+    names = [*listed.split(", "), *[""] * len(arguments)][: len(arguments)]
+    pairs = [*zip(names, arguments, strict=True), *sorted(named.items())]
     inputs = [
         known(leaf, label and label + jax.tree_util.keystr(path))
         for label, tree in pairs
@@ -45,7 +48,35 @@ def check_function(usage: str, function: Callable[..., Any], *arguments: Any, **
     ]
     if stray := find_stray(program, inputs):
         raise OutOfRange(_out_of_range(name, stray))
+    if "theta" in names and (cut := _cut_slice(program, function, arguments, named, names.index("theta"))):
+        warn_caller(
+            f"{name} takes theta[{cut.start}:{cut.stop}], which runs past the last parameter and is cut short. Correct "
+            f"the slice, or leave its end open."
+        )
     return shapes
+
+
+def _cut_slice(
+    program: Any, function: Callable[..., Any], arguments: tuple[Any, ...], named: dict[str, Any], place: int
+) -> slice | None:
+    """A slice that runs past the end of a vector. Its true end shows only when the vector is made longer."""
+    vector, number = arguments[place], len(jax.tree.leaves(arguments[:place]))
+    if len(getattr(vector, "shape", ())) != 1:
+        return None
+    size, original = len(vector), slices_of(program, number)
+    if all(part.stop < size for part in original):
+        return None
+
+    def lengthened(extra: int) -> list[slice]:
+        longer = (*arguments[:place], jax.ShapeDtypeStruct((size + extra,), vector.dtype), *arguments[place + 1 :])
+        try:
+            return slices_of(jax.make_jaxpr(lambda *a, **k: function(*a, **k))(*longer, **named), number)
+        except Exception:  # most functions fit one length alone
+            return []
+
+    past = [x for x in lengthened(_LONGER) if size < x.stop < size + _LONGER and x.start < x.stop]
+    # A slice that is worked out from the length moves with it.
+    return next((x for x in past if slice(min(x.start, size), size) in original and x in lengthened(4 * _LONGER)), None)
 
 
 def check_on_draws(usage: str, function: Callable[[Any], Any], draws: Any, num_leading: int) -> None:
