@@ -9,7 +9,9 @@ import numpy as np
 
 from rvjax._core.checks import as_tree
 from rvjax._core.pytree import Array
+from rvjax._core.remarks import Remark
 from rvjax._core.user_code import check_function
+from rvjax._inputs.trees import join_tree
 from rvjax.models._base import Description, Model, any_theta, as_guess, default_names
 from rvjax.priors import Flat, Truncated
 
@@ -39,7 +41,9 @@ class Tractable(Model):
         parameter_names: Sequence[str] | None = None,
     ) -> None:
         self._function, self._init = log_density, as_guess(init)
-        self._data = () if data is None else (as_tree("data", data),)
+        joined = join_tree("data", data)
+        self._data = () if data is None else (as_tree("data", joined.tree),)
+        self._remarks = Remark(joined.remarks)
         prior = Truncated(Flat() if prior is None else prior, *bounds)
         super().__init__(default_names(len(self._init), parameter_names), prior)
         value = check_function("log_density(theta, data)", log_density, any_theta(len(self._init)), *self._data)
