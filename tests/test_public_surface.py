@@ -1,4 +1,4 @@
-"""Every public name, argument and default of version 0.1.0 is still there.
+"""Every public name, argument and default of a release is still there.
 
 `python tests/test_public_surface.py FILE` adds the installed version's surface to a file like the stored one.
 Entries are never removed from it.
@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 STORED = Path(__file__).parent / "data/public_surface.json"
-MODULES = "adapters datasets models networks plots priors samplers scores summaries terms"
+MODULES = "adapters datasets latent models networks plots priors samplers scores summaries terms"
 # Five latent points gave wrong answers, so the default now chooses them.
 # For every released call, None means the 64 that it replaced.
 SAME_DEFAULTS = {("rvjax.models.SDE", "num_particles")}
