@@ -1,35 +1,26 @@
-"""One seeded run of each model family, against stored results. A change that only moves code must keep them.
+"""Prints one seeded run of each model family. A change that only moves code must leave the output as it was.
 
-They were made on an x86-64 CPU with AVX-512 and JAX 0.10.2, and rounding elsewhere can send a chain another way.
-After a change that is meant to alter results, `python tests/test_pinned.py` stores new ones.
+Compare on one machine: rounding differs between processors, and can send a chain another way.
 """
-
-import json
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
-import pytest
-
-sys.path.append(str(Path(__file__).parent.parent))
 
 import rvjax
 from benchmarks.latent_examples import EXAMPLES
 from rvjax import models, priors
 
-STORED = Path(__file__).parent / "data/pinned.json"
 SPINS = rvjax.datasets.ising()
 
 
-def half_flips(key, y, theta):
+def half_flips(key: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
     which, value = jax.random.uniform(key, (2, 20))
     return jnp.where(which < 0.5, value < jax.nn.sigmoid(theta[0]), y)
 
 
-def default_sde():
+def default_sde() -> models.SDE:
     path = np.cos(np.arange(20.0) ** 2)
     prior = priors.Gamma(shape=8, scale=0.05)
     return models.SDE(lambda x, t: -t[0] * x, lambda x, t: jnp.eye(1), np.arange(20) / 4, path, prior=prior, init=[1])
@@ -55,17 +46,12 @@ MODELS = {
 }
 
 
-def run(name):
+def run(name: str) -> list[float]:
     result = rvjax.estimate(jax.random.key(0), MODELS[name](), num_draws=40)
     sizes = [result.details.get(size, 0) for size in ("num_chains", "num_simulations", "num_sweeps", "num_latent")]
     return np.concatenate([result.mean, result.mcse, result.plain_mean, sizes, [result.status]]).tolist()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
-def test_a_seeded_run_is_unchanged(name):
-    np.testing.assert_allclose(run(name), json.loads(STORED.read_text())[name], rtol=1e-6)
-
-
 if __name__ == "__main__":
-    STORED.write_text("{\n" + ",\n".join(f'  "{name}": {run(name)}' for name in MODELS) + "\n}\n")
+    for family in MODELS:
+        print(family, run(family), flush=True)
