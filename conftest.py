@@ -7,6 +7,7 @@ import tempfile
 
 import jax
 import pytest
+from compiling import skip_optimising
 from hypothesis import HealthCheck, settings
 
 from rvjax._core.settings import enable_x64
@@ -22,13 +23,20 @@ settings.load_profile("quick")
 gc.set_threshold(100_000, 50, 100)  # JAX's caches grow to millions of objects, which each full collection would visit
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimise", action="store_true", help="compile every program as it is compiled for a user")
+
+
 def pytest_configure(config):
     """The workers of one run share compiled programs, since many tests use the same few models."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"  # for notebooks and other child processes
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if not config.getoption("optimise"):
+        skip_optimising()
 
 
 @pytest.fixture
