@@ -150,6 +150,7 @@ def test_batches_of_any_size_give_each_row_its_own_result(count, most):
     np.testing.assert_array_equal(found, rows["a"][:, None] * rows["b"])
 
 
+@pytest.mark.versions
 def test_threads_get_the_callers_settings(monkeypatch):
     monkeypatch.setattr(hardware, "count_cores", lambda: 2)
     names = ("threefry_partitionable", "debug_nans", "numpy_rank_promotion", "default_device", "disable_jit")
@@ -203,6 +204,7 @@ assert rvjax.models.ERGM(rvjax.datasets.gamaneg(), "edges + kstar(2)").observed_
     finish(start(script))
 
 
+@pytest.mark.versions
 def test_an_untried_operation_or_release_is_never_compiled_as_one_kernel(monkeypatch):
     def is_marked(function):
         program = jax.jit(lambda rows: native.map_rows(function, 2.0, rows))

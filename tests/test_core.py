@@ -10,6 +10,8 @@ from rvjax._core import linalg, random
 from rvjax._core.bounds import Unconstrain
 from rvjax._result import diagnostics
 
+pytestmark = pytest.mark.versions
+
 ONES, PI_COUNTER, PI_KEY = (0xFFFFFFFF,) * 2, (0x243F6A88, 0x85A308D3), (0x13198A2E, 0x03707344)
 
 

@@ -24,7 +24,10 @@ def pooled_verdict(runs, scale):
 
 @pytest.mark.parametrize(
     ("name", "seeds"),
-    [pytest.param("log-gamma, 128 chains of 40", 300, marks=pytest.mark.slow), ("log-gamma, 100 parameters", 10)],
+    [
+        pytest.param("log-gamma, 128 chains of 40", 300, marks=pytest.mark.calibration),
+        ("log-gamma, 100 parameters", 10),
+    ],
 )
 def test_intervals_cover_and_would_not_if_half_as_wide_again_or_a_third_narrower(name, seeds):
     runs = [study.measure(PROBLEMS[name]._replace(seeds=seeds))]
@@ -32,7 +35,7 @@ def test_intervals_cover_and_would_not_if_half_as_wide_again_or_a_third_narrower
     assert "holds" not in (pooled_verdict(runs, 1.5), pooled_verdict(runs, 1 / 1.5))
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_intervals_cover_in_heavy_tails_and_would_not_if_a_third_narrower():
     names = ["Student t(3), E abs(x)", "inverse gamma(3)", "inverse gamma(5)"]
     runs = [study.measure(PROBLEMS[name]._replace(seeds=250)) for name in names]

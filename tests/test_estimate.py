@@ -58,6 +58,7 @@ def test_the_command_prints_the_table(capsys):
     assert abs(float(first.split()[1]) - GAMANEG.mean[0]) < 0.005 and printed.err == ""
 
 
+@pytest.mark.devices
 def test_the_stages_compose_and_g_may_be_a_pytree():
     chains = rvjax.sample(key(0), EXPONENTIAL)
     estimates = rvjax.score(key(1), EXPONENTIAL, chains.draws)
@@ -69,6 +70,7 @@ def test_the_stages_compose_and_g_may_be_a_pytree():
 
 
 @pytest.mark.parametrize("count", [1, 7, 2**14 + 1])
+@pytest.mark.devices
 def test_scores_average_exactly_k_simulations(count):
     rows = np.asarray(rvjax.score(key(0), EXPONENTIAL, np.full(1500, 0.5), num_simulations=count))
     assert_mean(rows, 2 - 4)
@@ -192,6 +194,7 @@ def test_a_rare_event_in_float32():
     assert result.mcse < 1e-3 * target.std()
 
 
+@pytest.mark.versions
 def test_x64_after_import_with_float32_data_and_an_integer_start():
     data = np.float32([1, 2, 6])
     model = models.Tractable(lambda theta, y: -((y - theta[0]) ** 2).sum() / 2, init=[1], data=data)

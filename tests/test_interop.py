@@ -154,6 +154,7 @@ def result():
     return dataclasses.replace(estimate, names=(NAME,), parameter_names=(NAME,))
 
 
+@pytest.mark.versions
 def test_arviz_and_pandas_keep_names_and_values(result):
     import arviz
 

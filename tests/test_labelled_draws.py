@@ -54,6 +54,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.versions
 def test_reduce_variance_keeps_names_and_chains(form):
     result = rvjax.reduce_variance(FORMS[form](DRAWS), FORMS[form](MEANS - DRAWS))
     assert result.names == result.parameter_names == NAMES and result.details["num_chains"] == 4

@@ -102,6 +102,7 @@ def test_a_wrong_checkpoint_is_refused_and_left_alone(whole, tmp_path):
         rvjax.sample(key(0), MODEL, checkpoint=tmp_path / "no" / "run")
 
 
+@pytest.mark.versions
 def test_results_survive_a_round_trip(whole, tmp_path):
     draws, scores, _ = gaussian_draws(0, 50, 2)
     nested = rvjax.reduce_variance(

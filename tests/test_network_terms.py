@@ -74,12 +74,15 @@ def assert_sparse_moves_track_the_statistics(network, formula):
     return graphs
 
 
-@pytest.mark.parametrize("kind", ["undirected", *(pytest.param(x, marks=pytest.mark.slow) for x in list(DATA)[1:])])
+@pytest.mark.parametrize(
+    "kind", [pytest.param(x, marks=pytest.mark.versions if x == "undirected" else pytest.mark.slow) for x in DATA]
+)
 def test_every_term_runs_in_the_sparse_simulator(kind):
     graph, options = load(DATA[kind])
     assert_sparse_moves_track_the_statistics(networks.network(graph, **options), whole(kind))
 
 
+@pytest.mark.versions
 def test_sparse_moves_on_many_words_are_the_same_as_one_kernel_and_under_vmap(monkeypatch):
     network = networks.network(nx.powerlaw_cluster_graph(600, 2, 0.5, seed=0))
     formula = "edges + gwesp(0.25, fixed=TRUE) + gwdsp(0.5, fixed=TRUE)"

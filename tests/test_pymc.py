@@ -9,7 +9,7 @@ from scipy import integrate, stats
 import rvjax
 
 pm = pytest.importorskip("pymc")
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.versions]
 
 COUNTS, Y = np.array([3, 9, 5]), np.array([0.5, 1.5, 2.0, 1.2])
 # A Dirichlet, a gamma, a normal, and a uniform whose bound is another variable.

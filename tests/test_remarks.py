@@ -12,6 +12,8 @@ from truth import SIGMAS, key
 from rvjax import latent, models, priors
 from rvjax._core.remarks import Remark
 
+pytestmark = pytest.mark.versions
+
 
 def stack(*trees):
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

@@ -1,4 +1,4 @@
-"""Coverage over many seeds, and the paper's figures. Run with `-m slow`; `-s` prints the counts."""
+"""Coverage over many seeds, the paper's figures and everyday networks. `-s` prints the counts."""
 
 import ergmx
 import networkx as nx
@@ -47,11 +47,13 @@ def count_covered(model, mean, seeds, **options):
         ),
     ],
 )
+@pytest.mark.calibration
 def test_intervals_cover_for_gibbs_random_fields(case):
     assert (count_covered(*case(), 100, num_chains=32, num_draws=150) >= 90).all()
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.calibration
 def test_intervals_cover_for_latent_variable_models(name):
     example = EXAMPLES[name]()
     # At a true rate of 95%, fewer than 24 of 30 has a chance of 6 in 10,000.
@@ -59,6 +61,7 @@ def test_intervals_cover_for_latent_variable_models(name):
 
 
 @pytest.mark.parametrize("control", [rvjax.Kernel(), rvjax.Neural()], ids=["kernel", "neural"])
+@pytest.mark.calibration
 def test_intervals_of_flexible_controls_cover_where_rare_draws_matter(control):
     covered = count_covered(gamaneg(), GAMANEG.mean, 100, num_chains=32, num_draws=200, control=control)
     assert (covered >= 90).all()
