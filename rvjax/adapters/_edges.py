@@ -36,7 +36,8 @@ def in_batches(log_density: Callable[[Any], Any]) -> LogDensities:
     def log_densities(draws: Any) -> np.ndarray:
         count = len(jax.tree.leaves(draws)[0])
         batches = np.resize(np.arange(count), (-(-count // _BATCH), _BATCH))
-        found = [batched(jax.tree.map(lambda leaf, rows=rows: leaf[rows], draws)) for rows in batches]
+        with jax.debug_nans(False), jax.debug_infs(False):  # these points may well lie outside the support
+            found = [batched(jax.tree.map(lambda leaf, rows=rows: leaf[rows], draws)) for rows in batches]
         return np.concatenate(jax.device_get(found))[:count]
 
     return log_densities
