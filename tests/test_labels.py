@@ -168,6 +168,16 @@ def test_an_index_with_a_frequency_of_its_own_keeps_it(frequency):
     assert len(values) == 12 and remarks == () and index.equals(dates) and index.freq == dates.freq
 
 
+def test_dates_that_repeat_in_order_keep_their_rows_with_a_warning():
+    events = TABLE.set_axis(DAYS[:6].repeat(2))
+    model = regimes(events.y, events[["rain"]])
+    (note,) = model.notes()
+    assert "repeats some dates" in note
+    np.testing.assert_equal(data_leaves(model), data_leaves(regimes(Y, {"rain": RAIN})))
+    with pytest.raises(ValueError, match="twice"):
+        regimes(events.y, events[["rain"]][::-1])
+
+
 @pytest.mark.parametrize(
     ("y", "covariates", "times", "message"),
     [

@@ -89,7 +89,14 @@ def join_series(
                 inputs[name] = join({name: value}, remarks, 1, earlier)[0][name]
     axes = {name: axis.with_dates() for name, value in inputs.items() if (axis := axis_of(name, value)) is not None}
     dated = next((axis for axis in axes.values() if axis.is_dated), None)
-    if dated is not None and (given is None or kind(given.labels) != kind(dated.labels)):
+    if dated is not None and given is None and is_discrete and _repeats_in_order(dated):
+        inputs = join(inputs, remarks, reference=dated)[0]
+        found = None
+        remarks.append(
+            f"The index of {dated.owner} repeats some dates, so each row is one step, whatever the time between them. "
+            f"If a date is one step, merge the rows that share one. {_UNDATED}"
+        )
+    elif dated is not None and (given is None or kind(given.labels) != kind(dated.labels)):
         inputs, found = _by_index(inputs, axes, dated, given, is_discrete, remarks)
     elif given is not None:
         inputs, found = _by_time(inputs, axes, given, is_discrete, remarks)
@@ -105,6 +112,12 @@ def join_series(
     else:
         covariates = inputs.get("covariates")
     return Rows(inputs.get(_OBSERVATIONS), covariates, found, tuple(dict.fromkeys(remarks)), own_columns)
+
+
+def _repeats_in_order(dated: Axis) -> bool:
+    """As where several events fall on one day. Their order is then all that the dates can say."""
+    earlier, later = dated.labels[:-1], dated.labels[1:]
+    return bool((earlier <= later).all() and (earlier == later).any())
 
 
 def _named_inputs(observations: Any, covariates: Any) -> dict[str, Any]:
