@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import rvjax
+from rvjax._inference.resume import digest
 from rvjax._networks.reading.remarks import build_on, remarks
 from rvjax._networks.terms.attributes import dyad_values, numbers, one_number
 from rvjax._networks.terms.specification import _build_statistics
@@ -169,9 +170,9 @@ def test_a_model_takes_the_options_and_shows_what_it_read():
     assert model.observed_statistics.tolist() == [1, 30] and "column 'student'" in repr(model)
 
 
-def test_remarks_reach_the_model_and_change_neither_its_leaves_nor_its_program():
+def test_remarks_reach_the_model_and_change_neither_its_data_nor_its_program():
     graph = nx.davis_southern_women_graph()
     remarked, confirmed = (rvjax.models.ERGM(graph, "edges", bipartite=choice) for choice in (None, False))
     assert "two-mode" in remarked.notes()[0] and "two-mode" in repr(remarked) and confirmed.notes() == ()
     assert jax.tree.structure(remarked) == jax.tree.structure(confirmed)
-    assert jax.tree.all(jax.tree.map(np.array_equal, remarked, confirmed))
+    assert digest(remarked) == digest(confirmed)
