@@ -108,6 +108,13 @@ def test_a_score_differentiates_in_what_its_prior_closes_over():
     np.testing.assert_allclose(jax.grad(score)(2.0), -2 * 0.75, rtol=1e-6)
 
 
+def test_a_priors_leaves_are_not_taken_for_data():
+    def score(loc):
+        return rvjax.score(KEY, models.Exponential(4.0, prior=priors.Normal(loc, 2)), [0.75])[0]
+
+    np.testing.assert_allclose(jax.jit(jax.grad(score))(2.0), 1 / 2**2, rtol=1e-6)
+
+
 def test_other_derivatives_are_refused():
     def latent(factor=1.0):
         return models.LatentVariable(

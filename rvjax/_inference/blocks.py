@@ -86,7 +86,7 @@ def score_in_program(key: Array, model: Model, draws: Array, blocks: Blocks, tun
     )
     slope: Array = 0
     if blocks.method.simulates:
-        slope = likelihood_slope(shared[0], shared[1], thetas, blocks.num_simulations, tuning.length)
+        slope = likelihood_slope(key, model, thetas, blocks.num_simulations, tuning.length)
 
     def shares(first: Array) -> tuple[Array, dict[str, Array]]:
         numbers, rows = locate(jnp, blocks, first)
