@@ -1,13 +1,13 @@
 """Lines up a series' observations, times and covariates. A dated index means time."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rvjax._core.checks import as_finite, as_real, check_memory
+from rvjax._core.messages import warn_caller
 from rvjax._inputs.axes import Axis, axis_of, is_xarray, rows_first, take
 from rvjax._inputs.calendars import Calendar, find_calendar, is_nearly_even, typical
 from rvjax._inputs.dates import Clock, kind, read_dates
@@ -106,7 +106,7 @@ def join_series(
         remarks += _remarks_on_order(reference)
     if observations is None:  # there is no model to carry them
         for remark in remarks:
-            warnings.warn(remark, RuntimeWarning, stacklevel=2)
+            warn_caller(remark)
     if isinstance(covariates, Mapping):
         covariates = {name: inputs[f"covariates[{name!r}]"] for name in covariates}
     else:
