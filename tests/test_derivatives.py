@@ -133,3 +133,21 @@ def test_other_derivatives_are_refused():
     ]:
         with pytest.raises(TypeError, match=message):
             jax.eval_shape(jax.jacrev(jax.jit(function)), 1.0)
+
+
+@pytest.mark.slow
+def test_a_forecast_of_a_diffusion_differentiates_in_reverse_mode():
+    model = models.SDE(
+        lambda x, theta: theta,
+        lambda x, theta: 1.0,
+        [0.0, 2.0],
+        [0.0, 1.0],
+        prior=priors.Flat(),
+        init=0.0,
+        num_latent=1,
+    )
+
+    def last(drift):
+        return rvjax.latent.forecast(KEY, model, drift[None], 3, num_draws=2).states.values[:, -1].mean()
+
+    np.testing.assert_allclose(jax.jit(jax.grad(last))(0.5), 3 * 2.0, rtol=1e-5)

@@ -169,19 +169,23 @@ class Diffusion(Series):
         def advance(x: jax.Array, this: tuple[jax.Array, Step]) -> tuple[jax.Array, jax.Array]:
             key, step = this
             x = x if restarts is None else jnp.where(step.number == 0, take(restarts, step.gap), x)
+            held_theta, held_x = jax.lax.stop_gradient((theta, x))
 
             def attempt(carry: Any) -> Any:
-                new = self._advance(theta, x, random.normal(key, carry[0], x.shape, x.dtype), step)
+                new = self._advance(held_theta, held_x, random.normal(key, carry[0], x.shape, x.dtype), step)
                 drift, diffusion = (
-                    field(new, (step.number + 1) * step.length) for field in self._fields(theta, step.gap)
+                    field(new, (step.number + 1) * step.length) for field in self._fields(held_theta, step.gap)
                 )
                 inside = small.is_finite(small.lift(drift), small.semidefinite_root(small.lift(diffusion)))
                 return carry[0] + 1, jnp.where(inside, new, jnp.nan)
 
             def is_outside(carry: tuple[jax.Array, ...]) -> jax.Array:
-                return (carry[0] < _ATTEMPTS) & jnp.isnan(carry[1]).any() & jnp.isfinite(x).all()
+                return (carry[0] < _ATTEMPTS) & jnp.isnan(carry[1]).any() & jnp.isfinite(held_x).all()
 
-            return (jax.lax.while_loop(is_outside, attempt, (jnp.uint32(0), x * jnp.nan))[1],) * 2
+            count, new = jax.lax.while_loop(is_outside, attempt, (jnp.uint32(0), held_x * jnp.nan))
+            # Reverse mode cannot pass through the loop, so the attempt that it kept is made again outside it.
+            again = self._advance(theta, x, random.normal(key, count - 1, x.shape, x.dtype), step)
+            return (jnp.where(jnp.isnan(new), new, again),) * 2
 
         schedule = self._schedule(first_gap)
         states = jax.lax.scan(
