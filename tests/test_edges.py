@@ -84,6 +84,13 @@ def test_ordinary_posteriors_show_none(posterior):
         assert not rvjax.reduce_variance(*posterior(*normals(rho, seed))).status & Status.UNDECLARED_BOUND
 
 
+def test_a_density_that_vanishes_linearly_counts_only_the_draws_that_its_tail_lacks():
+    """The paper's exponential example has such a posterior. Eight draws are missing here, as in one run of 3,000."""
+    gamma = stats.gamma(2).ppf((np.random.default_rng(0).permutation(4000).reshape(SHAPE) + 8) / 4008)
+    draws, scores = pair(gamma, normals(0)[0]), pair(1 / gamma - 1, -normals(0)[0])
+    assert not rvjax.reduce_variance(draws, scores).status & Status.UNDECLARED_BOUND
+
+
 def ordered(x):
     return jnp.where(x[1] - x[0] > -3.5, -(x**2).sum() / 2, -jnp.inf)
 

@@ -54,6 +54,18 @@ def _lowest(places: Array, count: int) -> Array:
     return np.take_along_axis(rows, np.take_along_axis(places, rows, 0).argsort(0), 0)
 
 
+def _reach(tail: Array, rises: Array) -> Array:
+    """The mass beyond the last draw over the density there, at most one sd. It is exact where p is a power of x - a."""
+    xp = namespace(tail, rises)
+    typical = xp.maximum(rises.mean(0), 1)
+    at_edge = xp.maximum(xp.maximum(rises[0], rises[:_OUTERMOST].mean(0)), typical)
+    # Two standard errors of that mean, where the scores are simulated or depend on other parameters.
+    at_edge += xp.sqrt(2 * (xp.diff(rises[: 8 * _OUTERMOST], axis=0) ** 2).mean(0) / _OUTERMOST)
+    # A slope that steepens towards the edge shortens the tail.
+    steepening = ratio(1 / typical - 1 / at_edge, tail.mean(0) - tail[0], 0)
+    return 1 / (at_edge * (1 + xp.minimum(steepening, 1)))
+
+
 def _at_lower_end(places: Array, slopes: Array, weights: Array, summarise: Callable[[Array], Summary]) -> Edges:
     xp, rows = namespace(places, slopes), len(places)
     order = _lowest(places, min(rows // 5, 4 * math.isqrt(rows)))
@@ -63,8 +75,7 @@ def _at_lower_end(places: Array, slopes: Array, weights: Array, summarise: Calla
     gaps = xp.diff(tail, axis=0)
     log_ratios = xp.cumsum(gaps * (rises[1:] + rises[:-1]) / 2, axis=0)
     width = (gaps * xp.exp(xp.minimum(log_ratios, _MAX_LOG_RATIO))).sum(0)  # its mass over the density at the edge
-    steepness = xp.maximum(rises[:_OUTERMOST].mean(0), rises.mean(0))
-    reach = 1 / xp.maximum(steepness, 1)  # how far the tail would go on: at most one sd
+    reach = _reach(tail, rises)
 
     # A chain visits its tail in runs, resampling repeats draws, and weights differ, so the draws there count as fewer.
     share = summarise((places < tail[-1:]).astype(places.dtype))
