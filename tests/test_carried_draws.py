@@ -72,6 +72,7 @@ def test_weights_warnings_and_plain_means_carry_over(route):
     np.testing.assert_allclose(result.mean, np.average(DRAWS, (0, 1), np.exp(LOG_WEIGHTS)), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_export_keeps_weights_and_warnings():
     data = divergent().to_arviz()
     result = rvjax.estimate(key(0), MODEL, draws=data)

@@ -108,6 +108,7 @@ def fading(x):
     return 3 * jnp.log(x[0]) - x[0] + jnp.where(x[1] > -2.5, -(x[1] ** 2) / 2, -jnp.inf)
 
 
+@pytest.mark.slow
 def test_a_density_that_fades_to_zero_or_declares_its_bound_keeps_its_controls():
     first, second = normals(0)
     draws = pair(stats.gamma(4).ppf(special.ndtr(first)), cut(second, 2.5))

@@ -69,6 +69,7 @@ def test_every_arrangement_of_the_tables_gives_the_same(diagnostics, output):
     pd.testing.assert_frame_equal(result.to_pandas(), fit().to_pandas())
 
 
+@pytest.mark.slow
 def test_g_sees_the_variables_as_arrays():
     result = from_stan(DIAGNOSTICS, OUTPUT, lambda draw: draw["tau"] * draw["share"])
     assert (abs(result.mean - EXACT["tau"] * EXACT["share"]) < 4 * result.mcse).all()
@@ -114,6 +115,7 @@ def test_tables_that_do_not_belong_together_are_refused(diagnostics, output, mes
         from_stan(diagnostics, output)
 
 
+@pytest.mark.slow
 def test_stans_gradients_passed_as_scores_point_to_the_adapter():
     table = DIAGNOSTICS[0][100:]
     result = rvjax.reduce_variance(table[["lp__", "divergent__", "mu"]], table[["g_mu"]])
