@@ -86,7 +86,9 @@ class UserFunction:
 
 
 def _as_shape(leaf: Any) -> Any:
-    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if isinstance(leaf, jax.Array) else leaf
+    if not isinstance(leaf, jax.Array):
+        return leaf
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=jax.typeof(leaf).weak_type)
 
 
 def adapt(usage: str, function: Any, keys: tuple[str, ...], offered: Sequence[str] = ()) -> UserFunction:
