@@ -75,7 +75,8 @@ class _OwnSimulator(GibbsModel):
         return Description(is_exact=is_exact, batch_size=batch, num_origins=origins, traits=("own_simulator",))
 
     def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
-        return self.draw_statistics(key, jnp.tile(theta, (4, 1)), 1)
+        # As a loop, since an inlined sweep might round otherwise than checkpoints recorded.
+        return self.draw_statistics(key, jnp.tile(theta, (4, 1)), np.int32(1))
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         return _VmappedSimulator(self, key, thetas)
