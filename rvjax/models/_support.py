@@ -85,9 +85,7 @@ def as_grid(model: Model, draws: Any, traced: bool = False, by_chain: bool = Tru
     Without `by_chain`, a table keeps the order of its rows although it has a column of chains.
     """
     names = model.parameter_names
-    if hasattr(draws, "parameter_names"):  # the result of sample or estimate
-        draws = draws.draws
-    elif found := labelled.read("draws", draws, by_chain, only=names):
+    if found := labelled.read("draws", draws, by_chain, only=names):
         draws = _in_order(names, found)
     if isinstance(draws, Mapping):
         if not set(names) <= set(draws):
