@@ -35,8 +35,9 @@ def digest(tree: Any) -> str:
 @jax.jit
 def _probe(model: Model, theta: jax.Array) -> jax.Array:
     numbers = model.probe(jnp.zeros(2, jnp.uint32), theta)
+    log_prior = model._replace(prior=model.prior.former()).log_prior(theta)
     # A fixed length lets any two probes be compared.
-    return jnp.append(theta[:0] if numbers is None else jnp.resize(numbers, (64,)), model.log_prior(theta))
+    return jnp.append(theta[:0] if numbers is None else jnp.resize(numbers, (64,)), log_prior)
 
 
 def recall(path: FilePath | None, model: Model, request: Request) -> tuple[Model, Request]:
