@@ -7,7 +7,7 @@ import tempfile
 
 import jax
 import pytest
-from compiling import skip_optimising
+from compiling import optimise_less
 from hypothesis import HealthCheck, settings
 
 from rvjax._core.settings import enable_x64
@@ -36,7 +36,7 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"  # for notebooks and other child processes
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     if not config.getoption("optimise"):
-        skip_optimising()
+        optimise_less()
 
 
 @pytest.fixture
