@@ -13,6 +13,7 @@ import numpy as np
 
 from rvjax._storage import archive
 
+_PROBE_ROUNDING = 2e-4  # a likelihood in float32 moves by 3e-5 of itself with the compiler's options or the processor
 _FIX = "It was left as it is: use another path, or delete it to start afresh."
 
 
@@ -67,7 +68,7 @@ class Checkpoint:
         changed = [name for name, value in ours.settings.items() if saved.get(name) != value]
         same_model = tuple(header["parameter_names"]) == ours.parameter_names and header["data"] == ours.data
         probe = arrays["probe"][-len(ours.probe) :]  # a model with no functions to probe compares only its prior
-        if not same_model or not np.allclose(probe, ours.probe, rtol=1e-5, atol=1e-6, equal_nan=True):
+        if not same_model or not np.allclose(probe, ours.probe, rtol=_PROBE_ROUNDING, atol=1e-6, equal_nan=True):
             raise ValueError(
                 f"{self.path} is a checkpoint of another model: its data, prior, functions or precision differ. {_FIX}"
             )
