@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, namespace
 from rvjax._core.status import Status, flag_if
 
 
@@ -36,10 +36,15 @@ class Provenance(NamedTuple):
         return self.details.get("fell_back", self.status & Status.SCORE_MISMATCH.value)
 
 
-def resample(rows: np.ndarray, weights: Array | None, count: int | None = None) -> np.ndarray:
-    """Rows of equal weight, in their order, from even steps through the cumulative weight. By default as many."""
+def resample(rows: Array, weights: Array | None, count: int | None = None, offset: Array = 0.5) -> Array:
+    """Rows of equal weight, in their order, from even steps through the cumulative weight. By default as many.
+
+    With a uniform `offset` this is systematic resampling.
+    """
     if weights is None and count is None:
         return rows
-    total = np.cumsum(np.ones(len(rows)) if weights is None else np.asarray(weights, float))
+    xp = namespace(rows, weights, offset)
+    total = xp.cumsum(np.ones(len(rows)) if weights is None else xp.asarray(weights, float))
     count = count or len(rows)
-    return rows[np.searchsorted(total / total[-1], (np.arange(count) + 0.5) / count)]
+    # Searching from the left for points in (0, 1] never finds a row of no weight.
+    return xp.asarray(rows)[xp.searchsorted(total / total[-1], (np.arange(1, count + 1) - offset) / count)]

@@ -11,13 +11,14 @@ from rvjax._core import random
 from rvjax._core.batching import map_in_batches
 from rvjax._core.checks import as_count, check_memory
 from rvjax._core.messages import warn_caller
-from rvjax._core.pytree import float_dtype, full_precision, is_staging, is_traced, namespace
+from rvjax._core.provenance import resample
+from rvjax._core.pytree import float_dtype, full_precision, is_staging, is_traced
 from rvjax._core.remarks import Remark
 from rvjax._inference.refinement import prepared
 from rvjax._inputs.axes import Axis
 from rvjax.latent._draws import Draws, Layout
 from rvjax.models._latent.base import LatentModel
-from rvjax.models._picking import Trouble, pass_on, read_posterior, resample
+from rvjax.models._picking import Trouble, pass_on, read_posterior
 from rvjax.models._series.series import Series
 
 _NUMBERS_AT_ONCE, _MAX_BATCH = 2**20, 250
@@ -47,10 +48,10 @@ def _prepare(name: str, key: Any, model: Any, draws: Any, num_draws: int) -> tup
     pass_on(trouble)
     if weights is None:
         # Evenly spaced draws are as nearly independent as the chains allow.
-        chosen = np.arange(count) * len(rows) // count
+        thetas = rows[np.arange(count) * len(rows) // count]
     else:
-        chosen = resample(weights, count, random.uniform(random.fold_in(words, 2**31), 0, (), float_dtype()))
-    return model, random.split(words, count), namespace(rows, chosen).asarray(rows)[chosen], trouble
+        thetas = resample(rows, weights, count, random.uniform(random.fold_in(words, 2**31), 0, (), float_dtype()))
+    return model, random.split(words, count), thetas, trouble
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

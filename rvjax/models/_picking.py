@@ -58,11 +58,3 @@ def pass_on(trouble: Trouble) -> None:
     """Arrays taken from a prediction carry no warnings, so the caller is told too."""
     for text in trouble.texts:
         warn_caller(f"The draws came with a warning. {text}")
-
-
-def resample(weights: Array, count: int, offset: Array) -> Array:
-    """Row numbers by systematic resampling, which keeps them in order and evenly spread. `offset` is uniform."""
-    xp = namespace(weights, offset)
-    totals = xp.cumsum(np.asarray(weights, float) if xp is np else weights)
-    # Searching from the left for points in (0, total] never finds a row of no weight.
-    return xp.searchsorted(totals, (np.arange(1, count + 1) - offset) / count * totals[-1])

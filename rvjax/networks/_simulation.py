@@ -11,13 +11,14 @@ from rvjax._core.checks import as_count, check_memory
 from rvjax._core.devices import map_on_cores
 from rvjax._core.extras import require
 from rvjax._core.messages import Findings, messages, warn_caller
+from rvjax._core.provenance import resample
 from rvjax._core.pytree import float_dtype, full_precision
 from rvjax._networks.terms import design
 from rvjax._networks.writing import write
 from rvjax._pilot.length import choose_length
 from rvjax._planning import sizes
 from rvjax.models._ergm.ergm import ERGM
-from rvjax.models._picking import Trouble, pass_on, read_posterior, resample
+from rvjax.models._picking import Trouble, pass_on, read_posterior
 from rvjax.priors import Flat
 
 _DECADES = 3.0  # tenfold falls of the start's influence; a few hundred networks need fewer than an error bar does
@@ -34,7 +35,7 @@ def choose_thetas(key: Any, model: ERGM, draws: Any, count: int, name: str) -> t
     pass_on(trouble)
     generator = np.random.default_rng(key)
     if weights is not None:
-        rows = rows[resample(weights, count, generator.random())]
+        rows = resample(rows, weights, count, generator.random())
     return rows[np.resize(generator.permutation(len(rows)), count)], trouble
 
 
