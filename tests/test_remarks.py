@@ -85,3 +85,22 @@ def test_a_forecast_under_jit_and_vmap_uses_each_models_own_times():
             np.testing.assert_array_equal(found.index, [6 * gap, 7 * gap])
             np.testing.assert_allclose(found.mean[:, 0], [gap, 2 * gap], atol=SIGMAS * np.sqrt(0.01 * 2 * gap / 100))
     np.testing.assert_array_equal(batch.index, [[6, 7], [60, 70]])
+
+
+CHAIN = {
+    "initial": lambda theta: jnp.array([0.5, 0.5]),
+    "transition": lambda theta: jnp.array([[0.0, 1.0], [1.0, 0.0]]),
+    "log_emission": lambda y, x, theta: -((y - x * theta[0]) ** 2),
+    "prior": priors.Flat(),
+    "init": [0.0],
+}
+
+
+def test_a_program_refuses_a_model_that_is_further_from_the_time_asked_for():
+    def build(last):
+        return models.HiddenMarkov(np.zeros(4), times=last + np.arange(-3, 1), **CHAIN)
+
+    ahead = jax.jit(lambda model: latent.forecast(key(0), model, [0.0], [10], num_draws=2).states.values)
+    assert ahead(build(9)).shape == (2, 1)
+    with pytest.raises(Exception, match="another number of rows or steps"):
+        ahead(build(5)).block_until_ready()

@@ -145,6 +145,8 @@ def forecast(
         raise TypeError("forecast needs a model in time. For new groups, use predict(conditional=False).")
     model, keys, thetas, trouble = _prepare("forecast", key, model, draws, num_draws)
     longer = model.extended(ahead, covariates)
-    later, seen = longer.keep_asked(model.num_rows(), _run(_ahead, (model, longer), keys, thetas))
+    later, seen = _run(_ahead, (model, longer), keys, thetas)
+    if not isinstance(ahead, int | np.integer):
+        later, seen = longer.keep_asked(model.num_rows(), (later, seen))
     observations = None if seen is None else Draws(seen, _layout(longer, of_data=True), trouble)
     return Forecast(Draws(later, _layout(longer, of_data=False), trouble), observations)

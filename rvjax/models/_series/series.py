@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import operator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -233,10 +232,10 @@ class Series(LatentModel):
 
     def keep_asked(self, first: int, draws: Any) -> Any:
         """Of an extended model's draws of its rows from `first` on, those that the forecast reports."""
-        if len(self._timeline.example.asked) == self.num_rows() - first:
-            return draws
-        rows = self._timeline.compute(operator.attrgetter("asked")) - first
-        return jax.tree.map(lambda leaf: leaf[:, rows], draws)
+        # With the number of rows, so that a program which took too few steps for a later model refuses it.
+        asked, _ = self._timeline.compute(lambda timeline: (timeline.asked, len(timeline.labels)))
+        # Clamping would let the compiler drop that question wherever there is one row.
+        return jax.tree.map(lambda leaf: leaf.at[:, asked - first].get(mode="fill"), draws)
 
     @abc.abstractmethod
     def draw_rows(self, key: jax.Array, theta: jax.Array, first: int, before: Any) -> Any:
