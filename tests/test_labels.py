@@ -168,6 +168,10 @@ def test_an_index_with_a_frequency_of_its_own_keeps_it(frequency):
     assert len(values) == 12 and remarks == () and index.equals(dates) and index.freq == dates.freq
 
 
+def test_a_unit_of_time_that_no_function_uses_leaves_the_model_as_its_checkpoints_know_it():
+    assert_same(regimes(TABLE.y, time_unit="week"), regimes(Y))
+
+
 def test_dates_that_repeat_in_order_keep_their_rows_with_a_warning():
     events = TABLE.set_axis(DAYS[:6].repeat(2))
     model = regimes(events.y, events[["rain"]])

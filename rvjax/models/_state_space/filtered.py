@@ -10,6 +10,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.pytree import Array, float_dtype
 from rvjax.models._latent.base import Weights
+from rvjax.models._latent.functions import UserFunction
 from rvjax.models._latent.particle_filter import (
     Generation,
     average_lineages,
@@ -39,8 +40,9 @@ class Filtered(Series):
         covariates: Any,
         particles: Any,
         proposal: Any,
+        functions: tuple[UserFunction | None, ...],
     ) -> None:
-        """`emission` holds the other arguments of `Observations`."""
+        """`emission` holds the other arguments of `Observations`, and `functions` the user's other functions."""
         timeline, rows = read_series(observations, times, unit, covariates, is_discrete=True)
         self._observations = Observations(rows.observations, *emission)
         count = len(self._observations.seen)
@@ -49,7 +51,11 @@ class Filtered(Series):
                 f"{rows.times.owner} has {len(timeline.labels)} entries, but observations has {count} rows."
             )
         numbers = timeline.numbers()
-        self._times = None if times is None and np.array_equal(numbers, np.arange(count)) else numbers
+        functions += (self._observations.log_emission, self._observations.draw_emission)
+        takes_time = any(function is not None and "t" in function.extras for function in functions)
+        # An index's dates become a leaf only where they matter, since checkpoints know a model by its leaves.
+        is_needed = times is not None or (takes_time and not np.array_equal(numbers, np.arange(count)))
+        self._times = numbers if is_needed else None
         self._set_up(timeline, rows, particles, default_particles(count), proposal)
 
     def _theta_shape(self) -> jax.ShapeDtypeStruct:

@@ -48,10 +48,10 @@ class HiddenMarkov(Filtered):
         self._init, names, prior, keys = read_parameters(init, parameter_names, prior)
         self._start = adapt("initial(theta)", initial, keys, INPUTS)
         self._transition = adapt("transition(theta)", transition, keys, INPUTS)
-        self._read(
-            observations, (log_emission, draw_emission, keys), times, time_unit, covariates, num_particles, "bootstrap"
-        )
-        check_use(self._covariates, (self._start, self._transition, self._observations.log_emission))
+        emission = (log_emission, draw_emission, keys)
+        functions = (self._start, self._transition)
+        self._read(observations, emission, times, time_unit, covariates, num_particles, "bootstrap", functions)
+        check_use(self._covariates, (*functions, self._observations.log_emission))
         super().__init__(names, prior)
         self._check_probabilities()
         self._check_emission()

@@ -84,8 +84,9 @@ class StateSpace(Filtered):
             adapt_optional("log_transition(x_next, x, theta)", log_transition, keys, INPUTS),
         )
         own = adapt("proposal(key, x, y, theta)", proposal, keys, (*INPUTS, "seen")) if callable(proposal) else None
+        emission = (log_emission, draw_emission, keys)
         self._read(
-            observations, (log_emission, draw_emission, keys), times, time_unit, covariates, num_particles, proposal
+            observations, emission, times, time_unit, covariates, num_particles, proposal, (*self._functions, own)
         )
         check_use(self._covariates, (*self._functions, self._observations.log_emission))
         super().__init__(names, prior)
