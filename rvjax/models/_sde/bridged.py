@@ -22,13 +22,14 @@ from rvjax.models._sde.euler_error import EulerGrid
 class Bridged(Diffusion):
     """With noise or gaps it has a particle filter. Without, each interval has its own bridges."""
 
-    static: ClassVar[tuple[str, ...]] = ("_is_complete",)
+    static: ClassVar[tuple[str, ...]] = ("_is_complete", "_is_capped")
     _is_complete = False
     _increments: Array
 
     def _adopt(self, grid: Grid, origin: Origin) -> None:
         """In place, so that later calls use this grid too. The leaves, which identify a checkpoint, stay the same."""
         self._grid, self._grid_origin = grid, Remark((origin,))
+        self._is_capped = origin == Origin.CAPPED_PILOT  # static, so that `jit` traces such a model anew, and warns
 
     def tuned(self) -> Self:
         # With bridges it stays one object, which keeps its grid. The sampler's pilot then chooses the particles.

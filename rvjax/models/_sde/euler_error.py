@@ -29,7 +29,10 @@ _LEAST_USABLE = 0.5  # the share of draws at which some bridge must stay in the 
 
 class EulerGrid(Discretisation):
     def __init__(self, model: "Bridged", grid: Grid) -> None:
-        self._model, self.grid, self.origin = model, grid, Origin(model._grid_origin.value[0])
+        self._model = model
+        self.grid = grid
+        # Under a trace it is asked only whether it was capped, in which all models of one program agree.
+        self.origin = Origin(model._grid_origin.example[0])
         self.unrecorded = (USUAL_LATENT + 1,) * len(grid)
 
     @property
