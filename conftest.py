@@ -15,6 +15,7 @@ from rvjax._core.settings import enable_x64
 # Tests ask for one, two or four devices by name; defaults use however many there are.
 jax.config.update("jax_num_cpu_devices", int(os.environ.get("RVJAX_TEST_DEVICES", "1")))
 os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_include_full_tracebacks_in_locations", False)  # they slow the lowering of every program
 
 settings.register_profile(
     "quick", max_examples=25, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)

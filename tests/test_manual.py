@@ -1,8 +1,10 @@
 """Runs the examples in the README, the docs and the notebooks."""
 
+import inspect
 import re
 from pathlib import Path
 
+import compiling
 import pytest
 
 import rvjax
@@ -27,13 +29,16 @@ def test_examples_run_and_warn_of_nothing(page, tmp_path, monkeypatch):
 
 @pytest.mark.manual
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run_and_draw(path, monkeypatch):
+def test_notebooks_run_and_draw(path, monkeypatch, pytestconfig):
     import nbclient
     import nbformat
 
     monkeypatch.setenv("RVJAX_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND")
-    executed = nbclient.execute(nbformat.read(path, 4), cwd=path.parent, timeout=600)
+    notebook = nbformat.read(path, 4)
+    if not pytestconfig.getoption("optimise"):
+        notebook.cells.insert(0, nbformat.v4.new_code_cell(f"{inspect.getsource(compiling)}\noptimise_less()"))
+    executed = nbclient.execute(notebook, cwd=path.parent, timeout=600)
     assert any("image/png" in output.get("data", {}) for cell in executed.cells for output in cell.get("outputs", []))
 
 
