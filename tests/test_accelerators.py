@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.random import key
 from test_devices import finish, start
+from truth import assert_agrees
 
 import rvjax
 from benchmarks import ising_network, series, unnormalised
@@ -140,7 +141,7 @@ def test_the_accelerators_code_paths_give_right_answers(name, accelerator, monke
     monkeypatch.setattr(hardware, "device_bytes", lambda: 2**23)  # so little that the blocks go in several batches
     problem = _self_check.PROBLEMS[name]()
     result = rvjax.estimate(key(0), problem.model, sampler=problem.sampler, num_draws=60)
-    assert not result.warnings and (np.abs(result.mean - np.array(problem.mean)) < 4 * result.mcse).all()
+    assert_agrees(result, problem.mean, ceiling=0.025)
 
 
 @given(st.integers(1, 12), st.integers(0, 14))

@@ -8,6 +8,7 @@ import pytest
 from blackjax.smc import inner_kernel_tuning, persistent_sampling, tempered
 from blackjax.util import run_inference_algorithm
 from scipy import special
+from truth import assert_agrees
 
 from rvjax.adapters import from_blackjax
 
@@ -69,4 +70,4 @@ def test_orbits_count_by_their_weights():
     result = from_blackjax(output, burn_in=100)
     np.testing.assert_array_equal(result.draws[1, :5], output[1][0].positions[1, 100])
     np.testing.assert_allclose(result.weights[1, :5], 5 * output[1][0].weights[1, 100], rtol=1e-4)
-    assert abs(result.mean[0] - EXACT) < 4 * result.mcse[0] and not result.warnings
+    assert_agrees(result, EXACT, ceiling=0.1)

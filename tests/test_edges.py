@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import signal, special, stats
+from truth import assert_near
 
 import rvjax
 from rvjax._core.status import Status
@@ -38,7 +39,8 @@ def test_the_draws_and_scores_alone_show_a_cut(rho, at, sign):
     draws, scores = (sign * x[..., ::-1] for x in correlated(cut(first, at), second))
     exact = sign * stats.truncnorm(-at, np.inf).mean() * np.array([0.8, 1])
     result = rvjax.reduce_variance(draws, scores)
-    assert result.status == Status.UNDECLARED_BOUND and (abs(result.mean - exact) < 4 * result.mcse).all()
+    assert result.status == Status.UNDECLARED_BOUND
+    assert_near(result, exact)
     assert "theta[1] stops at" in result.warnings[0] and "bounds=" in result.warnings[0]
     assert abs(result.details["last_draw"][1] + sign * at) < 0.05
 
@@ -130,5 +132,5 @@ def test_a_numpyro_factor_that_cuts_the_posterior_is_found():
     mcmc.run(jax.random.key(0))
     result = rvjax.adapters.from_numpyro(mcmc)
     assert result.status == Status.UNDECLARED_BOUND and "zero at a = -2.5" in result.warnings[0]
-    assert abs(result.mean["a"] - stats.truncnorm(-2.5, np.inf).mean()) < 4 * result.mcse["a"]
+    assert_near(result, stats.truncnorm(-2.5, np.inf).mean(), name="a")
     assert "unconstrained values, such as logs, for b." in rvjax.summaries.cdf(result, 0.0).warnings[0]

@@ -1,5 +1,7 @@
 """Heavy tails, falling back to the plain mean, and R-hat for many short chains."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from truth import assert_agrees, assert_mean, gaussian_draws, key, log_gamma_chains
+from truth import assert_agrees, assert_mean, assert_near, gaussian_draws, key, log_gamma_chains
 
 import rvjax
 from benchmarks.calibration import PROBLEMS, densities, study
@@ -80,10 +82,17 @@ def test_the_papers_estimator_is_not_damped_and_warns_in_heavy_tails():
     assert result.status & Status.INVALID_CONTROL and "theta[0] seems to have moments" in str(result.warnings)
 
 
+def test_an_inflated_error_bar_does_not_pass_for_agreement():
+    draws, scores, mean = gaussian_draws(0, 400, 2)
+    assert_agrees(result := reduce_variance(draws, scores), mean)
+    with pytest.raises(AssertionError, match="too wide"):
+        assert_agrees(dataclasses.replace(result, mcse=result.plain_mcse), mean)
+
+
 def test_quantiles_need_no_variance():
     result = densities.student(1, np.positive, 0).reduce(0)
     assert result.status == Status.HEAVY_TAILS and "g[0] has Pareto shape" in result.warnings[0]
-    assert_agrees(summaries.quantiles(result, [0.25, 0.9]), stats.cauchy.ppf([[0.25], [0.9]]))
+    assert_agrees(summaries.quantiles(result, [0.25, 0.9]), stats.cauchy.ppf([[0.25], [0.9]]), ceiling=0.025)
 
 
 def assert_plain(result):
@@ -100,7 +109,7 @@ def test_scores_that_pass_the_identities_but_move_a_mean_too_far_are_dropped():
     result = reduce_variance(x, -x + 0.15 * (x**2 - 1), x**3)
     assert_plain(result)
     assert not result.details["score_miss"].any() and "would move the mean of g[0]" in result.warnings[0]
-    assert abs(result.mean[0]) < 4.5 * result.mcse[0]
+    assert_near(result, 0)
 
 
 def test_summaries_drop_the_scores_that_their_result_dropped():
@@ -109,7 +118,7 @@ def test_summaries_drop_the_scores_that_their_result_dropped():
     assert_plain(result)
     for summary, truth in [(summaries.sd(result), target.std()), (summaries.cdf(result, [1.0]), target.cdf(1))]:
         assert_plain(summary)
-        assert (np.abs(summary.mean - truth) < 4.5 * summary.mcse).all()
+        assert_near(summary, truth)
 
 
 def test_falling_back_works_under_jit():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import truth
 from scipy import stats
-from truth import GAMANEG, ISING, assert_agrees, assert_mean, key
+from truth import GAMANEG, ISING, assert_agrees, assert_mean, assert_near, key
 
 import rvjax
 from rvjax import Polynomial, models, priors, samplers, scores
@@ -65,7 +65,7 @@ def test_the_stages_compose_and_g_may_be_a_pytree():
     assert estimates.shape == chains.draws.shape == (32, 1000, 1)
     assert_agrees(rvjax.reduce_variance(chains.draws, estimates), 0.5)
     result = rvjax.estimate(key(0), EXPONENTIAL, lambda theta: {"square": theta[0] ** 2}, draws=chains)
-    assert abs(result.mean["square"] - 6 / 16) < truth.SIGMAS * result.mcse["square"]
+    assert_near(result, 6 / 16, ceiling=0.01, name="square")
     assert result.names == ("square",) and result.parameter_names == ("rate",)
 
 

@@ -14,7 +14,7 @@ import pytest
 from blackjax.util import run_inference_algorithm
 from numpyro.infer import MCMC, NUTS
 from scipy import stats
-from truth import SIGMAS, assert_agrees, key
+from truth import SIGMAS, assert_agrees, assert_near, key
 
 import rvjax
 from rvjax import models
@@ -123,7 +123,7 @@ def test_numpyro_constrained_sites_match_their_closed_forms():
     result = from_numpyro(run_numpyro(model, jnp.array([3, 7]), chains=2, draws=500))
     assert result.warnings == () and result.values["shares"].shape == (2, 500, 3)
     for site, expected in {"group.rate": [2.5, 4.5], "shares": [0.2, 0.3, 0.5], "total": 7}.items():
-        assert (np.abs(result.mean[site] - np.array(expected)) <= SIGMAS * result.mcse[site]).all()
+        assert_near(result, expected, name=site)
         assert (result.variance_reduction[site] > 50).all()
     assert set(result.to_arviz().posterior.data_vars) == {"group.rate", "shares", "total"}
 

@@ -46,7 +46,7 @@ def fitted():
 def test_enumeration_gives_the_posterior(fitted):
     frame, result = fitted
     answer = ising_network.importance_sample(frame.to_numpy())
-    assert_agrees(result, answer.mean, answer.accuracy)
+    assert_agrees(result, answer.mean, answer.accuracy, ceiling=0.025)
     assert "Hamiltonian (chosen)" in result.explain()
     assert result.names[4:7] == ("threshold[7]", "coupling[sad, $x$]", "coupling[sad, <b>]")
 
@@ -56,7 +56,7 @@ def test_simulation_gives_the_posterior_of_an_ising_network():
     answers = with_gaps(150, 5)
     answer, model = ising_network.importance_sample(answers), models.IsingNetwork(answers, prior=PRIOR)
     result = rvjax.estimate(key(0), model, sampler=Langevin())
-    assert_agrees(result, answer.mean, answer.accuracy)
+    assert_agrees(result, answer.mean, answer.accuracy, ceiling=0.025)
     np.testing.assert_allclose(result.sd, answer.sd, rtol=0.05)
     evidence = rvjax.log_evidence(key(1), model, draws=result)
     assert abs(evidence.value - answer.log_evidence) < truth.SIGMAS * np.hypot(evidence.error, 0.01)

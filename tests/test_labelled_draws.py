@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.random import key
 from scipy import stats
+from truth import assert_agrees
 
 import rvjax
 from rvjax._core.scipy_densities import STANDARD
@@ -144,7 +145,7 @@ log_prob = jax.jit(lambda prior, theta: prior.log_prob(theta))
 
 def test_a_scipy_prior_gives_the_conjugate_posterior():
     result = rvjax.estimate(key(0), rvjax.models.Exponential(4.0, prior=[stats.gamma(a=3, scale=0.5)]))
-    assert abs(result.mean[0] - 4 / 6) < 4 * result.mcse[0] and not result.warnings
+    assert_agrees(result, 4 / 6)
     joint = stats.multivariate_normal([1, 2], [[2, 1], [1, 3]])
     np.testing.assert_allclose(as_prior(joint).log_prob(np.zeros(2)), joint.logpdf([0, 0]), rtol=1e-5)
 

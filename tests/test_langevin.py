@@ -1,5 +1,6 @@
 """The Langevin sampler and the persistent score, against closed forms and enumeration."""
 
+import functools
 import shutil
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from hypothesis import strategies as st
 from interrupts import interrupt_in
 from scipy import linalg, stats
 from test_network_models import X, columns
-from truth import all_graphs, assert_agrees, assert_mean, key
+from truth import all_graphs, assert_mean, key
 
 import rvjax
 from benchmarks import ising_network
@@ -28,6 +29,7 @@ from rvjax.samplers._langevin import Dynamics
 Y = np.linspace(-2, 3, 6)
 SD = 0.5**0.5  # of each parameter, whose posterior mean is y / 2
 SMALL = {"num_chains": 32, "num_draws": 64}
+assert_agrees = functools.partial(truth.assert_agrees, ceiling=2048**-0.5)  # the error of as many independent draws
 
 
 def autoregress(key, state, theta):

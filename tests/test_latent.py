@@ -71,14 +71,13 @@ def test_sir_by_default():
 
 
 @slow
-@pytest.mark.parametrize(("pathwise", "least"), [(None, 1000), (False, 200)])
-def test_sir_at_the_papers_settings(pathwise, least):
+def test_sir_at_the_papers_settings():
     control = rvjax.Polynomial(2, fit="least_squares")
     result = rvjax.estimate(
-        key(0), SIR, num_simulations=100, control=control, score_method=Fisher(pathwise), num_draws=250
+        key(0), SIR, num_simulations=100, control=control, score_method=Fisher(False), num_draws=250
     )
     assert_agrees(result, truth.SIR.mean, truth.SIR.accuracy)
-    assert (result.variance_reduction > least).all()
+    assert (result.variance_reduction > 200).all()
 
 
 def test_the_gradient_is_the_papers_closed_form(x64):

@@ -8,7 +8,7 @@ import truth
 from sde_examples import EVEN, LONG_GAP, moments, ou, ou_posterior
 from state_space_examples import linear
 from test_long_runs import DATA, assert_same, interrupt_in
-from truth import SIGMAS, key
+from truth import assert_near, key
 
 import rvjax
 from benchmarks import latent_examples
@@ -47,7 +47,7 @@ def test_checkpoints_of_format_1_resume(name, tmp_path):
     np.testing.assert_array_equal(result.draws[:, :length], stored.draws)
     # The lagged state's stored scores came from backward sampling, which is not valid for it.
     assert np.array_equal(result.scores[:, :length], stored.scores) == (name != "lagged")
-    assert (np.abs(result.mean - np.asarray(mean)) <= SIGMAS * np.hypot(result.mcse, 1e-5)).all()
+    assert_near(result, mean, 1e-5)
     assert_same(rvjax.estimate(key(0), model, checkpoint=path, **RUN), result)
 
 

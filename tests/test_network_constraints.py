@@ -10,7 +10,7 @@ import truth
 from formulas import attributes
 from scipy import stats
 from test_network_models import X, columns
-from truth import all_graphs, assert_agrees, assert_mean, assert_moments, key
+from truth import all_graphs, assert_agrees, assert_mean, assert_moments, assert_near, key
 
 import rvjax
 from benchmarks import small_graphs
@@ -146,7 +146,7 @@ def test_a_curved_posterior_matches_enumeration_and_says_that_the_decay_is_barel
     result = rvjax.estimate(key(0), model)
     (warning,) = result.warnings
     assert "barely identify gwesp.decay" in warning
-    assert (np.abs(result.mean - mean) < truth.SIGMAS * result.mcse).all()
+    assert_near(result, mean, ceiling=0.025)
 
 
 def test_density_has_the_prior_that_edges_would_have():

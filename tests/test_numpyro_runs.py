@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro import infer
-from truth import SIGMAS, key
+from truth import assert_near, key
 
 import rvjax
 from rvjax._core.status import Status
@@ -17,6 +17,7 @@ from rvjax.adapters import from_numpyro
 
 slow = pytest.mark.slow
 adapt = functools.partial(from_numpyro, control=rvjax.Polynomial(1))
+ROUGH = 0.2  # sds: the error of 25 independent draws, since some kernels mix slowly
 MEANS = {"s": 1.5, "m": 1.5}
 
 
@@ -34,7 +35,7 @@ def run(kernel, fields=(), start=None, **options):
 def assert_right(result, means):
     assert not result.status & (Status.SCORE_MISMATCH | Status.LOW_PRECISION | Status.DIVERGENT | Status.NON_FINITE)
     for name, mean in means.items():
-        assert (np.abs(result.mean[name] - np.asarray(mean)) <= SIGMAS * result.mcse[name]).all(), result
+        assert_near(result, mean, ceiling=ROUGH, name=name)
 
 
 def test_divergences_are_counted_and_flagged():
@@ -150,7 +151,8 @@ def test_the_sample_adaptive_kernel():
     """It reaches the tails so slowly that a run may be flagged, but the error bar must hold."""
     mcmc = run(infer.SA(model), num_warmup=3000, num_samples=20000)
     result = adapt(mcmc)
-    assert all(abs(result.mean[name] - mean) <= SIGMAS * result.mcse[name] for name, mean in MEANS.items())
+    for name, mean in MEANS.items():
+        assert_near(result, mean, ceiling=ROUGH, name=name)
     assert result.details["num_divergent"] == mcmc.get_extra_fields()["diverging"].sum()
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import integrate, stats
+from truth import assert_agrees, assert_near
 
 import rvjax
 
@@ -43,7 +44,7 @@ def test_means_match_closed_forms_and_keep_their_names(run):
 
 def test_g_sees_the_constrained_variables(run):
     result = rvjax.adapters.from_pymc(*run, lambda draw: draw["rate"] * draw["shares"][0])
-    assert abs(result.mean - EXACT["rate"] * 0.2) < 4 * result.mcse and not result.warnings
+    assert_agrees(result, EXACT["rate"] * 0.2, ceiling=0.025)
 
 
 def test_divergences_and_changed_data_give_plain_means(run):
@@ -95,7 +96,8 @@ def test_an_untransformed_bound_is_found_and_can_be_declared():
     data = as_data(a=law.rvs((2, 1000), random_state=0))
     found, declared = (rvjax.adapters.from_pymc(model, data, bounds=x) for x in (None, {"a": (0, np.inf)}))
     assert "bounds={name: (low, high)}" in found.warnings[0] and not declared.warnings
-    assert all(abs(result.mean["a"] - law.mean()) < 4 * result.mcse["a"] for result in (found, declared))
+    for result in (found, declared):
+        assert_near(result, law.mean(), name="a")
     assert declared.mcse["a"] < found.mcse["a"] / 3
     with pytest.raises(ValueError, match=r"untransformed variables \['a'\]"):
         rvjax.adapters.from_pymc(model, data, bounds={"b": (0, 1)})

@@ -260,7 +260,7 @@ def test_summaries_match_closed_forms_and_gain(gamma_result):
         (rvjax.summaries.density(gamma_result, points), target.pdf(points)[:, None]),
         (rvjax.summaries.quantiles(gamma_result, levels), target.ppf(levels)[:, None]),
     ]:
-        assert_agrees(summary, expected)
+        assert_agrees(summary, expected, ceiling=0.025)
         assert (summary.mcse < summary.plain_mcse / 2).all(), summary
     assert_agrees(rvjax.summaries.probability(gamma_result, lambda x: x > 1), target.sf(1))
 

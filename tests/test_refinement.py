@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import sde_examples
 from sde_examples import EVEN, LONG_GAP, moments, ou, ou_posterior
-from truth import SIGMAS, gradient, key
+from truth import SIGMAS, assert_agrees, gradient, key
 
 import rvjax
 from rvjax import models
@@ -81,7 +81,7 @@ def test_default_means_are_those_of_continuous_time(name):
     _, result, mean, sd = refined(name)
     actual, noise = (result.mean - mean) / sd, SIGMAS * result.mcse / sd
     assert result.warnings == () and result.details["num_latent"] > 5
-    assert (np.abs(actual) <= 0.05 + noise).all()
+    assert (np.abs(actual) <= 0.05 + noise).all() and (result.mcse < 0.025 * sd).all()
     noise += SIGMAS * result.details["euler_error_se"] + 0.1 * np.abs(actual).max()
     assert (np.abs(actual - result.details["euler_error"]) <= noise).all()
 
@@ -126,4 +126,4 @@ def test_an_explicit_count_is_neither_refined_nor_judged(monkeypatch):
     monkeypatch.delattr(euler_error, "measure")
     result = rvjax.estimate(key(0), ou(EVEN, num_latent=5), num_draws=100)
     assert result.warnings == () and "euler_error" not in result.details
-    assert (np.abs(result.mean - moments(*ou_posterior(EVEN, num_latent=5))[0]) <= SIGMAS * result.mcse + 1e-5).all()
+    assert_agrees(result, moments(*ou_posterior(EVEN, num_latent=5))[0], 1e-5 / SIGMAS)

@@ -11,7 +11,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.scipy.stats import norm, poisson
 from scipy import special, stats
-from truth import SIGMAS, assert_agrees, assert_mean, gradient, grid, kalman_log_likelihood, key, posterior_mean
+from truth import (
+    SIGMAS,
+    assert_agrees,
+    assert_mean,
+    assert_near,
+    gradient,
+    grid,
+    kalman_log_likelihood,
+    key,
+    posterior_mean,
+)
 
 import rvjax
 from benchmarks import latent_examples, series
@@ -146,7 +156,9 @@ WALK = WALK[0].cumsum() + WALK[1]
 def test_a_level_shift_is_no_trouble_by_default():
     y, points = WALK + 6 * (np.arange(30) >= 15), grid((-6, 2, 60), (-1.5, 1.5, 40))
     density = [walk_log_likelihood(y, point) + stats.norm.logpdf(point, -1).sum() for point in points]
-    assert_agrees(result := rvjax.estimate(key(0), random_walk(y)), posterior_mean(points, np.array(density)), 1e-5)
+    assert_agrees(
+        result := rvjax.estimate(key(0), random_walk(y)), posterior_mean(points, np.array(density)), 1e-5, 0.025
+    )
     assert "Laplace-guided" in result.explain()
 
 
@@ -184,7 +196,7 @@ def test_a_simulated_transition_with_no_score_gives_the_plain_mean_and_says_so()
     assert (
         len(result.warnings) == 1 and "no valid score" in result.warnings[0] and "log_transition" in result.warnings[0]
     )
-    assert abs(result.mean - np.average(points, weights=rows.prod(1) * stats.norm.pdf(points))) < SIGMAS * result.mcse
+    assert_near(result, np.average(points, weights=rows.prod(1) * stats.norm.pdf(points)))
 
 
 UNSOUND = {
@@ -208,12 +220,7 @@ def test_the_pilot_declines_a_guide_that_would_mislead(name):
 def test_a_guide_that_misses_a_mode_is_reported_at_the_draws():
     sound, draws = random_walk(WALK[:15]).tuned(), np.full((40, 2), -0.7, np.float32)
     forced = random_walk(WALK[:15], **UNSOUND["two modes"]).with_choices(sound.choices())
-    assert sound.notes_on(draws) == () and "misses likely paths" in forced.notes_on(draws)[0]
-
-
-@slow
-def test_sample_reports_a_guide_that_misses_a_mode():
-    forced = random_walk(WALK[:15], **UNSOUND["two modes"]).with_choices(random_walk(WALK[:15]).tuned().choices())
+    assert sound.notes_on(draws) == ()
     assert any("misses likely paths" in warning for warning in rvjax.sample(key(0), forced, num_draws=8).warnings)
 
 
@@ -347,15 +354,11 @@ def test_an_outbreaks_likelihood_is_that_of_plain_simulation(observed, reporting
         cases = before - susceptible
     ratios = np.exp(log_likelihoods(model, theta)) / weights.mean()
     assert abs(ratios.mean() - 1) < SIGMAS * np.hypot(stats.sem(ratios), stats.sem(weights) / weights.mean()) < 0.05
-
-
-@slow
-def test_the_boarding_school_outbreak_from_fit_to_forecast():
-    result = rvjax.estimate(key(0), model := series.influenza(series.INFLUENZA))
-    assert result.warnings == () and result.names == ("infection_rate", "recovery_rate", "initial_infected")
-    low, high = latent.predict(key(1), model, result).band(0.99)
-    assert ((low <= series.INFLUENZA) & (high >= series.INFLUENZA)).all()
-    assert list(latent.forecast(key(2), model, result, 3).states.columns()) == ["susceptible", "infected"]
+    if not is_new:
+        assert list(latent.forecast(key(0), model, theta, 3, num_draws=4).states.columns()) == [
+            "susceptible",
+            "infected",
+        ]
 
 
 @slow

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import signal
+from truth import assert_near
 
 import rvjax
 from rvjax._core.status import Status
@@ -45,7 +46,7 @@ def fit():
 def test_means_match_closed_forms():
     result = fit()
     for name, exact in EXACT.items():
-        assert (abs(result.mean[name] - exact) < 4 * result.mcse[name]).all()
+        assert_near(result, exact, name=name)
         assert name == "y_new" or (result.mcse[name] < result.plain_mcse[name] / 3).all()
     assert result.names == ("share[1]", "share[2]", "share[3]", "mu", "tau", "variance", "y_new")
     assert result.parameter_names == ("share_unconstrained[1]", "share_unconstrained[2]", "mu", "tau_unconstrained")
@@ -72,7 +73,7 @@ def test_every_arrangement_of_the_tables_gives_the_same(diagnostics, output):
 @pytest.mark.slow
 def test_g_sees_the_variables_as_arrays():
     result = from_stan(DIAGNOSTICS, OUTPUT, lambda draw: draw["tau"] * draw["share"])
-    assert (abs(result.mean - EXACT["tau"] * EXACT["share"]) < 4 * result.mcse).all()
+    assert_near(result, EXACT["tau"] * EXACT["share"])
 
 
 def test_divergences_give_plain_means():

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from truth import assert_near
 
 import rvjax
 from rvjax import models, priors, samplers
@@ -82,5 +83,5 @@ def test_latent_groups_with_a_large_covariate_match_the_closed_form():
     result = rvjax.estimate(KEY, model)
     covariance = np.linalg.inv(design.T @ design / 2 + np.eye(2) / 4)
     assert result.warnings == ()
-    assert (np.abs(result.mean - covariance @ design.T @ y / 2) < 4 * result.mcse).all()
+    assert_near(result, covariance @ design.T @ y / 2)
     assert (result.mcse < 0.01 * covariance.diagonal() ** 0.5).all()

@@ -7,7 +7,7 @@ import pytest
 from jax.scipy.stats import norm, poisson
 from scipy import stats
 from state_space_examples import SYSTEMS, linear
-from truth import assert_agrees, assert_mean, key
+from truth import assert_agrees, assert_mean, assert_near, key
 
 import rvjax
 from rvjax import models, priors
@@ -33,7 +33,7 @@ def test_scores_are_the_kalman_filters(name):
 def test_posterior_means_are_the_kalman_filters(name):
     example = linear(name)
     result = rvjax.estimate(key(0), example.model)
-    assert_agrees(result, example.mean(), accuracy=1e-5)
+    assert_agrees(result, example.mean(), accuracy=1e-5, ceiling=0.025)
     assert (result.mcse < result.plain_mcse).all()
 
 
@@ -190,7 +190,7 @@ def test_a_model_with_no_valid_score_gives_the_plain_mean_and_says_so():
     result = rvjax.estimate(key(0), model)
     assert len(result.warnings) == 1 and "no valid score" in result.warnings[0]
     assert result.mean == result.plain_mean and result.mcse == result.plain_mcse
-    assert abs(result.mean - np.average(points, weights=density)) < 4.5 * result.mcse
+    assert_near(result, np.average(points, weights=density))
     assert rvjax.sample(key(0), model, num_draws=4).scores is None
     with pytest.warns(RuntimeWarning, match="no valid score"):
         rvjax.score(key(0), model, [0.5])

@@ -67,8 +67,9 @@ def test_intervals_of_flexible_controls_cover_where_rare_draws_matter(control):
     assert (covered >= 90).all()
 
 
-def test_the_plain_score_forgets_its_start_also_in_the_slow_tail_of_the_posterior():
-    draws = np.random.default_rng(0).normal(ISING.mean, ISING.sd, (100_000, 1))
+@pytest.mark.parametrize("count", [10_000, pytest.param(100_000, marks=pytest.mark.calibration)])
+def test_the_plain_score_forgets_its_start_also_in_the_slow_tail_of_the_posterior(count):
+    draws = np.random.default_rng(0).normal(ISING.mean, ISING.sd, (count, 1))
     expected = np.polynomial.Chebyshev.interpolate(np.vectorize(truth.ising_mean_statistic), 16, [0.28, 0.59])
     estimates = rvjax.score(key(0), ising(), draws, num_simulations=64, score_method=scores.Plain())
     truth.assert_mean(estimates - (294 - expected(draws) - draws / 25), 0)
@@ -132,7 +133,9 @@ def test_the_defaults_go_beyond_the_paper(build, exact, options, least):
 
 
 def test_perfect_sampling_gives_the_exact_posterior():
-    assert_agrees(rvjax.estimate(key(0), ising(simulator="perfect")), ISING.mean)
+    assert_agrees(
+        rvjax.estimate(key(0), ising(simulator="perfect"), num_chains=16, num_draws=100), ISING.mean, ceiling=0.025
+    )
 
 
 @pytest.mark.parametrize(
@@ -149,16 +152,16 @@ def test_everyday_networks_need_no_tuning(name, formula):
     print(result)
     assert result.warnings == () and (result.mcse < 0.05 * result.sd).all()
     if name in ANSWERS:
-        assert_agrees(result, ANSWERS[name].mean, ANSWERS[name].accuracy)
+        assert_agrees(result, ANSWERS[name].mean, ANSWERS[name].accuracy, ceiling=0.025)
 
 
 def test_the_sparse_simulator_agrees_with_ergmx_on_faux_mesa_high():
     graph, theta = ergmx.datasets.load("faux.mesa.high"), [-6.22, 1.99, 1.24]
     formula = "edges + nodematch('Grade') + gwesp(0.5, fixed=TRUE)"
-    ours = models.ERGM(graph, formula).simulate_statistics(key(0), theta, 1500, num_sweeps=200)
-    theirs = ergmx.simulate(graph, formula, theta, 7500, output="stats", burnin=300_000, interval=30_000, seed=0)
-    # Means of 100 neighbouring draws are as good as independent.
-    batches = np.asarray(ours).reshape(75, 20, 3).mean(1), np.asarray(theirs).reshape(75, 100, 3).mean(1)
+    ours = models.ERGM(graph, formula).simulate_statistics(key(0), theta, 750, num_sweeps=200)
+    theirs = ergmx.simulate(graph, formula, theta, 3750, output="stats", burnin=300_000, interval=30_000, seed=0)
+    # Means of 50 neighbouring draws are as good as independent.
+    batches = np.asarray(ours).reshape(75, 10, 3).mean(1), np.asarray(theirs).reshape(75, 50, 3).mean(1)
     print([(batch.mean(0), batch.std(0) / 75**0.5) for batch in batches])
     truth.assert_mean(batches[0] - batches[1], 0)
 

@@ -18,11 +18,21 @@ SIGMAS = 4.5  # a false alarm in about 150,000 comparisons
 key = jax.random.key
 
 
-def assert_agrees(result, truth, accuracy=0.0):
-    """Within the result's own error bar, which must come with no warning."""
+def assert_near(result, truth, accuracy=0.0, ceiling=0.1, name=None):
+    """Within the result's own error bar, which must be under `ceiling` posterior sds, since any mean is within a wide
+    enough one. The default is the error of 100 independent draws, and suits plain means and peers' short runs.
+
+    `name` picks one part of a result whose means are a dict.
+    """
+    mean, mcse, sd = (np.asarray(x if name is None else x[name]) for x in (result.mean, result.mcse, result.sd))
+    assert (mcse <= ceiling * sd).all(), f"the error bar is too wide\n{result}"
+    assert (np.abs(mean - np.asarray(truth)) <= SIGMAS * np.hypot(mcse, accuracy)).all(), f"truth {truth}\n{result}"
+
+
+def assert_agrees(result, truth, accuracy=0.0, ceiling=0.01):
+    """`assert_near`, with no warning, and by default as precise as 10,000 independent draws."""
     assert result.warnings == ()
-    error = np.abs(np.asarray(result.mean) - np.asarray(truth))
-    assert (error <= SIGMAS * np.hypot(result.mcse, accuracy)).all(), f"truth {truth}\n{result}"
+    assert_near(result, truth, accuracy, ceiling)
 
 
 def assert_mean(rows, truth):
