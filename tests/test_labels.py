@@ -18,6 +18,8 @@ from rvjax._core.remarks import data_leaves
 from rvjax._inputs.trees import join_tree
 from rvjax.models._series.timeline import read_series
 
+pytestmark = pytest.mark.versions
+
 GENERATOR = np.random.default_rng(0)
 DAYS = pd.date_range("2024-03-01", periods=12)
 TABLE = pd.DataFrame(GENERATOR.normal(size=(12, 2)), DAYS, ["y", "rain"])
@@ -69,7 +71,7 @@ def read(y, covariates=None, times=None, is_discrete=True):
 YEARS = TABLE.set_axis(range(1990, 2002))
 NUMBERED = TABLE.rename_axis("date").reset_index()
 LONGER = TABLE.reindex(pd.date_range("2024-02-20", periods=40), fill_value=9.0)
-TOKYO = TABLE.tz_localize("Asia/Tokyo")
+TOKYO = TABLE.set_axis(pd.date_range(DAYS[0], periods=12, tz="Asia/Tokyo"))
 SORTED = TABLE.set_axis(MIXED)
 
 

@@ -61,8 +61,8 @@ class _Months(Rule):
         return dates.astype("M8[M]").astype(np.int64)
 
     def dates(self, numbers: np.ndarray) -> np.ndarray:
-        months = numbers.astype("M8[M]")
-        days = np.minimum(months.astype("M8[D]") + self.day, (months + 1).astype("M8[D]") - 1)
+        firsts, next_firsts = ((numbers + later).astype("M8[M]").astype("M8[D]") for later in (0, 1))
+        days = np.minimum(firsts + np.timedelta64(self.day, "D"), next_firsts - np.timedelta64(1, "D"))
         return (days if self.roll is None else np.busday_offset(days, 0, self.roll)) + self.time_of_day
 
 

@@ -40,7 +40,12 @@ class Clock(NamedTuple):
 
     def to_pandas(self, labels: np.ndarray) -> Any:
         """A pandas index like the one that was given."""
-        index = require("pandas", "pandas").Index(labels) if self.zone is None else self._zoned(labels)
+        pandas = require("pandas", "pandas")
+        index = pandas.Index(labels) if self.zone is None else self._zoned(labels)
+        if labels.dtype.kind in "mM":
+            # pandas 2 counts in nanoseconds, and finds no index equal to one in another unit.
+            with contextlib.suppress(ValueError):  # those span only six centuries
+                index = index.as_unit(pandas.date_range("2000", periods=1).unit)
         if self.period is not None:
             return index.to_period(self.period)
         if self.frequency is not None:

@@ -76,7 +76,7 @@ def _as_unit(unit: Any) -> np.timedelta64:
         raise TypeError('Rates depend on the unit of time. Convert the dates to numbers, or pass time_unit="day".')
     if isinstance(unit, str) and unit.removesuffix("s") in _SECONDS:
         unit = np.timedelta64(_SECONDS[unit.removesuffix("s")], "s")
-    if not isinstance(unit, np.timedelta64 | datetime.timedelta) or not np.timedelta64(unit) > np.timedelta64(0):
+    if not isinstance(unit, np.timedelta64 | datetime.timedelta) or not np.timedelta64(unit) > np.timedelta64(0, "s"):
         raise ValueError(f"time_unit must be a positive timedelta or one of {list(_SECONDS)}, not {unit!r}.")
     return np.timedelta64(unit)
 
