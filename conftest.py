@@ -40,6 +40,10 @@ def pytest_configure(config):
         optimise_less()
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # pytest's last collections would take so long that xdist interrupts its workers
+
+
 @pytest.fixture
 def x64():
     with enable_x64(True):

@@ -39,6 +39,7 @@ def test_a_uniform_prior_that_cuts_the_lattices_posterior_off():
     assert result.mcse <= 0.003 * result.sd
 
 
+@pytest.mark.slow
 def test_short_simulations_warn():
     result = rvjax.estimate(key(0), ising(), score_method=scores.Averaged(num_sweeps=8))
     assert "bias may exceed the mcse" in " ".join(result.warnings)

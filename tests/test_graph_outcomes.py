@@ -42,9 +42,8 @@ def test_blocks_hold_every_node_once_and_no_neighbours(count, skew, seed):
     np.testing.assert_allclose(colouring.sum_around(colouring.arrange(values)), colouring.arrange(ties @ values))
 
 
-@pytest.mark.parametrize(
-    "kind", ["graph", *(pytest.param(x, marks=pytest.mark.slow) for x in ("lattice", "Ising", "perfect"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["graph", "lattice", "Ising", "perfect"])
 def test_the_score_integrates_out_missing_outcomes(kind):
     spins, theta = np.array([1, np.nan, -1, 1, np.nan, np.nan, -1, -1, 1, -1]), np.array([0.2, -0.4, 0.3])
     ties, x = TIES if kind == "graph" else nx.to_numpy_array(nx.grid_2d_graph(2, 5)), PEOPLE.x.to_numpy()

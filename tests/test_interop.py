@@ -106,6 +106,7 @@ def run_numpyro(model, *args, chains=1, draws=100):
     return mcmc
 
 
+@pytest.mark.slow
 def test_numpyro_gaussian_from_a_hundred_draws():
     mcmc = run_numpyro(lambda: numpyro.sample("x", dist.MultivariateNormal(MEAN, COVARIANCE)))
     np.testing.assert_allclose(from_numpyro(mcmc, control=LINEAR).mean["x"], MEAN, atol=1e-5)

@@ -25,7 +25,7 @@ slow = pytest.mark.slow
         pytest.param("hidden_ornstein_uhlenbeck", None, 1, marks=slow),
         pytest.param("hidden_ornstein_uhlenbeck", False, 2, marks=slow),
         pytest.param("linear_gaussian", None, 1, marks=slow),
-        ("hidden_markov", None, 2),
+        pytest.param("hidden_markov", None, 2, marks=slow),
         pytest.param("random_effects", None, 5, marks=slow),
         ("own_random_effects", None, 2),
     ],

@@ -89,7 +89,7 @@ CONSTRAINTS = {
 
 @pytest.mark.parametrize("simulator", SIMULATORS)
 @pytest.mark.parametrize(
-    "text", [*list(CONSTRAINTS)[:3], *(pytest.param(x, marks=SLOW) for x in list(CONSTRAINTS)[3:])]
+    "text", [*list(CONSTRAINTS)[:1], *(pytest.param(x, marks=SLOW) for x in list(CONSTRAINTS)[1:])]
 )
 def test_simulators_match_enumeration_under_a_constraint(strict, simulator, text):
     directed, is_allowed = CONSTRAINTS[text]
@@ -121,6 +121,7 @@ def test_classrooms_share_one_model():
     assert model.log_likelihood(np.array([-1.0])) == pytest.approx(-21 - 72 * np.log1p(np.exp(-1)), rel=1e-5)
 
 
+@SLOW
 @pytest.mark.parametrize("simulator", SIMULATORS)
 def test_the_score_of_a_curved_model_matches_enumeration(strict, simulator):
     graphs, theta = all_graphs(6), np.array([-0.4, 0.3, 0.8, -0.5, 1.3])

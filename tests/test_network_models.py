@@ -143,7 +143,8 @@ def test_sparse_chains_are_exact_whatever_the_cores_and_chunks(monkeypatch):
     assert_mean(((batches - mean) ** 2).mean(1), covariance.diagonal())
 
 
-@pytest.mark.parametrize("simulator", ["dense", pytest.param("sparse", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("simulator", ["dense", "sparse"])
 def test_missing_dyads_are_integrated_out(simulator):
     graphs, unseen = all_graphs(6), np.zeros((6, 6), bool)
     unseen[0, 1:4] = unseen[1:4, 0] = True
@@ -218,6 +219,7 @@ def test_extreme_data_give_a_finite_answer_that_the_prior_decides(graph):
     assert "prior decides" in models.ERGM(graph, "edges + nodematch(g) + triangle", nodes={"g": GROUPS}).notes()[0]
 
 
+@pytest.mark.slow
 def test_a_degenerate_model_is_reported():
     model = models.ERGM(nx.gnm_random_graph(20, 30, seed=0), "edges + triangle", prior=priors.Normal([-2, 1], 0.001))
     result = rvjax.estimate(key(0), model, num_chains=8, num_draws=50)

@@ -50,7 +50,8 @@ def test_a_simulated_network_comes_back_as_the_data_came_in(source, options):
     np.testing.assert_equal(dict(read.attributes), dict(given.attributes))
 
 
-@pytest.mark.parametrize("simulator", ["dense", pytest.param("sparse", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("simulator", ["dense", "sparse"])
 def test_networks_and_tie_probabilities_match_enumeration(simulator):
     unseen, formula, theta = np.zeros((6, 6), bool), "edges + kstar(2)", [0.4, -0.3]
     unseen[0, 3:] = unseen[3:, 0] = True

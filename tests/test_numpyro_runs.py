@@ -38,6 +38,7 @@ def assert_right(result, means):
         assert_near(result, mean, ceiling=ROUGH, name=name)
 
 
+@pytest.mark.slow
 def test_divergences_are_counted_and_flagged():
     mcmc = run(infer.HMC(model, step_size=0.9, adapt_step_size=False, adapt_mass_matrix=False))
     result = adapt(mcmc)

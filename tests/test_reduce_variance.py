@@ -127,6 +127,7 @@ def test_a_cut_off_posterior_needs_its_bounds():
     assert "bounds=" in naive.warnings[0] and abs(naive.mean - target.mean()) < 2 * naive.mcse
 
 
+@pytest.mark.slow
 def test_it_works_under_jit_vmap_and_grad():
     draws, scores, mean = gaussian_draws(0, 200, 2)
     both = jax.jit(jax.vmap(lambda sign: reduce_variance(draws, sign * scores, control=PAPER)))(jnp.array([1.0, -1.0]))
