@@ -44,6 +44,12 @@ class Status(enum.IntFlag):
     WRONG_SIMULATOR = 1 << 22
 
 
+# What a result found about its own g and control says nothing about another use of its draws.
+OF_G = (Status.HEAVY_TAILS | Status.OVERFITTED | Status.INVALID_CONTROL | Status.TARGET_MISSED).value
+# What is read from the scores, and what an undeclared bound can cause.
+OF_BOUNDS = (Status.SCORE_MISMATCH | Status.UNDECLARED_BOUND).value
+
+
 def flag_if(condition: Any, flag: Status) -> Array:
     """`flag` as an int32 where `condition` holds, else 0."""
     return namespace(condition).where(condition, np.int32(flag.value), np.int32(0))

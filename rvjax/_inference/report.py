@@ -8,7 +8,7 @@ import numpy as np
 
 from rvjax._core.messages import Findings, merge_figures
 from rvjax._core.provenance import resample
-from rvjax._core.status import Status
+from rvjax._core.status import OF_BOUNDS, Status
 from rvjax._inference.batches import Batches
 from rvjax._planning.plan import Blocks
 from rvjax._result import views
@@ -22,7 +22,6 @@ from rvjax.samplers._chains import Chains
 
 # Trouble with the scores that may bias the controls, unlike mere noise.
 _BIASES_SCORES = (Status.SIMULATION_BIAS | Status.DEGENERATE | Status.NOT_COALESCED).value
-_READ_FROM_SCORES = (Status.SCORE_MISMATCH | Status.UNDECLARED_BOUND).value
 
 Result = TypeVar("Result", Chains, Estimate)
 
@@ -35,8 +34,8 @@ def report(result: Estimate, batches: Batches, of_parameters: bool) -> Estimate:
     doubts = batches.score_status() & _BIASES_SCORES | Status.UNDECLARED_BOUND * bool(np.isfinite(edge).any())
     doubts |= int(batches.details.get("fell_back", 0))  # that of the run behind given draws
     if not model.describe().has_score:  # then of course its scores fail their checks
-        details = {**result.details, "fell_back": result.details["fell_back"] & ~_READ_FROM_SCORES}
-        result = dataclasses.replace(result, status=result.status & ~_READ_FROM_SCORES, details=details)
+        details = {**result.details, "fell_back": result.details["fell_back"] & ~OF_BOUNDS}
+        result = dataclasses.replace(result, status=result.status & ~OF_BOUNDS, details=details)
         doubts |= Status.NO_SCORE
     is_approximate = "langevin" in batches.context
     if is_approximate and plan.uses_sampler_scores:

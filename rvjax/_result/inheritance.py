@@ -5,17 +5,15 @@ from typing import Any
 
 from rvjax._core.messages import merge_figures
 from rvjax._core.provenance import Provenance
-from rvjax._core.status import Status
+from rvjax._core.status import OF_BOUNDS, OF_G, Status
 from rvjax._result.estimate import Estimate
 from rvjax._result.fallback import to_plain
 
 # What a result found about its own g and control says nothing about another.
-_OF_G = (Status.HEAVY_TAILS | Status.OVERFITTED | Status.INVALID_CONTROL | Status.TARGET_MISSED).value
 _DETAILS_OF_G = {"halving_move", "euler_error", "euler_error_se", "target_mcse", "degree", "long_run", "penalty"}
 _DETAILS_OF_G |= {"nugget", "length_scale", "exponents", "centre", "whitening", "damping_centre", "damping_spread"}
 # Nor does what it found about its scores say anything about fresh ones.
-_OF_BOUNDS = (Status.SCORE_MISMATCH | Status.UNDECLARED_BOUND).value
-_OF_SCORES = _OF_BOUNDS | (Status.NO_SCORE | Status.NON_FINITE).value
+_OF_SCORES = OF_BOUNDS | (Status.NO_SCORE | Status.NON_FINITE).value
 _DETAILS_OF_SCORES = {"low", "high", "num_sweeps", "is_persistent", "resampling_error", "unscored_draws"}
 _DETAILS_OF_SCORES |= {"is_transformed"}  # the space that they were taken in
 _SAMPLER_IS_SHORT = ("sampler_is_short", "is_lost", "step_is_short", "is_lagging")
@@ -41,13 +39,13 @@ def _for_any_g(source: Provenance) -> Provenance:
     # The new result checks the parameters' convergence itself.
     rechecked = Status.UNCONVERGED.value * ("parameter_rhat" in source.details)
     details = {name: x for name, x in source.details.items() if name not in _DETAILS_OF_G}
-    return _without(source._replace(details=details), _OF_G | rechecked)
+    return _without(source._replace(details=details), OF_G | rechecked)
 
 
 def for_new_bounds(source: Provenance) -> Provenance:
     """Without the trouble that declaring a bound mends. If it does not, the new result finds it again."""
     details = {name: x for name, x in source.details.items() if name not in ("low", "high")}
-    return _without(source._replace(details=details), _OF_BOUNDS)
+    return _without(source._replace(details=details), OF_BOUNDS)
 
 
 def for_new_scores(source: Provenance) -> Provenance:

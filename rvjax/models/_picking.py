@@ -10,13 +10,12 @@ from rvjax._core.checks import as_finite
 from rvjax._core.messages import Findings, messages, warn_caller
 from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, namespace
-from rvjax._core.status import Status
+from rvjax._core.status import OF_G, Status
 from rvjax.models._base import Model
 from rvjax.models._support import as_grid
 
 # These concern a result's `g` and control variates, which a prediction does not use.
-_NOT_OF_DRAWS = Status.HEAVY_TAILS | Status.OVERFITTED | Status.INVALID_CONTROL | Status.TARGET_MISSED
-_NOT_OF_DRAWS |= Status.NO_SCORE | Status.UNDECLARED_BOUND
+_NOT_OF_DRAWS = OF_G | (Status.NO_SCORE | Status.UNDECLARED_BOUND).value
 
 
 class Trouble(NamedTuple):
@@ -45,7 +44,7 @@ def read_posterior(model: Model, draws: Any, traced: bool = False) -> Posterior:
 
 
 def _trouble(draws: Any, source: Provenance) -> Trouble:
-    status = source.status & ~_NOT_OF_DRAWS.value
+    status = source.status & ~_NOT_OF_DRAWS
     if namespace(status) is not np:
         return Trouble(source.notes, status)
     if labelled.is_result(draws):  # it has more figures to quote
