@@ -10,7 +10,8 @@ import numpy as np
 
 from rvjax._core.extras import require
 from rvjax._core.messages import Findings, messages
-from rvjax._core.pytree import Array, Pytree, Remark, is_traced
+from rvjax._core.pytree import Array, Pytree, is_traced
+from rvjax._core.remarks import Remark
 from rvjax._inputs.dates import Clock
 from rvjax.models._picking import Trouble
 

@@ -11,7 +11,8 @@ import numpy as np
 from rvjax._core.bounds import Shift, Unconstrain
 from rvjax._core.checks import as_finite
 from rvjax._core.doors import closed_over
-from rvjax._core.pytree import Array, Pytree, Remark, float_dtype, is_traced, namespace
+from rvjax._core.pytree import Array, Pytree, float_dtype, is_traced, namespace
+from rvjax._core.remarks import Remark
 from rvjax._core.user_code import OutOfRange, check_function
 from rvjax.models._discretisation import Discretisation
 from rvjax.models._reach import Reach, measure_reach

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.pytree import Array, Remark
+from rvjax._core.pytree import Array
+from rvjax._core.remarks import Remark
 from rvjax._networks.network import Network, describe
 from rvjax._networks.reading import read
 from rvjax._networks.reading.remarks import build_on, remarks

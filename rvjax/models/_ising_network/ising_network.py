@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.pytree import Remark, float_dtype, take
+from rvjax._core.pytree import float_dtype, take
+from rvjax._core.remarks import Remark
 from rvjax.models._base import Description
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._ising_network.enumeration import Enumeration, count_completions

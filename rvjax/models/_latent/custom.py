@@ -10,7 +10,8 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_tree
-from rvjax._core.pytree import Array, Remark, float_dtype, take
+from rvjax._core.pytree import Array, float_dtype, take
+from rvjax._core.remarks import Remark
 from rvjax._core.user_code import any_key
 from rvjax._inputs.axes import or_numbers
 from rvjax._inputs.trees import join_tree

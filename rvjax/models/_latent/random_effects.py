@@ -12,7 +12,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_binary, as_finite, check_memory, column_names
-from rvjax._core.pytree import Remark
+from rvjax._core.remarks import Remark
 from rvjax._inputs.axes import Axis, or_numbers, rows_first
 from rvjax._inputs.joins import join
 from rvjax._inputs.labels import remarks_on_levels, whole

@@ -9,7 +9,8 @@ import numpy as np
 
 from rvjax._core.checks import as_binary, as_real, check_memory
 from rvjax._core.identifiability import check_independent, prior_decides
-from rvjax._core.pytree import Array, Remark
+from rvjax._core.pytree import Array
+from rvjax._core.remarks import Remark
 from rvjax._networks.reading.outcomes import read_outcomes
 from rvjax.models._gibbs import Simulator
 from rvjax.models._lattice.base import LatticeModel

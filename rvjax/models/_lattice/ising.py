@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.pytree import Remark
+from rvjax._core.remarks import Remark
 from rvjax.models._base import Description
 from rvjax.models._gibbs import Simulator
 from rvjax.models._lattice.autologistic import Autologistic

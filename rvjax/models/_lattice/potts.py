@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.checks import as_count
-from rvjax._core.pytree import Remark
+from rvjax._core.remarks import Remark
 from rvjax.models._base import Description
 from rvjax.models._gibbs import Simulator
 from rvjax.models._lattice.base import HeatBath, LatticeModel, with_empty_slot

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.pytree import Array, Remark
+from rvjax._core.pytree import Array
+from rvjax._core.remarks import Remark
 from rvjax.models._discretisation import Grid, Origin
 from rvjax.models._latent import small_matrices as small
 from rvjax.models._latent.base import Weights

@@ -8,7 +8,8 @@ import numpy as np
 
 from rvjax import datasets
 from rvjax._core.checks import as_finite
-from rvjax._core.pytree import Array, Remark
+from rvjax._core.pytree import Array
+from rvjax._core.remarks import Remark
 from rvjax.models._latent.functions import in_order
 from rvjax.models._sde import inputs as sde_inputs
 from rvjax.models._sde.grid import USUAL_LATENT

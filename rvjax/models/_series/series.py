@@ -11,8 +11,8 @@ from jax.errors import TracerArrayConversionError, UnexpectedTracerError
 
 from rvjax._core import random
 from rvjax._core.checks import as_count
-from rvjax._core.pytree import Array, Remark, float_dtype, take
-from rvjax._core.remarks import Memo
+from rvjax._core.pytree import Array, float_dtype, take
+from rvjax._core.remarks import Memo, Remark
 from rvjax._inputs.series import Rows
 from rvjax.models._base import Description
 from rvjax.models._latent.base import LatentModel, Weights
