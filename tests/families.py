@@ -1,4 +1,4 @@
-"""A row for every model family, which is all that tests/test_conformance.py needs of a new one."""
+"""A row for every model family, which is all that tests/models/test_conformance.py needs of a new one."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,7 +1,9 @@
 """Right answers that rvjax did not produce, and assertions with tolerances from the Monte Carlo error."""
 
 import functools
+from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 from scipy import stats
@@ -15,7 +17,13 @@ from benchmarks.small_graphs import all_graphs  # noqa: F401
 ISING, GAMANEG, SIR = ANSWERS["lattice"], ANSWERS["Gamaneg"], ANSWERS["SIR"]
 SIGMAS = 4.5  # a false alarm in about 150,000 comparisons
 
+DATA = Path(__file__).parent / "data"
+
 key = jax.random.key
+
+
+def assert_same(first, second):
+    chex.assert_trees_all_equal(first, second, strict=True)
 
 
 def assert_near(result, truth, accuracy=0.0, ceiling=0.1, name=None):

@@ -2,17 +2,17 @@
 
 import dataclasses
 import json
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pytest
 from formulas import build
+from truth import DATA
 
 from rvjax import models, networks, terms
 from rvjax._networks.terms import design
 
-STORED = json.loads((Path(__file__).parent / "data/ergm_summaries.json").read_text(encoding="utf-8"))
+STORED = json.loads((DATA / "ergm_summaries.json").read_text(encoding="utf-8"))
 
 
 def load(kind, **attributes):

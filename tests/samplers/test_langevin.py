@@ -2,7 +2,6 @@
 
 import functools
 import shutil
-from pathlib import Path
 
 import chex
 import jax
@@ -10,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import truth
+from graph_statistics import X, columns
 from hypothesis import given
 from hypothesis import strategies as st
 from interrupts import interrupt_in
 from scipy import linalg, stats
-from test_network_models import X, columns
-from truth import all_graphs, assert_mean, key
+from truth import DATA, all_graphs, assert_mean, key
 
 import rvjax
 from benchmarks import ising_network
@@ -130,7 +129,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(stage, whole, tmp_path, m
 
 
 def test_a_stored_checkpoint_of_format_2_resumes(tmp_path):
-    path = shutil.copy(Path(__file__).parent / "data/checkpoint_v2_langevin.npz", tmp_path)
+    path = shutil.copy(DATA / "checkpoint_v2_langevin.npz", tmp_path)
     stored = rvjax.load(path).draws
     result = rvjax.estimate(key(0), normal_means(), num_warmup=4, checkpoint=path, **SMALL)
     assert_agrees(result, Y / 2)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import truth
+from graph_statistics import columns
 from scipy import sparse, stats
-from test_network_models import columns
 from truth import all_graphs, assert_mean, key
 
 import rvjax

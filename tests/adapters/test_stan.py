@@ -1,14 +1,13 @@
 """`from_stan` on CmdStan's own files, and Stan's layouts in `reduce_variance`."""
 
 import functools
-from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import signal
-from truth import assert_near
+from truth import DATA, assert_near
 
 import rvjax
 from rvjax._core.status import Status
@@ -17,7 +16,7 @@ from rvjax._result.layout import has_steps_first
 from rvjax.adapters import _stan, from_stan
 from rvjax.adapters._stan_tables import paired_chains
 
-FOLDER = Path(__file__).parent / "data/stan"
+FOLDER = DATA / "stan"
 Y = np.array([1.2, 0.4, 2.9, 1.7, 0.8, 2.0])
 # A Dirichlet, and a normal-gamma.
 SHAPE, RATE = 3 + len(Y) / 2, 2 + (Y @ Y - Y.sum() ** 2 / 7) / 2

@@ -10,17 +10,15 @@ import pickle
 import stat
 import tracemalloc
 import zipfile
-from pathlib import Path
 
 import chex
 import jax
 import numpy as np
 import pytest
-from truth import gaussian_draws, key
+from truth import DATA, gaussian_draws, key
 
 import rvjax
 
-DATA = Path(__file__).parent / "data"
 SAMPLES = [f"{kind}_v{version}.npz" for kind in ("estimate", "chains", "checkpoint") for version in (1, 2)]
 LINEAR = rvjax.Polynomial(1, fit="least_squares")
 OURS = "damaged or not an rvjax file|Upgrade rvjax"

@@ -5,10 +5,10 @@ import shutil
 import numpy as np
 import pytest
 import truth
+from interrupts import interrupt_in
 from sde_examples import EVEN, LONG_GAP, moments, ou, ou_posterior
 from state_space_examples import linear
-from test_long_runs import DATA, assert_same, interrupt_in
-from truth import assert_near, key
+from truth import DATA, assert_near, assert_same, key
 
 import rvjax
 from benchmarks import latent_examples

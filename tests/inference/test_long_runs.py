@@ -7,28 +7,21 @@ import shutil
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
-import chex
 import former_defaults
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from interrupts import interrupt_in
-from truth import assert_agrees, gaussian_draws, key
+from truth import DATA, assert_agrees, assert_same, gaussian_draws, key
 
 import rvjax
 from rvjax import models
 from rvjax._inference.resume import open_checkpoint
 from rvjax._planning.plan import Request, make_plan
 
-DATA = Path(__file__).parent / "data"
 MODEL = models.Exponential(4.0)
 RUN = {"num_chains": 4, "num_draws": 1000, "num_simulations": 128}
-
-
-def assert_same(first, second):
-    chex.assert_trees_all_equal(first, second, strict=True)
 
 
 @pytest.fixture(scope="module")

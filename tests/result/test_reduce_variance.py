@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from truth import assert_agrees, gaussian_draws, log_gamma_chains
+from truth import DATA, assert_agrees, gaussian_draws, log_gamma_chains
 
 import rvjax
 from rvjax import Kernel, Lasso, Neural, Polynomial, Ridge, reduce_variance
@@ -27,7 +25,7 @@ ZVCV = [
 
 
 def stein_draws():
-    table = np.loadtxt(Path(__file__).parent / "data/stein_draws.csv", delimiter=",", skiprows=1)
+    table = np.loadtxt(DATA / "stein_draws.csv", delimiter=",", skiprows=1)
     return table[:, :3], table[:, 3:], np.column_stack([table[:, 0], table[:, 1] ** 2, np.sin(table[:, 2])])
 
 

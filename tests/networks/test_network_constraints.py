@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import truth
 from formulas import attributes
+from graph_statistics import X, columns
 from scipy import stats
-from test_network_models import X, columns
 from truth import all_graphs, assert_agrees, assert_mean, assert_moments, assert_near, key
 
 import rvjax
