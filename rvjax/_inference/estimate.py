@@ -1,7 +1,6 @@
 """`estimate`: the three stages in a row."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,21 +13,20 @@ from rvjax._core import devices as placement
 from rvjax._core import labelled, random
 from rvjax._core.checks import as_finite
 from rvjax._core.provenance import Provenance
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import float_dtype
 from rvjax._core.status import Status
 from rvjax._core.user_code import check_function
 from rvjax._inference.audit import with_audit
 from rvjax._inference.batches import Batches
-from rvjax._inference.monitor import Monitor
+from rvjax._inference.opening import open_call
 from rvjax._inference.progress import with_bar
-from rvjax._inference.refinement import settle_grid
 from rvjax._inference.report import report
-from rvjax._inference.resume import deciding_settings, keeps_sampler_scores, open_checkpoint, recall
+from rvjax._inference.resume import deciding_settings
 from rvjax._inference.runs import start_run
 from rvjax._inference.scoring import compile_scoring
 from rvjax._inference.stages import check_eager
 from rvjax._planning import growth
-from rvjax._planning.plan import Plan, Request, make_plan
+from rvjax._planning.plan import Plan, Request
 from rvjax._result import inheritance, layout, views
 from rvjax._result.estimate import Estimate
 from rvjax._result.inputs import Structure, as_weights
@@ -114,9 +112,14 @@ def estimate(
 
     num_points = None if given is None else given.draws[..., 0].size
     request = Request(*sampling, chunk_size, score_method, num_simulations, target, max_draws, num_points)
-    model, request = recall(checkpoint, model, request)
-    check = functools.partial(check_control, control, num_parameters=size, num_outputs=outputs)
-    plan, monitor = _prepare(sample_key, model, request, given, check, (checkpoint, checkpoint_interval))
+
+    def settings(plan: Plan) -> dict[str, Any]:
+        check_control(control, num_points or plan.sampling.num_chains * plan.sampling.num_draws, size, outputs)
+        found = deciding_settings(plan.sampling) if given is None else {"draws": given.draws}
+        found |= {name: getattr(request, name) for name in ("score_method", "target_mcse", "max_draws")}
+        return found | {"call": "estimate", "num_simulations": int(num_simulations or 0) or None}
+
+    model, plan, monitor = open_call(sample_key, model, request, checkpoint, checkpoint_interval, settings)
     batches = Batches(score_key, model, plan, chosen_devices, monitor)
 
     def reduce(*arrays: np.ndarray) -> Estimate:
@@ -148,27 +151,6 @@ def estimate(
             count = saved.total if (saved := monitor.upcoming()) else _more_draws(plan, result)
     missed = target is not None and not monitor.was_interrupted and not (views.columns(result)["mcse"] <= target).all()
     return dataclasses.replace(result, status=result.status | Status.TARGET_MISSED.value) if missed else result
-
-
-def _prepare(
-    key: Array,
-    model: Model,
-    request: Request,
-    given: Chains | None,
-    check_rows: Callable[[int], None],
-    checkpoint: tuple[FilePath | None, float],
-) -> tuple[Plan, Monitor]:
-    """Refuses what it can before any pilot runs, opens the checkpoint, and settles the model's grid."""
-    sampling = make_plan(model, request).sampling
-    check_rows(request.num_points or sampling.num_chains * sampling.num_draws)
-    settings = deciding_settings(sampling) if given is None else {"draws": given.draws}
-    settings |= {name: getattr(request, name) for name in ("score_method", "target_mcse", "max_draws")}
-    settings |= {"key": key, "call": "estimate", "num_simulations": int(request.num_simulations or 0) or None}
-    saved = open_checkpoint(*checkpoint, model, sampling.init, **settings)
-    settle_grid(model, saved, samples=given is None)
-    plan = make_plan(model, request)  # again, since a finer grid makes smaller blocks
-    uses_scores = keeps_sampler_scores(model, saved) and plan.uses_sampler_scores
-    return plan._replace(uses_sampler_scores=uses_scores), Monitor(saved)
 
 
 class _Given(NamedTuple):

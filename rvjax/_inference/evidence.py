@@ -20,8 +20,8 @@ from rvjax._core.messages import Findings, messages
 from rvjax._core.pytree import float_dtype, full_precision
 from rvjax._core.status import Status
 from rvjax._inference.monitor import Monitor
+from rvjax._inference.preparing import prepared
 from rvjax._inference.progress import with_bar
-from rvjax._inference.refinement import prepared
 from rvjax._inference.report import scoring_context
 from rvjax._inference.runs import start_run
 from rvjax._inference.scoring import score_on_host, tune_scoring

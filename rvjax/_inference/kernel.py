@@ -15,7 +15,7 @@ from rvjax._core.messages import warn_caller
 from rvjax._core.pytree import Array, float_dtype, full_precision, is_traced
 from rvjax._inference.langevin_run import LangevinRun
 from rvjax._inference.monitor import Monitor
-from rvjax._inference.refinement import prepared
+from rvjax._inference.preparing import prepared
 from rvjax._inference.stages import check_eager
 from rvjax._pilot.tuning import Tuning
 from rvjax._planning.plan import Request, Sampling, make_plan

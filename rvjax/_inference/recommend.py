@@ -14,8 +14,8 @@ from rvjax._core import random
 from rvjax._core.checks import as_count
 from rvjax._inference.estimate import as_target, count_outputs
 from rvjax._inference.monitor import Monitor
+from rvjax._inference.preparing import prepared
 from rvjax._inference.progress import with_bar
-from rvjax._inference.refinement import prepared
 from rvjax._inference.report import scoring_context
 from rvjax._inference.runs import start_run
 from rvjax._inference.scoring import score_on_host, tune_scoring

@@ -57,7 +57,7 @@ def report(result: Estimate, batches: Batches, of_parameters: bool) -> Estimate:
         parameter_names=model.parameter_names,
         notes=tuple(dict.fromkeys((*batches.notes, *model.notes(), *model.notes_on(draws)))),
         context=tuple(dict.fromkeys((*result.context, *batches.context, *scoring_context(model, plan.blocks)))),
-        choices=(*plan.choices, *model.choices_in_words()),
+        choices=plan.choices,
     )
     return jax.device_put(with_grid_error(model, with_lag_allowance(result, of_parameters), draws, values))
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 
 from rvjax._core.pytree import float_dtype
 from rvjax._core.remarks import data_leaves
-from rvjax._planning.plan import Request, Sampling, make_plan
+from rvjax._planning.plan import Sampling
 from rvjax._storage import archive
 from rvjax._storage.archive import FilePath
 from rvjax._storage.checkpoint import Checkpoint, Identity
@@ -40,33 +40,36 @@ def _probe(model: Model, theta: jax.Array) -> jax.Array:
     return jnp.append(theta[:0] if numbers is None else jnp.resize(numbers, (64,)), log_prior)
 
 
-def recall(path: FilePath | None, model: Model, request: Request) -> tuple[Model, Request]:
-    """The model and the defaults that a checkpoint's run began with. `open_checkpoint` judges whether it fits.
+class Recalled(NamedTuple):
+    """What a checkpoint's run began with."""
 
-    A new run's model is tuned.
-    """
+    model: Model
+    defaults: dict[str, Any]  # the sampler and the sizes, for `Request.recalled`
+    choices: dict[str, Any] | None  # those of its pilots, or None if they are still to be made
+
+
+def recall(path: FilePath | None, model: Model) -> Recalled:
+    """`open_checkpoint` judges whether it fits."""
     if path is None or not Path(path).exists():
-        make_plan(model, request)  # bad settings are refused before the pilot
-        return model.tuned(), request
+        return Recalled(model, {}, None)
     header, _ = archive.read(path)
     if header["kind"] != "checkpoint":
-        return model, request
+        return Recalled(model, {}, None)
     is_same = header["data"] == digest(model)
     if not is_same and header["data"] == digest(former := model.former()):
         model, is_same = former, True
     saved = header["settings"]
-    recalled: dict[str, Any] = {name: int(saved[name]) for name in _SIZES if saved.get(name, "").isdecimal()}
+    defaults: dict[str, Any] = {name: int(saved[name]) for name in _SIZES if saved.get(name, "").isdecimal()}
     for sampler in (Exchange(), Hamiltonian(), Langevin(), Metropolis()):
         if is_same and saved.get("sampler") == repr(sampler):
-            recalled["sampler"] = sampler
-    if is_same:
-        model = model.with_choices(header.get("choices", {}).get("model"))
-    return model, request._replace(recalled=recalled)
+            defaults["sampler"] = sampler
+    return Recalled(model, defaults, header.get("choices", {}) if is_same and header["loops"] else None)
 
 
 def open_checkpoint(
-    path: FilePath | None, interval: float, model: Model, init: Any, **settings: Any
+    path: FilePath | None, interval: float, model: Model, choices: dict[str, Any], init: Any, **settings: Any
 ) -> Checkpoint | None:
+    """For the model as `recall` gave it, and the `choices` that then prepared it."""
     if path is None:
         return None
     if not interval >= 0:
@@ -74,9 +77,13 @@ def open_checkpoint(
     theta = near_guess(model, init)
     settings |= {"init": init, "model": model.describe().variant}
     described = {name: digest(x) if isinstance(x, np.ndarray) else repr(x) for name, x in settings.items()}
-    built, choices = model.untuned(), model.choices()
+    built = model.untuned()
     identity = Identity(model.parameter_names, digest(built), np.asarray(_probe(built, theta)), described)
-    return Checkpoint(path, identity, interval, {} if choices is None else {"model": choices})
+    checkpoint = Checkpoint(path, identity, interval, choices)
+    if "grid" in checkpoint.choices and "grid" not in choices:
+        raise checkpoint.mismatch(["num_latent"])
+    checkpoint.choices |= choices
+    return checkpoint
 
 
 def keeps_sampler_scores(model: Model, checkpoint: Checkpoint | None) -> bool:

@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax._inference.chunk import Span, run_chunk
 from rvjax._inference.monitor import Buffers, Monitor
 from rvjax._inference.progress import STEPS
-from rvjax._planning.plan import Sampling
+from rvjax._planning.plan import Request, Sampling, make_plan
 from rvjax.models._base import Model
 from rvjax.samplers._base import initial_state
 from rvjax.samplers._chains import Chains, from_records
@@ -131,3 +132,9 @@ class Run:
         return jax.device_put(
             dataclasses.replace(chains, details=(self.found.figures or {}) | chains.details, context=context)
         )
+
+
+def pilot_draws(key: Array, model: Model, num_draws: int) -> np.ndarray:
+    """From a default run with so many in each chain, as (draws, parameters)."""
+    run = Run(key, model, make_plan(model, Request()).sampling, placement.resolve(None), Monitor())
+    return np.concatenate(np.asarray(run.draw(num_draws, by_products=False).draws, float))

@@ -16,10 +16,11 @@ from rvjax._core.status import Status
 from rvjax._inference.audit import with_audit
 from rvjax._inference.blocks import score_in_program
 from rvjax._inference.monitor import Monitor
+from rvjax._inference.opening import open_call
+from rvjax._inference.preparing import prepared
 from rvjax._inference.progress import with_bar
-from rvjax._inference.refinement import prepared, settle_grid
 from rvjax._inference.report import scoring_trouble, with_grid_error
-from rvjax._inference.resume import deciding_settings, keeps_sampler_scores, open_checkpoint, recall
+from rvjax._inference.resume import deciding_settings
 from rvjax._inference.runs import start_run
 from rvjax._inference.scoring import score_on_host, tune_scoring
 from rvjax._planning.plan import Request, make_plan
@@ -73,12 +74,16 @@ def sample(
     """
     check_eager("sample", key, model)
     request = Request(sampler, num_chains, num_draws, num_warmup, thin, init, chunk_size, needs_scores=False)
-    model, request = recall(checkpoint, model, request)
-    plan, chosen = make_plan(model, request), placement.resolve(devices)
-    settings = {"key": as_key(key), "call": "sample", **deciding_settings(plan.sampling)}
-    saved = open_checkpoint(checkpoint, checkpoint_interval, model, plan.sampling.init, **settings)
-    settle_grid(model, saved, samples=True)
-    monitor, by_products = Monitor(saved), keeps_sampler_scores(model, saved)
+    chosen = placement.resolve(devices)
+    model, plan, monitor = open_call(
+        as_key(key),
+        model,
+        request,
+        checkpoint,
+        checkpoint_interval,
+        lambda plan: {"call": "sample", **deciding_settings(plan.sampling)},
+    )
+    by_products = plan.uses_sampler_scores
     with monitor.deferring_interrupts():
         run, plan = start_run(as_key(key), model, plan, chosen, monitor)
         chains = with_audit(as_key(key), model, plan, run.draw(plan.sampling.num_draws, by_products))

@@ -10,7 +10,7 @@ from rvjax._core import random
 from rvjax._core.messages import warn
 from rvjax._core.pytree import float_dtype
 from rvjax._inference.blocks import score_in_program
-from rvjax._inference.refinement import prepared
+from rvjax._inference.preparing import prepared
 from rvjax._inference.report import scoring_trouble
 from rvjax._inference.scoring import tune_scoring
 from rvjax._inference.stages import check_eager

@@ -14,7 +14,7 @@ from rvjax._core.messages import warn_caller
 from rvjax._core.provenance import resample
 from rvjax._core.pytree import float_dtype, full_precision, is_staging, is_traced
 from rvjax._core.remarks import Remark
-from rvjax._inference.refinement import prepared
+from rvjax._inference.preparing import prepared
 from rvjax._inputs.axes import Axis
 from rvjax.latent._draws import Draws, Layout
 from rvjax.models._latent.base import LatentModel

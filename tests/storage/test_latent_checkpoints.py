@@ -13,7 +13,7 @@ from truth import DATA, assert_near, assert_same, key
 import rvjax
 from benchmarks import latent_examples
 from rvjax._core.status import Status
-from rvjax._inference import refinement as _refinement
+from rvjax._inference import preparing as _refinement
 
 slow = pytest.mark.slow
 RUN = {"num_chains": 4, "num_draws": 200, "num_warmup": 100}
