@@ -9,6 +9,12 @@ from rvjax._core.pytree import Array, namespace
 from rvjax._core.status import Status, flag_if
 
 
+class Approximation(NamedTuple):
+    """Says that draws come from a sampler with no accept step. Their spread is then corrected by their scores."""
+
+    lag_bias: Array  # what may remain in a parameter's mean, in posterior sds
+
+
 class Provenance(NamedTuple):
     """The attributes of an `Estimate` or `Chains` that its warnings follow from."""
 
@@ -16,6 +22,7 @@ class Provenance(NamedTuple):
     details: Mapping[str, Array] = {}
     notes: tuple[str, ...] = ()
     context: tuple[str, ...] = ()
+    approximation: Approximation | None = None
 
     @classmethod
     def of_result(cls, result: Any) -> "Provenance":
@@ -23,7 +30,7 @@ class Provenance(NamedTuple):
             raise ValueError("This holds a batch of results. Take one, with jax.tree.map(lambda x: x[0], result).")
         # Being a summary is a fact about a result's values, and not about its draws.
         context = tuple(word for word in result.context if word != "summary")
-        return cls(result.status, result.details, result.notes, context)
+        return cls(result.status, result.details, result.notes, context, result.approximation)
 
     @classmethod
     def of_divergences(cls, count: Array, context: tuple[str, ...] = ()) -> "Provenance":

@@ -8,6 +8,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.messages import merge_figures
+from rvjax._core.provenance import Approximation
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax._inference.blocks import Scores
@@ -33,6 +34,7 @@ class Batches:
     details: dict[str, Array] = dataclasses.field(default_factory=dict)
     context: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    approximation: Approximation | None = None
     _score_status: int = 0
     _is_biased: bool = False
     _tuning: Tuning | None = None
@@ -53,6 +55,7 @@ class Batches:
         self.sampler_status |= int(chains.status)
         self.context = chains.context
         self.notes = chains.notes
+        self.approximation = chains.approximation
         draws = np.asarray(chains.draws)
         if chains.scores is None:
             self._score(draws)

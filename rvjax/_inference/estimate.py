@@ -166,7 +166,17 @@ def _read_draws(model: Model, draws: Any) -> _Given:
         grid = grid.swapaxes(0, 1)
     source = inheritance.for_new_scores(found.provenance if found and found.provenance else Provenance())
     details = dict(source.details)
-    chains = Chains(grid, None, None, source.status, model.parameter_names, details, source.context, source.notes)
+    chains = Chains(
+        grid,
+        None,
+        None,
+        source.status,
+        model.parameter_names,
+        details,
+        source.context,
+        source.notes,
+        source.approximation,
+    )
     weights = None if found is None or found.weights is None else as_weights(found.weights, shape[:-1])
     return _Given(chains, len(shape) == 3, weights)
 

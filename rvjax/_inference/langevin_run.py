@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from rvjax._core import random
+from rvjax._core.provenance import Approximation
 from rvjax._core.pytree import Array, float_dtype
 from rvjax._core.status import MAX_COLLAPSED_SHARE, MAX_UNCOALESCED, Status
 from rvjax._inference.ensemble import Ensemble, Steps
@@ -165,6 +166,7 @@ class LangevinRun:
                 scores=chains.scores if by_products else None,
                 details={name: np.asarray(x) for name, x in figures.items()},
                 context=("sampled", "model", *model.describe().traits, *self.sampler.traits()),
+                approximation=Approximation(np.asarray(figures["lag_bias"])),
             )
         )
 

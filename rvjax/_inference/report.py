@@ -37,7 +37,7 @@ def report(result: Estimate, batches: Batches, of_parameters: bool) -> Estimate:
         details = {**result.details, "fell_back": result.details["fell_back"] & ~OF_BOUNDS}
         result = dataclasses.replace(result, status=result.status & ~OF_BOUNDS, details=details)
         doubts |= Status.NO_SCORE
-    is_approximate = "langevin" in batches.context
+    is_approximate = batches.approximation is not None
     if is_approximate and plan.uses_sampler_scores:
         doubts |= batches.sampler_status & _BIASES_SCORES
     result = to_plain(result, doubts)
@@ -57,6 +57,7 @@ def report(result: Estimate, batches: Batches, of_parameters: bool) -> Estimate:
         parameter_names=model.parameter_names,
         notes=tuple(dict.fromkeys((*batches.notes, *model.notes(), *model.notes_on(draws)))),
         context=tuple(dict.fromkeys((*result.context, *batches.context, *scoring_context(model, plan.blocks)))),
+        approximation=batches.approximation,
         choices=plan.choices,
     )
     return jax.device_put(with_grid_error(model, with_lag_allowance(result, of_parameters), draws, values))

@@ -6,6 +6,7 @@ from typing import Any, TypeGuard
 import jax
 import numpy as np
 
+from rvjax._core.provenance import Approximation
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax._result.estimate import Estimate
@@ -67,6 +68,10 @@ def _saved_result(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Esti
     }
     if arrays:
         raise ValueError("it holds arrays that its header does not use")
+    if fields.get("approximation") is not None:
+        fields["approximation"] = Approximation(*fields["approximation"])
+    elif "langevin" in fields.get("context", ()):
+        fields["approximation"] = Approximation(fields["details"].get("lag_bias", np.zeros(())))
     result = _KINDS[header["kind"]](**fields)
     _check(result)
     return result

@@ -15,10 +15,10 @@ _FOR_ANY_FUNCTION = 3  # lag widens a posterior by more than it shifts it
 
 
 def with_lag_allowance(result: Estimate, of_parameters: bool = False) -> Estimate:
-    """Adds `details["lag_bias"]`, which is in sds of a parameter's mean, to the error bar."""
-    bias = float(result.details.get("lag_bias", 0)) * (1 if of_parameters else _FOR_ANY_FUNCTION)
-    if not bias:
+    """Adds the bias that approximate draws may have to the error bar."""
+    if result.approximation is None or not result.approximation.lag_bias:
         return result
+    bias = float(result.approximation.lag_bias) * (1 if of_parameters else _FOR_ANY_FUNCTION)
     mcse = jax.tree.map(lambda mcse, sd: np.hypot(mcse, bias * np.asarray(sd)), result.mcse, result.sd)
     return dataclasses.replace(result, mcse=jax.device_put(mcse))
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from rvjax._core.messages import Findings, explain_status
+from rvjax._core.provenance import Approximation
 from rvjax._core.pytree import Array, is_traced
 from rvjax._result import display, export, intervals, views
 from rvjax._result.inputs import Structure
@@ -42,6 +43,7 @@ class Estimate:
         notes: Warnings about the data themselves.
         context: Facts about the call that made this result, which decide what its warnings advise.
         choices: What `estimate` settled before it ran, in sentences. `explain` gives them with the rest.
+        approximation: That of the draws, as in `Chains`. The mcse includes it.
     """
 
     mean: Any
@@ -65,6 +67,7 @@ class Estimate:
     notes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     context: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     choices: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    approximation: Approximation | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -70,4 +70,5 @@ def with_trouble_of(source: Provenance, new: Estimate) -> Estimate:
         status=new.status | source.status,
         notes=tuple(dict.fromkeys((*source.notes, *new.notes))),
         context=tuple(dict.fromkeys((*source.context, *new.context))),
+        approximation=source.approximation or new.approximation,
     )

@@ -27,7 +27,7 @@ def credible(result: Any, level: float) -> np.ndarray:
     if result.weights is not None:
         return np.quantile(rows, tails, axis=0, weights=np.ravel(result.weights), method="inverted_cdf")
     ends = np.quantile(rows, tails, axis=0)
-    if "langevin" not in result.context:
+    if result.approximation is None:
         return ends
     # Approximate draws are a little too wide or narrow, by the factor that has already corrected `sd`.
     centre, spread = rows.mean(0, dtype=float), rows.std(0, dtype=float)

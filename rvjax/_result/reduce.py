@@ -124,7 +124,7 @@ def reduce_variance(
 
 def _as_heir(source: Provenance, result: Estimate, of_parameters: bool) -> Estimate:
     result = inheritance.with_trouble_of(source, result)
-    if is_traced(result) or "langevin" not in result.context:
+    if is_traced(result) or result.approximation is None:
         return result
     return with_lag_allowance(result if result.details["fell_back"] else with_corrected_sd(result), of_parameters)
 

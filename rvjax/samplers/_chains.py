@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from rvjax._core.messages import Findings, messages
+from rvjax._core.provenance import Approximation
 from rvjax._core.pytree import Array
 from rvjax._core.status import MAX_COLLAPSE_RATE, MAX_DENSITY_ROUNDING, Status
 
@@ -24,6 +25,7 @@ class Chains:
         details: The figures that the checks measured.
         context: Facts about the call, which decide what the warnings advise.
         notes: Warnings about the model and its data.
+        approximation: None for exact draws. Otherwise its `lag_bias` is the bias to allow for in a mean, in sds.
     """
 
     draws: Array
@@ -34,6 +36,7 @@ class Chains:
     details: dict[str, Array] = dataclasses.field(default_factory=dict)
     context: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     notes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    approximation: Approximation | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:

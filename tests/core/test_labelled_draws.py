@@ -16,6 +16,7 @@ from scipy import stats
 from truth import assert_agrees
 
 import rvjax
+from rvjax._core.provenance import Approximation
 from rvjax._core.scipy_densities import STANDARD
 from rvjax._core.status import Status
 from rvjax.models._support import as_grid
@@ -90,7 +91,7 @@ def test_reusing_a_result_keeps_its_weights_bounds_and_doubts():
         dataclasses.replace(first, status=flag, details=first.details | {"fell_back": flag}, notes=("Odd.",))
     )
     assert doubted.mean == doubted.plain_mean and doubted.warnings[0] == "Odd." and "too short" in doubted.warnings[1]
-    lagging = again(dataclasses.replace(first, details=first.details | {"lag_bias": 0.1}, context=("langevin",)))
+    lagging = again(dataclasses.replace(first, approximation=Approximation(0.1)))
     assert lagging.mcse > 0.1 * lagging.sd > doubled.mcse
     assert jax.eval_shape(again, first).mean.shape == ()
 

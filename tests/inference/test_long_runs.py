@@ -138,7 +138,7 @@ def test_files_of_every_format_still_open_and_resume(version, context, tmp_path)
 def test_a_network_checkpoint_knows_its_terms(tmp_path):
     def run(weight):
         model = rvjax.models.ERGM(rvjax.datasets.gamaneg(), rvjax.terms.custom("same", lambda a: weight * a.sum()))
-        return open_checkpoint(tmp_path / "run.npz", 30, model, None)
+        return open_checkpoint(tmp_path / "run.npz", 30, model, {}, None)
 
     run(1.0), run(1.0)
     with pytest.raises(ValueError, match="another model"):
@@ -174,9 +174,9 @@ def test_lattice_and_network_checkpoints_of_format_1_resume(name, tmp_path):
 )
 def test_a_checkpoint_knows_settings_that_are_not_among_the_data(pair, tmp_path):
     first, second = pair()
-    open_checkpoint(tmp_path / "run.npz", 30, first, None)
+    open_checkpoint(tmp_path / "run.npz", 30, first, {}, None)
     with pytest.raises(ValueError, match="another model"):
-        open_checkpoint(tmp_path / "run.npz", 30, second, None)
+        open_checkpoint(tmp_path / "run.npz", 30, second, {}, None)
 
 
 @pytest.mark.slow

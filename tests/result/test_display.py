@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import rvjax
+from rvjax._core.provenance import Approximation
 from rvjax._inference import progress
 
 NAMES = tuple(f"coupling[question {k}, $x_{k}^$]" for k in range(80))
@@ -43,7 +44,7 @@ def test_the_interval_is_the_posteriors_and_is_in_every_table():
 
 def test_approximate_draws_are_narrowed_as_their_sd_was(wide):
     values = 1.2 * np.random.default_rng(1).normal(size=(2, 20_000, 1))
-    result = dataclasses.replace(wide, values=values, mean=np.zeros(1), sd=np.ones(1), context=("langevin",))
+    result = dataclasses.replace(wide, values=values, mean=np.zeros(1), sd=np.ones(1), approximation=Approximation(0.0))
     assert_are_quantiles(result.interval(), stats.norm(), values.size)
 
 
