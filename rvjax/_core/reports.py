@@ -1,9 +1,129 @@
-"""Stages hand on named tuples. A result's `details` are made from them at the end, for users to read."""
+"""Stages hand on named tuples. A result's `details` are made from them at the end, for users to read.
 
-from typing import Any, NamedTuple
+A field's name is its released key, and None means that it was not measured.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
+
+from rvjax._core.pytree import Array
+
+Report = TypeVar("Report", bound=NamedTuple)
 
 
-def as_details(*reports: NamedTuple | None) -> dict[str, Any]:
+class SamplerReport(NamedTuple):
+    """What a sampler and its pilot found. It holds for the draws, whatever is done with them."""
+
+    sampler_sweeps: Array | None = None
+    sampler_memory: Array | None = None
+    sampler_collapsed_share: Array | None = None
+    sampler_split_share: Array | None = None
+    sampler_is_short: Array | None = None
+    num_divergent: Array | None = None
+    density_rounding: Array | None = None
+    rounded_share: Array | None = None
+    weight_variance: Array | None = None
+    # Of steps with no accept step.
+    step_size: Array | None = None
+    slowest_noise: Array | None = None
+    lag_bias: Array | None = None
+    stuck_share: Array | None = None
+    is_lost: Array | None = None
+    step_is_short: Array | None = None
+    is_lagging: Array | None = None
+    # Of the model's simulations, which the scores' stage may report too.
+    num_simulations: Array | None = None
+    collapse_rate: Array | None = None
+    heaviest_share: Array | None = None
+    uncoalesced_share: Array | None = None
+
+
+class ScoreReport(NamedTuple):
+    """What was found of the scores, whether a score method or the sampler gave them."""
+
+    score_sweeps: Array | None = None
+    score_memory: Array | None = None
+    score_collapsed_share: Array | None = None
+    score_split_share: Array | None = None
+    score_is_short: Array | None = None
+    num_sweeps: Array | None = None
+    is_persistent: Array | None = None
+    resampling_error: Array | None = None
+    halving_move: Array | None = None
+    unscored_draws: Array | None = None
+    is_transformed: Array | None = None  # for each parameter, whether they were taken in an unconstrained space
+    num_simulations: Array | None = None
+    collapse_rate: Array | None = None
+    heaviest_share: Array | None = None
+    uncoalesced_share: Array | None = None
+
+
+class ModelReport(NamedTuple):
+    """What checks on the model found where the posterior lies."""
+
+    undeclared_edge: Array | None = None
+    euler_error: Array | None = None
+    euler_error_se: Array | None = None
+    num_latent: Array | None = None
+    max_num_latent: Array | None = None
+    simulator_slope: Array | None = None
+    simulator_misfit: Array | None = None
+
+
+class OutputReport(NamedTuple):
+    """The figures from before the fit that have an entry for each output of g."""
+
+    target_mcse: Array | None = None
+    halving_move: Array | None = None
+    euler_error: Array | None = None
+    euler_error_se: Array | None = None
+
+
+class ControlReport(NamedTuple):
+    """What a control chose, and what is needed to read its phi."""
+
+    degree: Array | None = None
+    long_run: Array | None = None
+    penalty: Array | None = None
+    nugget: Array | None = None
+    length_scale: Array | None = None
+    exponents: Array | None = None
+    centre: Array | None = None
+    whitening: Array | None = None
+    damping_centre: Array | None = None
+    damping_spread: Array | None = None
+
+
+class CheckReport(NamedTuple):
+    """What the checks on the draws, the scores and the values of g measured."""
+
+    move_share: Array | None = None
+    parameter_rhat: Array | None = None
+    effective_draws: Array | None = None
+    rounding_units: Array | None = None
+    effective_weights: Array | None = None
+    tail_shape: Array | None = None
+    invalid_tail_shape: Array | None = None
+    score_miss: Array | None = None
+    control_shift: Array | None = None
+    missing_draws: Array | None = None
+    last_draw: Array | None = None
+
+
+class BoundsReport(NamedTuple):
+    """Those that the controls were built for, as flat vectors."""
+
+    low: Array | None = None
+    high: Array | None = None
+
+
+class ReductionReport(NamedTuple):
+    num_chains: Array | None = None
+    num_draws: Array | None = None
+    fell_back: Array | None = None  # the bits of the status that ruled out control variates
+
+
+def as_details(*reports: "NamedTuple | None") -> dict[str, Any]:
     """Their fields by name, the later reports' over the earlier. None is left out, and an inner report is opened."""
     details: dict[str, Any] = {}
     for report in filter(None, reports):
@@ -11,3 +131,8 @@ def as_details(*reports: NamedTuple | None) -> dict[str, Any]:
             if value is not None:
                 details |= as_details(value) if hasattr(value, "_fields") else {name: value}
     return details
+
+
+def read(kind: type[Report], details: Mapping[str, Any]) -> Report:
+    """The inverse of `as_details`, for a result that comes back from a user or a file."""
+    return kind._make(map(details.get, kind._fields))

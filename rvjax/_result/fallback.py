@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, namespace
+from rvjax._core.reports import ReductionReport, as_details
 from rvjax._core.status import Status
 from rvjax._result.estimate import Estimate
 
@@ -38,3 +40,9 @@ def to_plain(result: Estimate, trouble: Array) -> Estimate:
         status=choose(result.status & ~_OF_THE_CONTROLS, result.status) | trouble,
     )
     return jax.device_put(plain)
+
+
+def without_trouble(result: Estimate, bits: int) -> Estimate:
+    """With those bits cleared from its status, and from its reasons for plain means."""
+    cleared = ReductionReport(fell_back=Provenance.of_result(result).doubts() & ~bits)
+    return dataclasses.replace(result, status=result.status & ~bits, details=result.details | as_details(cleared))

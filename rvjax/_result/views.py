@@ -1,9 +1,43 @@
-"""A result's pytrees as flat NumPy arrays."""
+"""A result's pytrees as flat NumPy arrays, and its details as a typed record."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from rvjax._core.provenance import Provenance
+from rvjax._core.pytree import Array
+from rvjax._core.reports import BoundsReport, CheckReport, ControlReport, ReductionReport, ScoreReport, read
+
+
+class Measured(NamedTuple):
+    """What code may decide by, among the details of a single `Estimate`."""
+
+    num_chains: int
+    num_draws: int
+    fell_back: Array  # the bits of the status that ruled out control variates
+    parameter_rhat: Array  # NaN if a saved result lacks it, as is the next
+    effective_draws: Array
+    degree: Array | None
+    bounds: tuple[Array, Array] | None  # those that it was fitted with, as flat vectors
+    is_transformed: Array | None
+
+
+def measured(result: Any) -> Measured:
+    """For a result whose values are known."""
+    sizes, checks = read(ReductionReport, result.details), read(CheckReport, result.details)
+    low, high = read(BoundsReport, result.details)
+    unknown = np.full(len(result.parameter_names), np.nan)
+    return Measured(
+        num_chains=np.asarray(sizes.num_chains).item(),
+        num_draws=np.asarray(sizes.num_draws).item(),
+        fell_back=Provenance.of_result(result).doubts(),
+        parameter_rhat=unknown if checks.parameter_rhat is None else checks.parameter_rhat,
+        effective_draws=unknown if checks.effective_draws is None else checks.effective_draws,
+        degree=read(ControlReport, result.details).degree,
+        bounds=None if low is None or high is None else (low, high),
+        is_transformed=read(ScoreReport, result.details).is_transformed,
+    )
 
 
 def columns(result: Any) -> dict[str, np.ndarray]:
