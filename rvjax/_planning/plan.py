@@ -204,7 +204,7 @@ def _plan_sampling(
         pilot._replace(max_sweeps=_SEGMENT_FACTOR * pilot.max_sweeps) if is_langevin else pilot,
         size,
         sizes.marginal_noise(facts),
-        sizes.first_caution(facts),
+        sizes.first_step_factor(facts),
         sampler.num_sweeps if isinstance(sampler, Langevin) else None,
     )
 

@@ -16,7 +16,7 @@ _MANY_PARAMETERS, _MANY_IF_EXACT = 6, 10
 _MANY_IF_TRACTABLE = 14  # from here gradients pay for their longer compilation
 _MOST_DRAWS = 20_480  # beyond these, only what the fit of the controls needs
 # The posterior of a decay rises steeply on its upper side, so steps are smaller and more of them are needed.
-_CURVED_CAUTION, _CURVED_DRAWS = 0.55, 1.5
+_CURVED_STEP_FACTOR, _CURVED_DRAWS = 0.55, 1.5
 _LARGE_BATCH = 64  # a user's own model with batches this small has some 4,000 variables or more
 
 
@@ -122,9 +122,9 @@ def langevin_sizes(facts: Description, size: int) -> Sizes:
     return Sizes(f"Langevin steps on {suits}", chains, -(-draws // chains), 1, 1, warmup, group)
 
 
-def first_caution(facts: Description) -> float:
+def first_step_factor(facts: Description) -> float:
     """The factor on the usual Langevin step size, before warm-up has met any divergence."""
-    return _CURVED_CAUTION if facts.is_curved else 1.0
+    return _CURVED_STEP_FACTOR if facts.is_curved else 1.0
 
 
 def marginal_noise(facts: Description) -> float:
