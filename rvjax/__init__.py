@@ -3,6 +3,7 @@
 import importlib
 from types import ModuleType
 
+from rvjax import _released as _released
 from rvjax import datasets, latent, models, networks, priors, samplers, scores, summaries, terms
 from rvjax._controls.kernel import Kernel
 from rvjax._controls.neural import Neural

@@ -30,6 +30,7 @@ ALLOWED = {
     "networks": MODELS | {"_networks", "_pilot", "_planning"},
     "plots": {"_core", "_inputs", "_result", "_inference", "latent", "networks", "summaries"},
     "_self_check": MODELS | {"datasets", "estimate", "samplers"},
+    "_released": STRATEGIES | {"_planning", "_inference", "_storage"},
     "latent": MODELS | {"_inputs", "_inference"},
 }
 # `Sampler.kernel` is an entry point that users call as a method.

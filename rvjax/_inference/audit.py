@@ -12,6 +12,7 @@ from rvjax._core.status import Status
 from rvjax._pilot.consistency import judge_simulator, simulate_at
 from rvjax._pilot.length import choose_length
 from rvjax._planning.plan import Plan
+from rvjax.models._base import prior_reach
 from rvjax.samplers._chains import Chains
 from rvjax.samplers._start import first_guess, near_guess
 
@@ -46,7 +47,9 @@ def _trial_point(key: Array, model: Any, init: Array | None, sweeps: int) -> np.
     """Just off the start, by the scales of both the prior and the likelihood."""
     guess = first_guess(model, None if init is None else np.atleast_2d(init)[0])
     spreads = np.nan_to_num(simulate_at(key, model, guess, sweeps).std(0))
-    return near_guess(model, guess, np.minimum(model.reach(guess).scale, _LIKELIHOOD_SDS / np.maximum(spreads, 1e-30)))
+    return near_guess(
+        model, guess, np.minimum(prior_reach(model, guess).scale, _LIKELIHOOD_SDS / np.maximum(spreads, 1e-30))
+    )
 
 
 def with_audit(key: Array, model: Any, plan: Plan, chains: Chains) -> Chains:

@@ -13,7 +13,7 @@ from rvjax._core import random
 from rvjax._core.batching import map_in_batches
 from rvjax._core.derivatives import without_derivative, zero_with_jacobians
 from rvjax._core.pytree import Array, full_precision
-from rvjax.models._base import Model
+from rvjax.models._base import Model, hidden_tracers
 from rvjax.models._gibbs import GibbsModel
 from rvjax.priors import Flat
 
@@ -40,7 +40,7 @@ _THIRD = (
 def likelihood_slope(key: Array, model: Model, thetas: jax.Array, count: int, sweeps: Array) -> jax.Array:
     """Zeros that give scores, simulated at `stop_gradient(thetas)`, their derivative: an unbiased Hessian."""
     likelihood = without_derivative(model._replace(prior=Flat()), _IN_DATA)
-    without_derivative(likelihood.hidden_tracers(), _IN_DATA)
+    without_derivative(hidden_tracers(likelihood), _IN_DATA)
     if not isinstance(likelihood, GibbsModel):
         return jnp.zeros_like(without_derivative(thetas, _OF_LATENTS))
     batch = max(model.describe().batch_size, 2)

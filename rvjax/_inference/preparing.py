@@ -14,7 +14,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._inference.sampling import pilot_draws
 from rvjax._planning import growth
-from rvjax.models._base import Model
+from rvjax.models._base import Model, hidden_tracers
 from rvjax.models._discretisation import SIGMAS, TOLERANCE, Discretisation, Grid, Origin
 
 _KEY = np.zeros(2, np.uint32)
@@ -31,7 +31,7 @@ class Prepared(NamedTuple):
 
 def prepared(model: AnyModel, samples: bool = False) -> AnyModel:
     """With the choices of its own pilots made, for a call that has no checkpoint."""
-    if model.hidden_tracers():  # no pilot can read its results
+    if hidden_tracers(model):  # no pilot can read its results
         return model
     return cast(AnyModel, prepare(model, None, samples).model)
 

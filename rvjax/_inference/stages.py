@@ -25,7 +25,7 @@ from rvjax._inference.runs import start_run
 from rvjax._inference.scoring import score_on_host, tune_scoring
 from rvjax._planning.plan import Request, make_plan
 from rvjax._storage.archive import FilePath
-from rvjax.models._base import Model, any_theta, check_model
+from rvjax.models._base import Model, any_theta, check_model, hidden_tracers
 from rvjax.models._support import as_grid
 from rvjax.samplers._base import Sampler
 from rvjax.samplers._chains import Chains
@@ -121,7 +121,7 @@ def score(
         progress: As in `sample`.
     """
     check_model(model)
-    traced = is_staging() or is_traced(key, model, draws) or bool(model.hidden_tracers())
+    traced = is_staging() or is_traced(key, model, draws) or bool(hidden_tracers(model))
     (grid, shape), (tune_key, run_key) = as_grid(model, draws, traced, by_chain=False), split(as_key(key), 2)
     if not is_traced(model):  # a traced one keeps the grid that it came with
         model = prepared(model)
@@ -143,7 +143,7 @@ def check_eager(name: str, key: Any, model: Any, g: Any = None) -> None:
     as_key(key)
     check_model(model)
     in_g = closed_over(g, any_theta(len(model.parameter_names))) if callable(g) else []
-    if is_staging() or is_traced(key, model) or model.hidden_tracers() or in_g:
+    if is_staging() or is_traced(key, model) or hidden_tracers(model) or in_g:
         raise TypeError(
             f"{name} makes choices on the host and cannot run under jit, vmap or grad. Call it outside them, in a "
             f"Python loop for many data sets: models of one shape share their compiled code. Inside them you can use "

@@ -14,6 +14,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.devices import map_on_cores
 from rvjax._core.pytree import Array, float_dtype, full_precision
+from rvjax.models._base import prior_reach
 from rvjax.models._gibbs import GibbsModel
 
 _MAX_DIRECTIONS = 4  # more parameters share them
@@ -76,7 +77,7 @@ def judge_simulator(key: Array, model: GibbsModel, theta: np.ndarray, sweeps: in
     groups = np.arange(len(theta)) % _MAX_DIRECTIONS
     each = count // (groups.max() + 1)
     statistics = simulate_at(random.fold_in(key, _MAX_DIRECTIONS), model, theta, sweeps)
-    room = _MAX_SHARE * np.minimum(np.maximum(np.abs(theta), 1), model.reach(theta).edge)
+    room = _MAX_SHARE * np.minimum(np.maximum(np.abs(theta), 1), prior_reach(model, theta).edge)
     spreads = np.maximum(np.nan_to_num(statistics.std(0)), 1e-30)
 
     def test(group: int) -> tuple[float, float]:

@@ -109,18 +109,6 @@ class Model(Pytree, abc.ABC):
         """Where the search for a start begins, if the user said so."""
         return self._init
 
-    def guess_inside(self) -> tuple[np.ndarray, np.ndarray]:
-        """Its `init`, moved inside the bounds where it is not, and how far from there the prior allows."""
-        low, high = (np.asarray(bound, float) for bound in self.box())
-        margin, guess = np.minimum((high - low) / 2, 1), self._init
-        centre = np.where((low < guess) & (guess < high), guess, np.clip(guess, low + margin, high - margin))
-        edge, scale = self.reach(centre)
-        return centre, np.minimum(edge, _PRIOR_SCALES * scale)
-
-    def reach(self, centre: np.ndarray) -> Reach:
-        """How far from a point the prior ends, and its scale there."""
-        return measure_reach(self.prior, self.box(), np.asarray(centre, float))
-
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array | None:
         """A cheap smooth stand-in, such as the pseudo-likelihood. It only places the start."""
         return None
@@ -134,11 +122,6 @@ class Model(Pytree, abc.ABC):
     def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array | None:
         """Numbers that depend on all of the user's functions, by which a checkpoint tells this model from another."""
         return None
-
-    def hidden_tracers(self) -> list[Any]:
-        """The values of an enclosing `jit`, `vmap` or `grad` that it uses, such as those its functions close over."""
-        key, theta = jax.ShapeDtypeStruct((2,), np.uint32), any_theta(len(self.parameter_names))
-        return closed_over(lambda words, point: (self.prior.log_prob(point), self.probe(words, point)), key, theta)
 
     def former(self) -> "Model":
         """The model as checkpoints of format 1 knew it, without the faster paths that it has gained since."""
@@ -190,6 +173,28 @@ def check_model(model: Any) -> None:
             f"model must come from rvjax.models, but it is a {type(model).__name__}. Wrap a model of your "
             f"own in rvjax.models.GibbsRandomField or rvjax.models.LatentVariable."
         )
+
+
+def hidden_tracers(model: Model) -> list[Any]:
+    """The values of an enclosing `jit`, `vmap` or `grad` that it uses, such as those its functions close over."""
+    key = jax.ShapeDtypeStruct((2,), np.uint32)
+    theta = any_theta(len(model.parameter_names))
+    return closed_over(lambda words, point: (model.prior.log_prob(point), model.probe(words, point)), key, theta)
+
+
+def prior_reach(model: Model, centre: np.ndarray) -> Reach:
+    """How far from a point the prior ends, and its scale there."""
+    return measure_reach(model.prior, model.box(), np.asarray(centre, float))
+
+
+def guess_inside(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Its `init`, moved inside the bounds where it is not, and how far from there the prior allows."""
+    low, high = (np.asarray(bound, float) for bound in model.box())
+    margin = np.minimum((high - low) / 2, 1)
+    guess = np.asarray(model._init)
+    centre = np.where((low < guess) & (guess < high), guess, np.clip(guess, low + margin, high - margin))
+    edge, scale = prior_reach(model, centre)
+    return centre, np.minimum(edge, _PRIOR_SCALES * scale)
 
 
 def any_theta(size: int) -> jax.ShapeDtypeStruct:

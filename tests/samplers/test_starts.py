@@ -10,6 +10,7 @@ import rvjax
 from rvjax import models, priors, samplers
 from rvjax._inference.audit import audit_start
 from rvjax._planning.plan import Request, make_plan
+from rvjax.models._base import prior_reach
 from rvjax.samplers._start import first_guess
 
 KEY = np.zeros(2, np.uint32)
@@ -22,7 +23,7 @@ def above_three(theta):
 
 def test_the_reach_is_the_priors_scale_and_edge():
     each = [priors.Normal(0, 1e-4), priors.Uniform(-0.25, 9), lambda x: jnp.where(x < 0.01, 0.0, -jnp.inf)]
-    edge, scale = models.Tractable(jnp.sum, np.zeros(3), prior=each).reach(np.zeros(3))
+    edge, scale = prior_reach(models.Tractable(jnp.sum, np.zeros(3), prior=each), np.zeros(3))
     assert 0.5e-4 <= scale[0] <= 1e-4 and np.isinf(scale[1:]).all()
     assert edge[0] == np.inf and edge[1] == 0.25 and 0.005 <= edge[2] < 0.01
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from rvjax._core.compilation import QuickJit
 from rvjax._core.pytree import Array, float_dtype, full_precision
+from rvjax.models._base import guess_inside
 from rvjax.models._discretisation import TOLERANCE
 from rvjax.models._latent.base import MAX_EXIT_SHARE
 from rvjax.models._series.guide import Guide, Path, approximate, log_densities
@@ -99,7 +100,7 @@ def _has_derivatives(model: "Series", theta: np.ndarray, path: Path) -> bool:
 
 class Pilot:
     def __init__(self, model: "Series") -> None:
-        self.anchor, room = model.guess_inside()
+        self.anchor, room = guess_inside(model)
         width = np.minimum(np.where(self.anchor == 0, 1, np.abs(self.anchor)), room)
         self.start, self.generator = Cloud(np.zeros(len(room)), np.diag(0.1 * width)), np.random.default_rng(0)
         self.model, self.guided = model, model

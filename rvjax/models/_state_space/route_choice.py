@@ -11,6 +11,7 @@ from jax.errors import TracerArrayConversionError, UnexpectedTracerError
 from rvjax._core import random
 from rvjax._core.compilation import QuickJit
 from rvjax._core.pytree import float_dtype, full_precision, is_traced
+from rvjax.models._base import guess_inside
 from rvjax.models._latent.particle_filter import run_filter
 from rvjax.models._state_space.routes import Mask, Route, flatten, merge, shape_like
 from rvjax.models._state_space.state_support import Sample, read_support
@@ -79,7 +80,7 @@ def _as_mask(flags: np.ndarray) -> Mask:
 
 def _trial_points(model: "StateSpace") -> tuple[np.ndarray, np.ndarray]:
     """Four values of theta inside the bounds, and a short step from each."""
-    centre, room = model.guess_inside()
+    centre, room = guess_inside(model)
     wide = np.minimum(np.maximum(np.abs(centre), 1), room)
     # The narrow points keep each sign, for a scale parameter whose prior declares no bound.
     narrow = np.where(centre == 0, wide, np.minimum(wide, np.abs(centre)))
