@@ -20,7 +20,7 @@ from rvjax._core.messages import Findings, messages
 from rvjax._core.pytree import float_dtype, full_precision
 from rvjax._core.status import Status
 from rvjax._inference.monitor import Monitor
-from rvjax._inference.preparing import prepared
+from rvjax._inference.preparing import notes_at, prepared
 from rvjax._inference.progress import with_bar
 from rvjax._inference.report import scoring_context
 from rvjax._inference.runs import start_run
@@ -190,7 +190,7 @@ def _by_particles(
     return Evidence(
         float(log_weights.max() + np.log(weights.mean())),
         float(weights.std(ddof=1) / weights.mean() / len(points) ** 0.5),
-        model.notes() + model.notes_on(rows) + messages(status, findings),
+        notes_at(model, rows) + messages(status, findings),
     )
 
 

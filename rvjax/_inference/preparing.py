@@ -46,6 +46,11 @@ def prepare(model: Model, recorded: dict[str, Any] | None, samples: bool) -> Pre
     return Prepared(model, choices, model.choices_in_words())
 
 
+def notes_at(model: Model, draws: np.ndarray) -> tuple[str, ...]:
+    """The warnings that follow from its data, and from posterior draws shaped (draws, parameters)."""
+    return model.notes() + model.notes_on(draws)
+
+
 def _settle_grid(space: Discretisation, recorded: dict[str, Any] | None, samples: bool) -> None:
     if recorded is not None:
         saved = tuple(recorded.get("grid", space.unrecorded))

@@ -10,6 +10,8 @@ from rvjax._core.messages import Findings, merge_figures
 from rvjax._core.provenance import resample
 from rvjax._core.status import OF_BOUNDS, Status
 from rvjax._inference.batches import Batches
+from rvjax._inference.preparing import notes_at
+from rvjax._pilot.euler_error import measure_euler_error
 from rvjax._planning.plan import Blocks
 from rvjax._result import views
 from rvjax._result.approximate import with_corrected_sd, with_lag_allowance
@@ -17,6 +19,7 @@ from rvjax._result.estimate import Estimate
 from rvjax._result.fallback import to_plain
 from rvjax.models._base import Model
 from rvjax.models._discretisation import Origin
+from rvjax.models._filtered import open_grid
 from rvjax.models._support import find_undeclared_edge
 from rvjax.samplers._chains import Chains
 
@@ -55,7 +58,7 @@ def report(result: Estimate, batches: Batches, of_parameters: bool) -> Estimate:
         details=details,
         names=model.parameter_names if of_parameters else result.names,
         parameter_names=model.parameter_names,
-        notes=tuple(dict.fromkeys((*batches.notes, *model.notes(), *model.notes_on(draws)))),
+        notes=tuple(dict.fromkeys((*batches.notes, *notes_at(model, draws)))),
         context=tuple(dict.fromkeys((*result.context, *batches.context, *scoring_context(model, plan.blocks)))),
         approximation=batches.approximation,
         choices=plan.choices,
@@ -65,9 +68,9 @@ def report(result: Estimate, batches: Batches, of_parameters: bool) -> Estimate:
 
 def with_grid_error(model: Model, result: Result, draws: np.ndarray, values: np.ndarray) -> Result:
     """For draws (draws, parameters) and the result's outputs at each."""
-    if (space := model.discretisation()) is None:
+    if (space := open_grid(model)) is None:
         return result
-    error = space.error(draws, values)
+    error = measure_euler_error(model, draws, values)
     details: dict = {"num_latent": np.int32(min(space.grid) - 1), "max_num_latent": np.int32(max(space.grid) - 1)}
     details |= {"euler_error": error.value, "euler_error_se": error.standard_error}
     status = result.status | int(Status.DISCRETISATION * error.is_too_large())
@@ -80,6 +83,6 @@ def scoring_context(model: Model, blocks: Blocks) -> tuple[str, ...]:
 
 def scoring_trouble(model: Model, blocks: Blocks, status: int = 0, figures: dict | None = None) -> tuple[int, Findings]:
     """The status and findings of scores at points that may lie anywhere, so that a grid's error is its pilot's."""
-    is_capped = (space := model.discretisation()) is not None and space.origin == Origin.CAPPED_PILOT
+    is_capped = (space := open_grid(model)) is not None and space.origin == Origin.CAPPED_PILOT
     status |= Status.DISCRETISATION * is_capped | Status.NO_SCORE * (not model.describe().has_score)
     return status, Findings(figures or {}, scoring_context(model, blocks))

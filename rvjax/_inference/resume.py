@@ -15,6 +15,7 @@ from rvjax._storage import archive
 from rvjax._storage.archive import FilePath
 from rvjax._storage.checkpoint import Checkpoint, Identity
 from rvjax.models._base import Model
+from rvjax.models._filtered import as_built
 from rvjax.samplers import Exchange, Hamiltonian, Langevin, Metropolis
 from rvjax.samplers._start import near_guess
 
@@ -77,7 +78,7 @@ def open_checkpoint(
     theta = near_guess(model, init)
     settings |= {"init": init, "model": model.describe().variant}
     described = {name: digest(x) if isinstance(x, np.ndarray) else repr(x) for name, x in settings.items()}
-    built = model.untuned()
+    built = as_built(model)
     identity = Identity(model.parameter_names, digest(built), np.asarray(_probe(built, theta)), described)
     checkpoint = Checkpoint(path, identity, interval, choices)
     if "grid" in checkpoint.choices and "grid" not in choices:

@@ -17,7 +17,7 @@ from rvjax._inference.audit import with_audit
 from rvjax._inference.blocks import score_in_program
 from rvjax._inference.monitor import Monitor
 from rvjax._inference.opening import open_call
-from rvjax._inference.preparing import prepared
+from rvjax._inference.preparing import notes_at, prepared
 from rvjax._inference.progress import with_bar
 from rvjax._inference.report import scoring_trouble, with_grid_error
 from rvjax._inference.resume import deciding_settings
@@ -90,7 +90,7 @@ def sample(
     if not model.describe().has_score:
         chains = dataclasses.replace(chains, scores=None)
     rows = np.concatenate(np.asarray(chains.draws))
-    chains = dataclasses.replace(chains, notes=model.notes() + model.notes_on(rows))
+    chains = dataclasses.replace(chains, notes=notes_at(model, rows))
     return with_grid_error(model, chains, rows, rows)
 
 
