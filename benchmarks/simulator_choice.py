@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from benchmarks.harness import Row, figure, first_and_best, isolated, timed
+from rvjax.models._base import Family
 
 _SIDE, _COUPLING = 128, 0.4313
 _GWESP = "edges + gwesp(0.25, fixed=TRUE)"
@@ -121,7 +122,7 @@ def network_rates() -> list[tuple[float, float, bool]]:
         rates = (
             _effective_per_second(*_trace(*run)) for run in ((dense, theta, 32, 1, 40), (scalar, theta, 4, 1, 600))
         )
-        rows.append((*rates, chosen.describe().family == "sparse network"))
+        rows.append((*rates, chosen.describe().family is Family.SPARSE_NETWORK))
     return rows
 
 

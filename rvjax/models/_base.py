@@ -1,6 +1,7 @@
 """What every model has, whichever way its likelihood is intractable."""
 
 import abc
+import enum
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -21,10 +22,23 @@ from rvjax.priors import as_prior
 _PRIOR_SCALES = 10  # the room that trial points are given, of which they take a tenth or a few
 
 
+class Family(enum.Enum):
+    """The kinds of model that `rvjax._planning.sizes` has measured sizes for."""
+
+    LATTICE = enum.auto()
+    NETWORK = enum.auto()
+    SPARSE_NETWORK = enum.auto()
+    ITEMS = enum.auto()
+    FILTER = enum.auto()
+    GUIDED_FILTER = enum.auto()
+    LATENT_GROUPS = enum.auto()
+    CLOSED_FORM = enum.auto()
+
+
 class Description(NamedTuple):
     """Facts about a model, from which the planner decides. They follow from shapes and settings, never from values."""
 
-    family: str = ""  # one that `rvjax._planning.sizes` has measured sizes for
+    family: Family | None = None  # any other model gets general sizes
     is_tractable: bool = False  # whether `rough_log_likelihood` is the true one
     simulates_on_request: bool = False  # whether a call that sets how to simulate is planned as if it were not
     is_exact: bool = False  # whether one sweep gives an exact draw from any state

@@ -9,7 +9,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_finite
 from rvjax._core.pytree import Array
-from rvjax.models._base import Description
+from rvjax.models._base import Description, Family
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.priors import Flat
 
@@ -54,7 +54,7 @@ class Exponential(GibbsModel):
         return rate, self._count * float(np.log(rate[0]) - 1)
 
     def describe(self) -> Description:
-        return Description("closed form", is_exact=True, batch_size=2**14, variant=f"{self._count} observations")
+        return Description(Family.CLOSED_FORM, is_exact=True, batch_size=2**14, variant=f"{self._count} observations")
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         return _ExponentialSimulator(key, thetas, self._count)

@@ -19,7 +19,7 @@ from rvjax._networks.terms.bitgraph import pack_both, unpack
 from rvjax._networks.terms.formula import Formula
 from rvjax._networks.terms.specification import BARRIER, specify
 from rvjax._networks.terms.statistics import Reach, Statistic, with_first_decays
-from rvjax.models._base import Description
+from rvjax.models._base import Description, Family
 from rvjax.models._ergm import costs, pairs
 from rvjax.models._ergm.curves import Curves
 from rvjax.models._ergm.dense import DenseGraphs
@@ -225,7 +225,7 @@ class ERGM(GibbsModel):
         cost = costs.dense_sweep(len(self._space.data[0]), len(self._space.data), self._reach)
         batch = 32 if self._is_sparse or cost > 5e5 else int(np.clip(2 ** np.round(np.log2(1e6 / cost)), 128, 512))
         return Description(
-            "sparse network" if self._is_sparse else "network",
+            Family.SPARSE_NETWORK if self._is_sparse else Family.NETWORK,
             is_tractable=self._reach == Reach.NOTHING or self._pairs is not None,
             simulates_on_request=self._pairs is not None,
             is_exact=self._reach == Reach.NOTHING and not self._is_sparse,

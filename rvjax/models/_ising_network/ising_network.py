@@ -8,7 +8,7 @@ import numpy as np
 
 from rvjax._core.pytree import float_dtype, take
 from rvjax._core.remarks import Remark
-from rvjax.models._base import Description
+from rvjax.models._base import Description, Family
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._ising_network.enumeration import Enumeration, count_completions
 from rvjax.models._ising_network.packed import Answers, PackedAnswers
@@ -91,7 +91,7 @@ class IsingNetwork(GibbsModel):
     def describe(self) -> Description:
         answers, is_enumerated = 32 * self._answers.yes.size, self._enumeration is not None
         return Description(
-            "items",
+            Family.ITEMS,
             is_tractable=is_enumerated,
             simulates_on_request=is_enumerated,
             sweep_cost=(1 + len(self._items) / 16) * answers,

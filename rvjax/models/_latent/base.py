@@ -16,7 +16,7 @@ from rvjax._core import random
 from rvjax._core.pytree import Array
 from rvjax._core.remarks import Remark
 from rvjax._inputs.axes import Axis
-from rvjax.models._base import Description, Model
+from rvjax.models._base import Description, Family, Model
 
 MAX_EXIT_SHARE = 2e-3
 
@@ -123,7 +123,7 @@ class LatentModel(Model):
     def describe(self) -> Description:
         # A draw split over batches repeats its burn-in in each, so a batch holds a usual K whole.
         batch = int(np.clip(2**18 // (self.num_groups() * self.group_size()), 4 if self.is_filter() else 128, 1024))
-        family = "filter" if self.is_filter() else "latent groups"
+        family = Family.FILTER if self.is_filter() else Family.LATENT_GROUPS
         return Description(family, batch_size=batch, traits=("latent", *["filter"] * self.is_filter()))
 
     def likelihood_score(self, theta: jax.Array, keys: jax.Array, log_weights: jax.Array, pathwise: bool) -> jax.Array:

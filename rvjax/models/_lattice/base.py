@@ -8,7 +8,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.pytree import Array
-from rvjax.models._base import Description
+from rvjax.models._base import Description, Family
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._lattice.colouring import Colouring
 from rvjax.models._lattice.geometry import Geometry
@@ -23,7 +23,7 @@ class LatticeModel(GibbsModel):
     def describe(self) -> Description:
         sites = self._geometry.cells.size
         batch = 32 * int(np.clip(2**12 // sites, 1, 16))
-        return Description("lattice", sweep_cost=2.0 * sites, batch_size=batch, num_origins=3)
+        return Description(Family.LATTICE, sweep_cost=2.0 * sites, batch_size=batch, num_origins=3)
 
 
 def with_empty_slot(values: Array) -> jax.Array:

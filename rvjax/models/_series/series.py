@@ -14,7 +14,7 @@ from rvjax._core.checks import as_count
 from rvjax._core.pytree import Array, float_dtype, take
 from rvjax._core.remarks import Memo, Remark
 from rvjax._inputs.series import Rows
-from rvjax.models._base import Description
+from rvjax.models._base import Description, Family
 from rvjax.models._latent.base import LatentModel, Weights
 from rvjax.models._latent.particle_filter import Generation, average_lineages, draw_lineage, summarise
 from rvjax.models._series import pilot
@@ -131,7 +131,7 @@ class Series(LatentModel):
 
     def describe(self) -> Description:
         facts = super().describe()._replace(has_score=self._has_score)
-        return facts if self._guide is None else facts._replace(family="guided filter")
+        return facts if self._guide is None else facts._replace(family=Family.GUIDED_FILTER)
 
     # The pilot's choices.
 
