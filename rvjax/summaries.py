@@ -54,7 +54,7 @@ def _reduce(
         values,
         control=control,
         weights=None if result.weights is None else views.per_draw(result, result.weights)[..., 0],
-        bounds=inheritance.bounds(result),
+        bounds=views.measured(result).bounds,
         has_chains=True,
     )
     new = inheritance.with_trouble_of(Provenance.of_result(result), new)
@@ -71,7 +71,8 @@ def _reduce(
 
 def _notes_on_space(result: Estimate) -> tuple[str, ...]:
     """NumPyro's unconstrained draws have the names of its sites, so their summaries would pass for the sites' own."""
-    names = list(itertools.compress(result.parameter_names, np.asarray(result.details.get("is_transformed", ()))))
+    chosen = views.measured(result).is_transformed
+    names = [] if chosen is None else list(itertools.compress(result.parameter_names, np.asarray(chosen)))
     note = (
         f"These summaries are of unconstrained values, such as logs, for {textwrap.shorten(', '.join(names), 100)}. "
         f"For the sites themselves, use the result's sd and interval(), or pass a g to from_numpyro."
@@ -94,11 +95,10 @@ def sd(result: Estimate, *, control: Control = Polynomial()) -> Estimate:
     """
     squares = _centred(result, control) ** 2
     rough = np.sqrt((views.weights(result) * squares).mean((0, 1)))
+    names = [f"sd({name})" for name in result.parameter_names]
     # Averaging the root's tangent is a Newton step, and its mcse is the delta method's.
     for _ in range(2):
-        spread = _reduce(
-            result, (squares / rough + rough) / 2, control, [f"sd({name})" for name in result.parameter_names]
-        )
+        spread = _reduce(result, (squares / rough + rough) / 2, control, names)
         rough = np.maximum(np.asarray(spread.mean), rough / 10)
     return spread
 
@@ -110,13 +110,9 @@ def covariance(result: Estimate, *, control: Control = Polynomial()) -> Estimate
         result: Of `estimate`, `reduce_variance` or an adapter.
         control: As in `reduce_variance`.
     """
-    centred, names = _centred(result, control), result.parameter_names
-    return _reduce(
-        result,
-        centred[..., None] * centred[..., None, :],
-        control,
-        [f"cov({a}, {b})" for a in names for b in names],
-    )
+    centred = _centred(result, control)
+    names = [f"cov({a}, {b})" for a in result.parameter_names for b in result.parameter_names]
+    return _reduce(result, centred[..., None] * centred[..., None, :], control, names)
 
 
 def _allow_for_rarity(estimate: Estimate, hits: Any) -> Estimate:
@@ -160,7 +156,7 @@ def _versus_plain(
 ) -> Estimate:
     """Reduces `values`, and reports the gain over the usual estimator, which averages `plain`."""
     better, usual = (_reduce(result, array, control, names, True, allows_for_lag=False) for array in (values, plain))
-    if doubts := int(inheritance.doubts(better)):  # `values` hold scores of their own
+    if doubts := int(views.measured(better).fell_back):  # `values` hold scores of their own
         return with_lag_allowance(dataclasses.replace(to_plain(usual, doubts), details=better.details))
     ratio = np.asarray(usual.sd) ** 2 / np.maximum(np.asarray(better.sd) ** 2, 1e-30)
     both = dataclasses.replace(
@@ -193,9 +189,8 @@ def cdf(result: Estimate, points: Any, *, control: Control = Polynomial()) -> Es
     """
     points = _as_points(result, points)
     plain, smooth = Marginals(result).cdf(points)
-    return _allow_for_rarity(
-        _versus_plain(result, smooth, plain, control, _labels(result, "P({} <= {})", points)), plain
-    )
+    names = _labels(result, "P({} <= {})", points)
+    return _allow_for_rarity(_versus_plain(result, smooth, plain, control, names), plain)
 
 
 def density(
@@ -219,8 +214,8 @@ def density(
     # Far in a tail a handful of draws decide the value, and their spread is no guide to its error.
     below = (_draws(result)[:, :, None] <= points)[..., chosen]
     sparse = np.minimum(*(_effective_count(views.weights(result), side) for side in (below, ~below))) < 30
-    cautious = np.maximum(curve.mcse, np.hypot(curve.plain_mcse, curve.mean - curve.plain_mean))
-    return dataclasses.replace(curve, mcse=np.where(sparse, cautious, curve.mcse))
+    widened = np.maximum(curve.mcse, np.hypot(curve.plain_mcse, curve.mean - curve.plain_mean))
+    return dataclasses.replace(curve, mcse=np.where(sparse, widened, curve.mcse))
 
 
 def quantiles(
@@ -233,10 +228,8 @@ def quantiles(
         probabilities: Each must leave at least five draws in either tail.
         control: As in `reduce_variance`.
     """
-    draws, levels = (
-        _draws(result),
-        np.atleast_1d(as_finite("probabilities", np.asarray(probabilities))).astype(float),
-    )
+    draws = _draws(result)
+    levels = np.atleast_1d(as_finite("probabilities", np.asarray(probabilities))).astype(float)
     least = 5 / draws[..., 0].size
     if levels.ndim != 1 or (np.minimum(levels, 1 - levels) < least).any():
         raise ValueError(f"With these draws, probabilities must lie from {least:.2g} to {1 - least:.6g}, not {levels}.")

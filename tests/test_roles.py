@@ -15,6 +15,7 @@ from truth import assert_agrees, key
 
 import rvjax
 from rvjax._controls.base import Control, Fit
+from rvjax._core.reports import ControlReport
 from rvjax.models._base import Description, Model
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._latent.base import LatentModel
@@ -88,7 +89,7 @@ class HalfTheScore(Control):
         controlled = (
             problem.values + (problem.values / (problem.draws - problem.draws.mean())).mean() * problem.scores / 2
         )
-        return Fit(controlled, controlled, jnp.ones((1, 1)), {})
+        return Fit(controlled, controlled, jnp.ones((1, 1)), ControlReport())
 
 
 @pytest.mark.parametrize(

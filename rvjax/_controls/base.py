@@ -7,6 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from rvjax._core.reports import ControlReport
+
 
 class Problem(NamedTuple):
     """One row per draw, chain after chain."""
@@ -51,7 +53,7 @@ class Fit(NamedTuple):
     controlled: jax.Array  # (rows, outputs): g plus its control variate
     held_out: jax.Array  # the same, with each row left out of the fit that controls it
     phi: jax.Array  # (terms, outputs)
-    details: dict[str, jax.Array]
+    report: ControlReport
     jackknife: jax.Array | None = None  # (outputs,): the mean's variance over refits
     allowance: jax.Array | None = None  # (outputs,): the variance to add for extreme draws that the run missed
     invalid: jax.Array | None = None  # (parameters,): the Pareto shape of each tail too heavy for it, else 0

@@ -11,7 +11,8 @@ import numpy as np
 from rvjax._controls.base import Problem
 from rvjax._controls.damping import DAMPED_FROM, Damping
 from rvjax._core.checks import check_memory
-from rvjax._core.pytree import Array, take
+from rvjax._core.pytree import take
+from rvjax._core.reports import ControlReport
 
 MAX_TERMS = 3000
 
@@ -25,10 +26,8 @@ def count_terms(size: int, degree: int, interactions: int | None = None) -> int:
 def check_basis(size: int, degree: int, interactions: int | None, rows_at_once: int) -> int:
     """The number of terms, if they fit in memory."""
     terms = count_terms(size, degree, interactions)
-    basis, fix = (
-        f"A polynomial of degree {degree} in {size} parameter(s)",
-        "Lower the degree, set interactions=1, or use Polynomial().",
-    )
+    basis = f"A polynomial of degree {degree} in {size} parameter(s)"
+    fix = "Lower the degree, set interactions=1, or use Polynomial()."
     if terms > MAX_TERMS:
         raise ValueError(f"{basis} has {terms:,} terms, too many for memory; the limit is {MAX_TERMS:,}. {fix}")
     check_memory(basis, 4 * terms * rows_at_once, fix)
@@ -62,6 +61,13 @@ class Basis:
         """What `design` needs to be valid in this problem's tails."""
         return Damping.of(problem) if self.degree >= DAMPED_FROM else None
 
+    def report(self, centre: jax.Array, whitening: jax.Array, damping: Damping | None) -> ControlReport:
+        """What is needed to read phi."""
+        report = ControlReport(exponents=jnp.asarray(self.exponents()), centre=centre, whitening=whitening)
+        if damping is None:
+            return report
+        return report._replace(damping_centre=damping.centre, damping_spread=damping.spread)
+
     def design(self, part: Problem, metric: jax.Array, damping: Damping | None = None) -> jax.Array:
         """(1 + terms, rows): ones, then each control. `metric` weighs each coordinate of the operator."""
         parts, variables = [part], self.variables
@@ -78,8 +84,8 @@ class Basis:
 
         # The operator on each power of each parameter, then the product rule over a monomial's factors.
         powers, images = power(k), metric[None, :, None] * k * ((k - 1) * power(k - 2) * slope + u * power(k - 1))
-        value: Array = 1
-        control: Array = (self.degrees == 0)[:, None].astype(z.dtype)
+        value: jax.Array | int = 1
+        control = jnp.asarray((self.degrees == 0)[:, None], z.dtype)
         for slot, index in enumerate(zip(self.powers, variables, strict=True)):
             factor = take(powers, *index)
             control = value * take(images, *index) + (control * factor if slot else control)

@@ -50,9 +50,6 @@ class Damping(NamedTuple):
             scores=part.scores * spread * stretch + jacobian,
         )
 
-    def details(self) -> dict[str, jax.Array]:
-        return {"damping_centre": self.centre, "damping_spread": self.spread}
-
 
 def too_heavy_for(degree: int, problem: Problem) -> jax.Array | None:
     """The Pareto shape of each tail in which undamped controls of this degree have infinite variance, else 0."""

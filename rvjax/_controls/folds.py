@@ -33,9 +33,8 @@ class Folds(NamedTuple):
         total = self.num_folds * self.batches
         edges = (np.arange(total + 1) * self.num_rows // total).astype(np.int32)
         rows = edges[:-1, None] + np.arange(self.batch_length, dtype=np.int32)
-        return np.minimum(rows, edges[1:, None] - 1).reshape(self.num_folds, -1), (rows < edges[1:, None]).reshape(
-            self.num_folds, -1
-        )
+        ends = edges[1:, None]
+        return np.minimum(rows, ends - 1).reshape(self.num_folds, -1), (rows < ends).reshape(self.num_folds, -1)
 
     def split(self, problem: Problem) -> Problem:
         """Every array with leading axes (folds, rows). Short batches are filled at zero weight."""

@@ -16,7 +16,7 @@ from rvjax._controls.basis import check_basis, monomial_basis
 from rvjax._controls.damping import tail_allowance, tamed, too_heavy_for
 from rvjax._controls.folds import Folds
 from rvjax._core.checks import as_count, check_memory, check_optional_count
-from rvjax._core.pytree import Array
+from rvjax._core.reports import ControlReport
 
 MAX_CENTRES = 4000
 _EXACT_UP_TO, _DEFAULT_CENTRES, _FOLDS = 512, 200, 8
@@ -89,21 +89,15 @@ class Kernel(Control):
             raise ValueError(
                 f"A kernel on {centres:,} centres is past the limit of {MAX_CENTRES:,}. Lower num_centres."
             )
-        check_memory(
-            "The kernel",
-            centres * (num_rows * num_parameters // _FOLDS + 300 * num_outputs),
-            "Lower num_centres.",
-        )
+        entries = centres * (num_rows * num_parameters // _FOLDS + 300 * num_outputs)
+        check_memory("The kernel", entries, "Lower num_centres.")
 
     def solve(self, problem: Problem) -> Fit:
         rows, dtype = len(problem.draws), problem.draws.dtype
         problem = tamed(problem) if self.whiten else problem
         spread = jnp.sqrt(problem.draws.var(0).sum())
-        scales = (
-            _LENGTH_SCALES.astype(dtype) * spread
-            if self.length_scale is None
-            else jnp.full(1, self.length_scale, dtype)
-        )
+        given = self.length_scale
+        scales = _LENGTH_SCALES.astype(dtype) * spread if given is None else jnp.full(1, given, dtype)
         nuggets = shrinkage.ridge_penalties(dtype) if self.nugget is None else np.full(1, self.nugget, dtype)
         form = self._full if self._centres(rows) == rows else self._nystrom
         losses, fits = jax.lax.map(lambda scale: form(problem, scale, nuggets), scales)
@@ -113,10 +107,13 @@ class Kernel(Control):
         shift = 0 if self.cross_fit else problem.mean(fit.controlled) - problem.mean(fit.held_out)
         gaps = jax.vmap(problem.mean)(fits.held_out)[:, 0] - problem.mean(fit.held_out)
         # The rivals are the other length scales, or else the refits.
-        rivals: Array = ((_RIVAL_SHARE * gaps) ** 2).sum(0) / (len(scales) - 1) if len(scales) > 1 else fit.jackknife
-        details = {**fit.details, "length_scale": scales[best]}
-        allowance, invalid = rivals + tail_allowance(problem, fit.held_out), too_heavy_for(self.degree, problem)
-        return fit._replace(controlled=fit.held_out + shift, details=details, allowance=allowance, invalid=invalid)
+        rivals = ((_RIVAL_SHARE * gaps) ** 2).sum(0) / (len(scales) - 1) if len(scales) > 1 else fit.jackknife
+        return fit._replace(
+            controlled=fit.held_out + shift,
+            report=fit.report._replace(length_scale=scales[best]),
+            allowance=jnp.asarray(rivals) + tail_allowance(problem, fit.held_out),
+            invalid=too_heavy_for(self.degree, problem),
+        )
 
     def _polynomial(self, part: Problem) -> jax.Array:
         size = part.draws.shape[1]
@@ -131,9 +128,8 @@ class Kernel(Control):
         inner = stein_kernel(centres, centres, scale, self.order)
         jitter = len(inner) * 10 * float(jnp.finfo(dtype).eps) * jnp.diagonal(inner)
         identity = jnp.eye(len(inner), dtype=dtype)
-        rotation = jax.scipy.linalg.solve_triangular(
-            jnp.linalg.cholesky(inner + jnp.diag(jitter)), identity, lower=True
-        )
+        root = jnp.linalg.cholesky(inner + jnp.diag(jitter))
+        rotation = jax.scipy.linalg.solve_triangular(root, identity, lower=True)
 
         def design(part: Problem) -> jax.Array:
             return jnp.concatenate([self._polynomial(part), rotation @ stein_kernel(centres, part, scale, self.order)])
@@ -141,15 +137,13 @@ class Kernel(Control):
         folds = Folds.of(rows, _FOLDS)
         split = folds.split(problem)
         moments = regression.accumulate(design, split, folds)
-        candidates = shrinkage.solve_path(
-            moments, folds, moments.gram.shape[1] - len(inner), shrinkage.ridge_path(nuggets), False
-        )
+        free = moments.gram.shape[1] - len(inner)
+        candidates = shrinkage.solve_path(moments, folds, free, shrinkage.ridge_path(nuggets), rescale=False)
         loss = regression.held_out_loss(moments, candidates)
         best, coefficients = regression.choose(candidates, loss)
         controlled, held_out, jackknife = regression.apply(design, split, folds, coefficients)
-        return loss.min(0), Fit(
-            controlled, held_out, -coefficients[-1, 1:], {"nugget": jnp.asarray(nuggets)[best]}, jackknife
-        )
+        report = ControlReport(nugget=jnp.asarray(nuggets)[best])
+        return loss.min(0), Fit(controlled, held_out, -coefficients[-1, 1:], report, jackknife)
 
     def _full(self, problem: Problem, scale: jax.Array, nuggets: np.ndarray) -> tuple[jax.Array, Fit]:
         """One saddle-point system for each fold left out, and one for all rows."""
@@ -163,24 +157,15 @@ class Kernel(Control):
 
         def solve(nugget: jax.Array, left_out: jax.Array) -> jax.Array:
             # The first of a repeated draw carries the weight of all its copies, unless one is left out.
-            weight = jnp.where(
-                jnp.tril(same, -1).any(1) | (same & (fold == left_out)[None]).any(1),
-                0,
-                same.astype(dtype) @ problem.weights,
-            )
+            is_dropped = jnp.tril(same, -1).any(1) | (same & (fold == left_out)[None]).any(1)
+            weight = jnp.where(is_dropped, 0, same.astype(dtype) @ problem.weights)
             used = weight > 0
             diagonal = jnp.where(used, nugget / jnp.where(used, weight, 1), 1)
             constraints = jnp.where(used[None], polynomial, 0)
             tiny = -float(jnp.finfo(dtype).eps) * jnp.eye(len(polynomial), dtype=dtype)
-            system = jnp.block(
-                [
-                    [jnp.where(used[:, None] & used[None], kernel, 0) + jnp.diag(diagonal), constraints.T],
-                    [constraints, tiny],
-                ]
-            )
-            return jnp.linalg.solve(
-                system, jnp.pad(jnp.where(used[:, None], problem.values, 0), ((0, len(polynomial)), (0, 0)))
-            )
+            gram = jnp.where(used[:, None] & used[None], kernel, 0) + jnp.diag(diagonal)
+            targets = jnp.pad(jnp.where(used[:, None], problem.values, 0), ((0, len(polynomial)), (0, 0)))
+            return jnp.linalg.solve(jnp.block([[gram, constraints.T], [constraints, tiny]]), targets)
 
         def with_nugget(nugget: jax.Array) -> tuple[jax.Array, Fit]:
             solutions = jax.lax.map(lambda left_out: solve(nugget, left_out), np.arange(_FOLDS + 1))
@@ -189,14 +174,9 @@ class Kernel(Control):
             held_out = residuals[fold, np.arange(rows)]
             loss = jnp.nan_to_num(problem.mean(held_out**2)[0], nan=jnp.inf, posinf=jnp.inf)
             phi = -jnp.concatenate([solutions[-1, rows + 1 :], solutions[-1, :rows] / level])
-            details = {"nugget": jnp.full_like(loss, nugget)}
-            return loss, Fit(
-                residuals[-1] + intercepts[-1:],
-                held_out + intercepts[fold],
-                phi,
-                details,
-                (_FOLDS - 1) * intercepts[:-1].var(0),
-            )
+            report = ControlReport(nugget=jnp.full_like(loss, nugget))
+            jackknife = (_FOLDS - 1) * intercepts[:-1].var(0)
+            return loss, Fit(residuals[-1] + intercepts[-1:], held_out + intercepts[fold], phi, report, jackknife)
 
         losses, fits = jax.lax.map(with_nugget, nuggets)
         return losses.min(0), _select(fits, jnp.argmin(losses, axis=0))

@@ -12,6 +12,7 @@ from rvjax._controls.damping import tail_allowance, tamed
 from rvjax._controls.regression import solve_jittered
 from rvjax._core import random
 from rvjax._core.checks import as_count, check_memory
+from rvjax._core.reports import ControlReport
 
 _FOLDS, _BATCH, _MAX_FEATURES = 4, 128, 3000
 _TAIL_FACTOR = 2  # on the other controls' allowance: a network follows g more closely up to the last draw
@@ -124,4 +125,4 @@ class Neural(Control):
         phi, jackknife = -solutions[:, 1:].reshape(-1, held_out.shape[1]), (_FOLDS - 1) * solutions[:, 0].var(0)
         # The networks share most of their draws, so their errors add to the held-out noise and do not show in it.
         allowance = jackknife + _TAIL_FACTOR**2 * tail_allowance(problem, held_out)
-        return Fit(held_out, held_out, phi, {}, jackknife, allowance)
+        return Fit(held_out, held_out, phi, ControlReport(), jackknife, allowance)

@@ -62,14 +62,9 @@ class _Penalised(Control):
             _, lower = solve(moments.leading(int((basis.degrees < self.degree).sum())))
             allowance = regression.gap_allowance(self.degree, coefficients[-1, 0] - lower[-1, 0])
             allowance += tail_allowance(problem, held_out)
-        details = {
-            "penalty": jnp.asarray(penalties, centre.dtype)[best],
-            "exponents": jnp.asarray(basis.exponents()),
-            "centre": centre,
-            "whitening": jnp.diag(1 / scale),
-            **({} if damping is None else damping.details()),
-        }
-        return Fit(held_out, held_out, -coefficients[-1, 1:], details, jackknife, allowance)
+        report = basis.report(centre, jnp.diag(1 / scale), damping)
+        report = report._replace(penalty=jnp.asarray(penalties, centre.dtype)[best])
+        return Fit(held_out, held_out, -coefficients[-1, 1:], report, jackknife, allowance)
 
 
 @dataclasses.dataclass(frozen=True)

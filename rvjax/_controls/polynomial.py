@@ -102,7 +102,8 @@ class Polynomial(Control):
             whitening = jnp.diag(1 / scale)
         is_classical = self.degree is not None and self.fit == "least_squares"
         damping = None if is_classical else basis.damping(problem)
-        metric, may_be_in_theta = jnp.ones_like(centre), not whiten and problem.slopes is None
+        metric = jnp.ones_like(centre)
+        may_be_in_theta = not whiten and problem.slopes is None
         if may_be_in_theta:
             # Standardising keeps the span as long as the operator stays that of the given coordinates.
             in_theta = damping is None or ~damping.spread.any()
@@ -119,14 +120,11 @@ class Polynomial(Control):
         degrees = np.arange(0 if self.degree is None else top - (top >= DAMPED_FROM), top + 1)
         long_runs = {"auto": [False, True], "least_squares": [False], "long_run": [True]}[self.fit]
         masks = basis.degrees[None] <= degrees[:, None]
-        candidates = regression.solve_nested(
-            [moments.long_run() if long else moments for long in long_runs], folds, masks
-        )
+        fits = [moments.long_run() if long else moments for long in long_runs]
+        candidates = regression.solve_nested(fits, folds, masks)
         degree, long_run = np.tile(degrees, len(long_runs)), np.repeat(long_runs, len(degrees))
-        loss = (
-            regression.held_out_loss(moments, candidates)
-            * (_HANDICAP ** (degree + long_run)).astype(centre.dtype)[:, None]
-        )
+        handicap = (_HANDICAP ** (degree + long_run)).astype(centre.dtype)[:, None]
+        loss = regression.held_out_loss(moments, candidates) * handicap
         allowed = np.flatnonzero((degree == top) | (self.degree is None)).astype(np.int32)
         choice, coefficients = regression.choose(candidates[allowed], loss[allowed])
         best, coefficients = take(allowed, choice), transform[None] @ coefficients
@@ -138,18 +136,10 @@ class Polynomial(Control):
         phi = -coefficients[-1, 1:]
         if may_be_in_theta:
             phi = jnp.where(in_theta, basis.expansion(centre, scale) @ phi * scale.min() ** 2, phi)
-            centre, whitening = (
-                jnp.where(in_theta, 0, centre),
-                jnp.where(in_theta, jnp.eye(size, dtype=centre.dtype), whitening),
-            )
-        details = {
-            "degree": take(degree, best),
-            "long_run": take(long_run, best),
-            "exponents": jnp.asarray(basis.exponents()),
-            "centre": centre,
-            "whitening": whitening,
-            **({} if damping is None else damping.details()),
-        }
+            centre = jnp.where(in_theta, 0, centre)
+            whitening = jnp.where(in_theta, jnp.eye(size, dtype=centre.dtype), whitening)
+        report = basis.report(centre, whitening, damping)
+        report = report._replace(degree=take(degree, best), long_run=take(long_run, best))
         cross_fit = not is_classical if self.cross_fit is None else self.cross_fit
         invalid = too_heavy_for(top, problem) if is_classical else None
-        return Fit(held_out if cross_fit else controlled, held_out, phi, details, jackknife, allowance, invalid)
+        return Fit(held_out if cross_fit else controlled, held_out, phi, report, jackknife, allowance, invalid)

@@ -15,7 +15,6 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from rvjax._controls.base import Problem
 from rvjax._controls.folds import Folds
-from rvjax._core.pytree import Array
 
 Design = Callable[[Problem], jax.Array]  # (1 + terms, rows), with ones first
 _GAP_SHARES = np.array([0, 0, 0, 0.2, 0.3, 0.45, 0.5])  # by degree; these gave 95% intervals on skewed and heavy tails
@@ -117,7 +116,7 @@ def choose(coefficients: jax.Array, loss: jax.Array) -> tuple[jax.Array, jax.Arr
     return best, jnp.take_along_axis(coefficients, best[None, None, None], axis=0)[0]
 
 
-def gap_allowance(degree: Array, gap: jax.Array) -> jax.Array:
+def gap_allowance(degree: jax.Array | int, gap: jax.Array) -> jax.Array:
     """The variance to add for a polynomial, from the gap between its estimate and that of one degree lower.
 
     From degree 3 a few extreme draws decide the fit, and a run that missed them looks precise.

@@ -8,7 +8,6 @@ import numpy as np
 
 from rvjax._controls.folds import Folds
 from rvjax._controls.regression import Moments, solve_jittered
-from rvjax._core.pytree import Array
 
 Path = Callable[[jax.Array, jax.Array], jax.Array]  # (gram, cross) -> (penalties, columns, outputs)
 LASSO_PENALTIES = np.array([1, 0.4, 0.15, 0.05, 0.015, 0.003])  # shares of the one that zeroes every term
@@ -38,7 +37,7 @@ def lasso_path(gram: jax.Array, cross: jax.Array) -> jax.Array:
     start = jnp.cos(jnp.arange(len(gram), dtype=gram.dtype))
     step = 1 / (1.1 * jax.lax.scan(power_step, start, length=30)[1][-1])
 
-    def solve(start: jax.Array, share: Array) -> tuple[jax.Array, jax.Array]:
+    def solve(start: jax.Array, share: jax.Array) -> tuple[jax.Array, jax.Array]:
         threshold = step * share * jnp.abs(cross).max(0, keepdims=True)
 
         def descend(carry: tuple[jax.Array, jax.Array], k: jax.Array) -> tuple[tuple[jax.Array, jax.Array], None]:
@@ -50,7 +49,7 @@ def lasso_path(gram: jax.Array, cross: jax.Array) -> jax.Array:
         solution = jax.lax.scan(descend, (start, start), jnp.arange(_LASSO_ITERATIONS, dtype=gram.dtype))[0][0]
         return solution, solution
 
-    return jax.lax.scan(solve, jnp.zeros_like(cross), LASSO_PENALTIES.astype(gram.dtype))[1]
+    return jax.lax.scan(solve, jnp.zeros_like(cross), jnp.asarray(LASSO_PENALTIES, gram.dtype))[1]
 
 
 def solve_path(moments: Moments, folds: Folds, free: int, path: Path, rescale: bool) -> jax.Array:
@@ -66,12 +65,10 @@ def solve_path(moments: Moments, folds: Folds, free: int, path: Path, rescale: b
         rest = jnp.concatenate([gram[free:, free:], cross[free:]], axis=1) - gram[free:, :free] @ projected
         variance = jnp.diagonal(rest)
         usable = variance > 100 * float(jnp.finfo(gram.dtype).eps) * jnp.diagonal(gram)[free:]
-        unit = jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, variance, 1)) if rescale else 1, 0).astype(gram.dtype)[
-            :, None
-        ]
+        factor = jax.lax.rsqrt(jnp.where(usable, variance, 1)) if rescale else 1
+        unit = jnp.where(usable, factor, 0).astype(gram.dtype)[:, None]
         penalised = unit[None] * path(unit * rest[:, :columns] * unit.T, unit * rest[:, columns:])
-        return jnp.concatenate(
-            [projected[None, :, columns:] - projected[None, :, :columns] @ penalised, penalised], axis=1
-        )
+        unpenalised = projected[None, :, columns:] - projected[None, :, :columns] @ penalised
+        return jnp.concatenate([unpenalised, penalised], axis=1)
 
     return jax.lax.map(solve, (folds.leave_out(moments.gram), folds.leave_out(moments.cross))).swapaxes(0, 1)

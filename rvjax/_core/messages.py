@@ -161,7 +161,7 @@ _CLAUSES = {
 
 
 def merge_figures(
-    earlier_status: Array, earlier: Mapping[str, Any], later_status: Array, later: Mapping[str, Any]
+    earlier_status: Array | int, earlier: Mapping[str, Any], later_status: Array | int, later: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The later figures, except that trouble which only the earlier stage met keeps the figures that showed it."""
     merged, xp = {**earlier, **later}, namespace(earlier_status, later_status, dict(earlier), dict(later))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rvjax._core.pytree import Array, namespace
+from rvjax._core.reports import ReductionReport, SamplerReport, as_details, read
 from rvjax._core.status import Status, flag_if
 
 
@@ -18,7 +19,7 @@ class Approximation(NamedTuple):
 class Provenance(NamedTuple):
     """The attributes of an `Estimate` or `Chains` that its warnings follow from."""
 
-    status: Array = 0
+    status: Array | int = 0
     details: Mapping[str, Array] = {}
     notes: tuple[str, ...] = ()
     context: tuple[str, ...] = ()
@@ -36,14 +37,23 @@ class Provenance(NamedTuple):
     def of_divergences(cls, count: Array, context: tuple[str, ...] = ()) -> "Provenance":
         """Such draws miss a part of the posterior, and control variates would shrink the error bar around that bias."""
         status = flag_if(count > 0, Status.DIVERGENT)
-        return cls(status, {"num_divergent": count.astype(np.int32), "fell_back": status}, (), context)
+        report = SamplerReport(num_divergent=count.astype(np.int32))
+        return cls(status, as_details(report), (), context).with_doubts(status)
 
-    def doubts(self) -> Array:
+    def doubts(self) -> Array | int:
         """The trouble that rules out control variates. Results saved in format 1 have only the status to go by."""
-        return self.details.get("fell_back", self.status & Status.SCORE_MISMATCH.value)
+        fell_back = read(ReductionReport, self.details).fell_back
+        return self.status & Status.SCORE_MISMATCH.value if fell_back is None else fell_back
+
+    def with_doubts(self, bits: Array | int) -> "Provenance":
+        return self._replace(details={**self.details, **as_details(ReductionReport(fell_back=bits))})
+
+    def without_trouble(self, bits: int) -> "Provenance":
+        """With those bits cleared from its status, and from its reasons for plain means."""
+        return self._replace(status=self.status & ~bits).with_doubts(self.doubts() & ~bits)
 
 
-def resample(rows: Array, weights: Array | None, count: int | None = None, offset: Array = 0.5) -> Array:
+def resample(rows: Array, weights: Array | None, count: int | None = None, offset: Array | float = 0.5) -> Array:
     """Rows of equal weight, in their order, from even steps through the cumulative weight. By default as many.
 
     With a uniform `offset` this is systematic resampling.

@@ -37,6 +37,9 @@ class SamplerReport(NamedTuple):
     heaviest_share: Array | None = None
     uncoalesced_share: Array | None = None
 
+    def found_short_simulations(self) -> bool:
+        return any((self.sampler_is_short, self.is_lost, self.step_is_short, self.is_lagging))
+
 
 class ScoreReport(NamedTuple):
     """What was found of the scores, whether a score method or the sampler gave them."""
@@ -120,7 +123,7 @@ class BoundsReport(NamedTuple):
 class ReductionReport(NamedTuple):
     num_chains: Array | None = None
     num_draws: Array | None = None
-    fell_back: Array | None = None  # the bits of the status that ruled out control variates
+    fell_back: Array | int | None = None  # the bits of the status that ruled out control variates
 
 
 def as_details(*reports: "NamedTuple | None") -> dict[str, Any]:
@@ -136,3 +139,11 @@ def as_details(*reports: "NamedTuple | None") -> dict[str, Any]:
 def read(kind: type[Report], details: Mapping[str, Any]) -> Report:
     """The inverse of `as_details`, for a result that comes back from a user or a file."""
     return kind._make(map(details.get, kind._fields))
+
+
+def without(
+    details: Mapping[str, Any], *kinds: type[NamedTuple], but: type[NamedTuple] | None = None
+) -> dict[str, Any]:
+    """Less the figures of these kinds of report, except for any that they share with `but`."""
+    dropped = {name for kind in kinds for name in kind._fields} - set(but._fields if but else ())
+    return {name: value for name, value in details.items() if name not in dropped}

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from rvjax._controls.base import Fit, Problem
 from rvjax._core.pytree import Array, float_dtype, namespace
+from rvjax._core.reports import CheckReport, ControlReport, ReductionReport
 from rvjax._core.status import Status, flag_if
 from rvjax._result import checks, series
 from rvjax._result.series import Summary, ratio, root
@@ -25,7 +27,7 @@ class Fitted(NamedTuple):
 
 class Assessment(NamedTuple):
     fields: dict[str, Array]  # those of an `Estimate` that have flattened outputs on their last axis
-    details: dict[str, Array]
+    reports: tuple[ControlReport | ReductionReport | CheckReport, ...]
     status: Array
 
 
@@ -39,9 +41,12 @@ def _controlled_error(fit: Fit, ours: Summary, held_out: Summary) -> Array:
 
 def assess(draws: Array, fitted: Fitted, weighted: bool, may_decline: bool, run: Callable[..., Any]) -> Assessment:
     """`run` wraps the passes over all draws. `may_decline` gives plain means where the controls would do worse."""
-    (fit, white, whitening, offset, peak), xp = fitted, namespace(draws, fitted)
-    grid, eps = draws.shape[:2], float(np.finfo(float_dtype()).eps)
-    rows, unit = math.prod(grid), xp.where(peak > 0, peak, 1)
+    fit, white, whitening, offset, peak = fitted
+    xp = namespace(draws, fitted)
+    grid = draws.shape[:2]
+    rows = math.prod(grid)
+    eps = float(np.finfo(float_dtype()).eps)
+    unit = xp.where(peak > 0, peak, 1)
 
     def summarise(part: Array) -> Summary:
         return run(series.summarise)(part.reshape(*grid, -1), white.weights.reshape(*grid, 1) if weighted else None)
@@ -84,10 +89,8 @@ def assess(draws: Array, fitted: Fitted, weighted: bool, may_decline: bool, run:
         "controlled": xp.where(is_plain[None], white.values, fit.controlled) * unit[None] + offset[None],
         "phi": xp.where(is_plain[None], 0, fit.phi * unit[None]),
     }
-    figures = {**of_draws.figures, **of_values.figures, **of_scores.figures, **of_edges.figures}
-    figures["invalid_tail_shape"] = invalid
-    fields, figures = ({name: xp.asarray(x, float_dtype()) for name, x in part.items()} for part in (fields, figures))
-    details = {**fit.details, **figures, "fell_back": status & _NO_CONTROLS}
-    if "degree" in details:
-        details["degree"] = xp.where(is_plain, 0, details["degree"])
-    return Assessment(fields, details, status)
+    found = [verdict.report for verdict in (of_draws, of_values, of_scores, of_edges)]
+    found.append(CheckReport(invalid_tail_shape=invalid))
+    fields, found = jax.tree.map(lambda leaf: xp.asarray(leaf, float_dtype()), (fields, found))
+    chosen = fit.report._replace(degree=None if fit.report.degree is None else xp.where(is_plain, 0, fit.report.degree))
+    return Assessment(fields, (chosen, *found, ReductionReport(fell_back=status & _NO_CONTROLS)), status)

@@ -9,6 +9,7 @@ import numpy as np
 from rvjax._controls.base import Problem
 from rvjax._core import status as limits
 from rvjax._core.pytree import Array, float_dtype, namespace
+from rvjax._core.reports import CheckReport
 from rvjax._core.status import Status, flag_if
 from rvjax._core.tails import Tails
 from rvjax._result import diagnostics, edges
@@ -24,7 +25,7 @@ Summarise = Callable[[Array], Summary]
 
 class Verdict(NamedTuple):
     status: Array
-    figures: dict[str, Array]
+    report: CheckReport
 
 
 def inspect(draws: Array) -> tuple[Array, ...]:
@@ -36,8 +37,9 @@ def inspect(draws: Array) -> tuple[Array, ...]:
 
 def check_draws(inspected: tuple[Array, ...], summary: Summary, weights: Array) -> Verdict:
     """From `inspect` of the draws, and their summary on any scale."""
-    xp, (shares, stuck, units) = namespace(summary), inspected
-    effective, rows = summary.effective_draws(), len(weights)
+    shares, stuck, units = inspected
+    effective = summary.effective_draws()
+    rows = len(weights)
     effective_weights = rows / (weights**2).mean()
     status = (
         flag_if((summary.rhat > limits.MAX_RHAT).any(), Status.UNCONVERGED)
@@ -45,23 +47,22 @@ def check_draws(inspected: tuple[Array, ...], summary: Summary, weights: Array) 
         | flag_if((units < limits.MIN_ROUNDING_UNITS).any(), Status.LOW_PRECISION)
         | flag_if(effective_weights < min(limits.MIN_EFFECTIVE_DRAWS, rows / 4), Status.UNEVEN_WEIGHTS)
     )
-    figures = {
-        "move_share": shares,
-        "parameter_rhat": summary.rhat,
-        "effective_draws": effective,
-        "rounding_units": units,
-        "effective_weights": effective_weights,
-    }
-    return Verdict(xp.where(stuck.any(), np.int32(Status.STUCK.value), status), figures)
+    report = CheckReport(
+        move_share=shares,
+        parameter_rhat=summary.rhat,
+        effective_draws=effective,
+        rounding_units=units,
+        effective_weights=effective_weights,
+    )
+    return Verdict(namespace(summary).where(stuck.any(), np.int32(Status.STUCK.value), status), report)
 
 
 def check_values(values: Array, plain: Summary) -> Verdict:
     tails = Tails.of(values)
     heavy = tails.lack_variance(ratio(len(values), plain.effective_draws(), 1)) & (plain.widening > _MIN_WIDENING)
-    status = flag_if((plain.rhat > limits.MAX_RHAT).any(), Status.UNCONVERGED) | flag_if(
-        heavy.any(), Status.HEAVY_TAILS
-    )
-    return Verdict(status, {"tail_shape": namespace(heavy).where(heavy, tails.shape, 0)})
+    status = flag_if((plain.rhat > limits.MAX_RHAT).any(), Status.UNCONVERGED)
+    status |= flag_if(heavy.any(), Status.HEAVY_TAILS)
+    return Verdict(status, CheckReport(tail_shape=namespace(heavy).where(heavy, tails.shape, 0)))
 
 
 def check_scores(white: Problem, summarise: Summarise, plain: Summary, mean: Array, error: Array) -> Verdict:
@@ -80,7 +81,8 @@ def check_scores(white: Problem, summarise: Summarise, plain: Summary, mean: Arr
     shifted = shifts > normal * (1 + ratio((normal**2 + 1) / 4, freedom, np.inf))  # as a Student t's quantile grows
     status = flag_if(failed.any() | shifted.any(), Status.SCORE_MISMATCH)
     status |= flag_if(~xp.isfinite(first.mean).all(), Status.NON_FINITE)
-    return Verdict(status, {"score_miss": xp.where(last, misses, 0), "control_shift": xp.where(shifted, shifts, 0)})
+    report = CheckReport(score_miss=xp.where(last, misses, 0), control_shift=xp.where(shifted, shifts, 0))
+    return Verdict(status, report)
 
 
 def check_edges(draws: Array, white: Problem, whitening: Array, summarise: Summarise, precision: Array) -> Verdict:
@@ -89,5 +91,5 @@ def check_edges(draws: Array, white: Problem, whitening: Array, summarise: Summa
     found = edges.find(white, whitening, summarise)
     missing = xp.where(_EDGE_LEVERAGE * found.density > precision, found.missing, 0).reshape(2, size)
     rows = xp.where(missing[0] >= missing[1], found.row[:size], found.row[size:])
-    figures = {"missing_draws": missing.max(0), "last_draw": draws.reshape(-1, size)[rows, np.arange(size)]}
-    return Verdict(flag_if((missing > 0).any(), Status.UNDECLARED_BOUND), figures)
+    report = CheckReport(missing_draws=missing.max(0), last_draw=draws.reshape(-1, size)[rows, np.arange(size)])
+    return Verdict(flag_if((missing > 0).any(), Status.UNDECLARED_BOUND), report)

@@ -8,27 +8,29 @@ import numpy as np
 
 from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, namespace
-from rvjax._core.reports import ReductionReport, as_details
+from rvjax._core.reports import ControlReport, ReductionReport, as_details
 from rvjax._core.status import Status
+from rvjax._result import views
 from rvjax._result.estimate import Estimate
 
 _OF_THE_CONTROLS = (Status.OVERFITTED | Status.INVALID_CONTROL).value
 
 
-def to_plain(result: Estimate, trouble: Array) -> Estimate:
+def to_plain(result: Estimate, trouble: Array | int) -> Estimate:
     """With the plain means and their errors if `trouble`, a status that may be traced, has any bit set."""
     xp = namespace(result, trouble)
     if xp is np and not trouble:
         return result
-    trouble, degree = xp.asarray(trouble, np.int32), result.details.get("degree")
+    bits = xp.asarray(trouble, np.int32)
 
     def choose(plain: Any, controlled: Any) -> Any:
-        return jax.tree.map(lambda a, b: xp.where(trouble > 0, a, b), plain, controlled)
+        return jax.tree.map(lambda a, b: xp.where(bits > 0, a, b), plain, controlled)
 
     def constant(value: int, controlled: Any) -> Any:
         return choose(jax.tree.map(lambda leaf: xp.full_like(leaf, value), controlled), controlled)
 
-    details = {**result.details, "fell_back": result.details["fell_back"] | trouble}
+    measured = views.measured(result)
+    reports = ReductionReport(fell_back=measured.fell_back | bits), ControlReport(degree=constant(0, measured.degree))
     plain = dataclasses.replace(
         result,
         mean=choose(result.plain_mean, result.mean),
@@ -36,13 +38,12 @@ def to_plain(result: Estimate, trouble: Array) -> Estimate:
         variance_reduction=constant(1, result.variance_reduction),
         controlled=choose(result.values, result.controlled),
         phi=constant(0, result.phi),
-        details=details if degree is None else details | {"degree": constant(0, degree)},
-        status=choose(result.status & ~_OF_THE_CONTROLS, result.status) | trouble,
+        details=result.details | as_details(*reports),
+        status=choose(result.status & ~_OF_THE_CONTROLS, result.status) | bits,
     )
     return jax.device_put(plain)
 
 
 def without_trouble(result: Estimate, bits: int) -> Estimate:
-    """With those bits cleared from its status, and from its reasons for plain means."""
-    cleared = ReductionReport(fell_back=Provenance.of_result(result).doubts() & ~bits)
-    return dataclasses.replace(result, status=result.status & ~bits, details=result.details | as_details(cleared))
+    cleared = Provenance.of_result(result).without_trouble(bits)
+    return dataclasses.replace(result, status=result.status & ~bits, details=dict(cleared.details))

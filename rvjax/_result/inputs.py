@@ -72,7 +72,7 @@ def with_chains_first(named: Named) -> Named:
         )
         source = named.provenance or Provenance()
         return named._replace(provenance=source._replace(notes=(*source.notes, note)))
-    if not layout.has_steps_first(as_finite("draws", named.draws)):
+    if not layout.has_steps_first(np.asarray(as_finite("draws", named.draws))):
         return named
 
     def swap(name: str, tree: Any) -> Any:

@@ -22,9 +22,10 @@ class Marginals:
     def __init__(self, result: Estimate) -> None:
         self.draws, scores = views.per_draw(result, result.draws), views.per_draw(result, result.scores)
         weights = views.weights(result)
-        self.weights, size = weights.reshape(-1) / weights.sum(dtype=float), self.draws.shape[-1]
+        self.weights = weights.reshape(-1) / weights.sum(dtype=float)
+        size = self.draws.shape[-1]
         rows = self.draws.reshape(-1, size)
-        limits = (result.details.get(name, np.full(size, sign * np.inf)) for name, sign in (("low", -1), ("high", 1)))
+        limits = views.measured(result).bounds or (np.full(size, -np.inf), np.full(size, np.inf))
         self.space = Unconstrain(*(np.asarray(x, rows.dtype) for x in (*limits, self.weights @ rows)))
         free, scores, _ = (np.asarray(x, float) for x in _unconstrain(self.space, rows, scores.reshape(-1, size)))
         self.centre = self.weights @ free
@@ -77,10 +78,8 @@ class Marginals:
 
     def sample_quantiles(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(levels, parameters), and the slope of the quantile function there."""
-        rows, gap = (
-            self.draws.reshape(len(self.weights), -1).astype(float),
-            0.3 * np.minimum(levels, 1 - levels),
-        )
+        rows = self.draws.reshape(len(self.weights), -1).astype(float)
+        gap = 0.3 * np.minimum(levels, 1 - levels)
         low, middle, high = (
             np.quantile(rows, at, axis=0, weights=self.weights, method="inverted_cdf")
             for at in (levels - gap, levels, levels + gap)

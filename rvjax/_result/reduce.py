@@ -16,7 +16,8 @@ from rvjax._core.checks import as_tree
 from rvjax._core.compilation import QuickJit
 from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, float_dtype, full_precision, is_traced
-from rvjax._result import inheritance, inputs
+from rvjax._core.reports import BoundsReport, ReductionReport, as_details
+from rvjax._result import inheritance, inputs, views
 from rvjax._result.approximate import with_corrected_sd, with_lag_allowance
 from rvjax._result.assess import Fitted, assess
 from rvjax._result.estimate import Estimate
@@ -77,7 +78,7 @@ def reduce_variance(
     draws, scores, g, weights, has_chains, parameter_names, names, source = named
     if source is not None and bounds is not None:
         source = inheritance.for_new_bounds(source)
-    elif earlier is not None and (limits := inheritance.bounds(earlier)) is not None:
+    elif earlier is not None and (limits := views.measured(earlier).bounds) is not None:
         low, high = map(Structure.of(earlier.draws, 1 + earlier.has_chains).unflatten, limits)
         bounds = low, high
     draws, scores = as_tree("draws", draws), as_tree("scores", scores)
@@ -99,20 +100,20 @@ def reduce_variance(
     fitted = _fit(control, _is_boxed(bounds), *flat, weights, bounds)
     options = (weights is not None, control.may_decline)
     if is_traced(fitted):
-        fields, details, status = _assess(flat[0], fitted, *options)
+        fields, reports, status = _assess(flat[0], fitted, *options)
     else:
         flat, fitted = jax.device_get((flat, fitted))
         with np.errstate(all="ignore"):  # trouble shows in the status
-            fields, details, status = assess(flat[0], fitted, *options, run=on_host)
+            fields, reports, status = assess(flat[0], fitted, *options, run=on_host)
 
     fields |= {"controlled": fields["controlled"].reshape(*leading, -1), "values": flat[2].reshape(*leading, -1)}
-    details |= {"num_chains": np.int32(len(flat[0])), "num_draws": np.int32(flat[0].shape[1])}
+    sizes = ReductionReport(*np.array(flat[0].shape[:2], np.int32))
     result = Estimate(
         **{name: outputs.unflatten(columns) for name, columns in fields.items()},
         draws=parameters.unflatten(flat[0].reshape(*leading, -1)),
         scores=parameters.unflatten(flat[1].reshape(*leading, -1)),
         weights=None if weights is None else fitted.white.weights.reshape(leading),
-        details=details if bounds is None else details | {"low": bounds[0], "high": bounds[1]},
+        details=as_details(*reports, sizes, bounds and BoundsReport(*bounds)),
         status=status,
         names=names or outputs.labels("theta" if g is None else "g"),
         parameter_names=parameter_names or parameters.labels("theta"),
@@ -126,7 +127,7 @@ def _as_heir(source: Provenance, result: Estimate, of_parameters: bool) -> Estim
     result = inheritance.with_trouble_of(source, result)
     if is_traced(result) or result.approximation is None:
         return result
-    return with_lag_allowance(result if result.details["fell_back"] else with_corrected_sd(result), of_parameters)
+    return with_lag_allowance(result if views.measured(result).fell_back else with_corrected_sd(result), of_parameters)
 
 
 def compile_fit(control: Control, shape: tuple[int, int, int], num_outputs: int, bounds: tuple[Array, Array]) -> None:
@@ -149,11 +150,11 @@ _assess = jax.jit(full_precision(functools.partial(assess, run=lambda function: 
 def _fit(
     control: Control,
     boxed: bool,
-    draws: Array,
-    scores: Array,
-    values: Array,
-    weights: Array | None,
-    bounds: tuple[Array, Array] | None,
+    draws: jax.Array,
+    scores: jax.Array,
+    values: jax.Array,
+    weights: jax.Array | None,
+    bounds: tuple[jax.Array, jax.Array] | None,
 ) -> Fitted:
     rows = math.prod(draws.shape[:2])
     weights = jnp.ones(rows, draws.dtype) if weights is None else (weights / weights.mean()).reshape(rows)

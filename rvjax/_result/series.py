@@ -27,7 +27,7 @@ class Summary(NamedTuple):
         return ratio(self.variance * self.widening, self.error, np.inf)
 
 
-def ratio(top: Array, bottom: Array, otherwise: float) -> Array:
+def ratio(top: Array | float, bottom: Array, otherwise: float) -> Array:
     """`top / bottom`, or `otherwise` where the bottom is not positive."""
     xp = namespace(top, bottom)
     return xp.where(bottom > 0, top / xp.where(bottom > 0, bottom, 1), otherwise)

@@ -13,24 +13,30 @@ from rvjax._core.reports import BoundsReport, CheckReport, ControlReport, Reduct
 class Measured(NamedTuple):
     """What code may decide by, among the details of a single `Estimate`."""
 
-    num_chains: int
-    num_draws: int
-    fell_back: Array  # the bits of the status that ruled out control variates
+    sizes: ReductionReport
+    fell_back: Array | int  # the bits of the status that ruled out control variates
     parameter_rhat: Array  # NaN if a saved result lacks it, as is the next
     effective_draws: Array
     degree: Array | None
     bounds: tuple[Array, Array] | None  # those that it was fitted with, as flat vectors
     is_transformed: Array | None
 
+    @property
+    def grid(self) -> tuple[int, int]:
+        """(chains, draws)"""
+        return np.asarray(self.sizes.num_chains).item(), self.num_draws
+
+    @property
+    def num_draws(self) -> int:
+        return np.asarray(self.sizes.num_draws).item()
+
 
 def measured(result: Any) -> Measured:
-    """For a result whose values are known."""
-    sizes, checks = read(ReductionReport, result.details), read(CheckReport, result.details)
+    checks = read(CheckReport, result.details)
     low, high = read(BoundsReport, result.details)
     unknown = np.full(len(result.parameter_names), np.nan)
     return Measured(
-        num_chains=np.asarray(sizes.num_chains).item(),
-        num_draws=np.asarray(sizes.num_draws).item(),
+        sizes=read(ReductionReport, result.details),
         fell_back=Provenance.of_result(result).doubts(),
         parameter_rhat=unknown if checks.parameter_rhat is None else checks.parameter_rhat,
         effective_draws=unknown if checks.effective_draws is None else checks.effective_draws,
@@ -51,12 +57,12 @@ def columns(result: Any) -> dict[str, np.ndarray]:
 def weights(result: Any) -> np.ndarray:
     """(chains, draws, 1), with mean one."""
     if result.weights is None:
-        return np.ones((int(result.details["num_chains"]), int(result.details["num_draws"]), 1))
+        return np.ones((*measured(result).grid, 1))
     given = per_draw(result, result.weights).astype(float)
     return given / given.mean()
 
 
 def per_draw(result: Any, tree: Any) -> np.ndarray:
     """(chains, draws, columns) from an attribute that has an entry for each draw."""
-    shape = (int(result.details["num_chains"]), int(result.details["num_draws"]), -1)
+    shape = (*measured(result).grid, -1)
     return np.concatenate([np.reshape(np.asarray(leaf), shape) for leaf in jax.tree.leaves(tree)], axis=-1)

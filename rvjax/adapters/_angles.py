@@ -35,7 +35,7 @@ def with_jump_allowance(result: Estimate, names: Collection[str], log_densities:
     variance = np.zeros(values.shape[1])
     for column in (column for name in names for column in np.ravel(columns[name])):
         angle = rows[:, column]
-        effective = min(len(rows), float(result.details["effective_draws"][column]))
+        effective = min(len(rows), float(views.measured(result).effective_draws[column]))
         is_across = np.abs(angle) > np.pi
         crossings = effective * is_across.mean()
         if crossings >= _ENOUGH_CROSSINGS or not np.ptp(angle[~is_across]):

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from rvjax._core.pytree import float_dtype, full_precision, is_traced
+from rvjax._core.reports import ModelReport, as_details
 from rvjax._core.status import Status
-from rvjax._result import inheritance, views
+from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._result.fallback import to_plain
 from rvjax._result.inputs import Structure
@@ -49,7 +50,7 @@ def with_edge_check(result: Estimate, log_densities: LogDensities) -> Estimate:
         return result
     rows = np.concatenate(views.per_draw(result, result.draws))[views.weights(result).ravel() > 0].astype(float)
     structure = Structure.of(result.draws, 1 + result.has_chains)
-    low, high = map(np.asarray, inheritance.bounds(result) or (-np.inf, np.inf))
+    low, high = map(np.asarray, views.measured(result).bounds or (-np.inf, np.inf))
 
     def at(points: np.ndarray) -> np.ndarray:
         """+inf beyond a declared bound, where nothing is amiss, and -inf wherever else there is no density."""
@@ -68,7 +69,7 @@ def with_edge_check(result: Estimate, log_densities: LogDensities) -> Estimate:
     column = np.abs(offsets).min(0).argmax()
     edge = np.full(rows.shape[1], np.inf, float_dtype())
     edge[column] = points[0, column]
-    flagged = dataclasses.replace(result, details=result.details | {"undeclared_edge": edge})
+    flagged = dataclasses.replace(result, details=result.details | as_details(ModelReport(undeclared_edge=edge)))
     return to_plain(flagged, Status.UNDECLARED_BOUND.value)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array
+from rvjax._core.reports import SamplerReport, as_details
 from rvjax._core.status import Status, flag_if
 from rvjax._result.estimate import Estimate
 from rvjax._result.inheritance import with_trouble_of
@@ -39,8 +40,7 @@ def with_run_flags(
     """
     run = Provenance() if num_divergent is None else Provenance.of_divergences(num_divergent)
     doubts = run.status | flag_if(bool(rounded_share), Status.LOW_PRECISION)
-    details = {**run.details, "fell_back": doubts}
-    if rounded_share is not None:
-        details["rounded_share"] = np.float32(rounded_share)
+    rounding = SamplerReport(rounded_share=None if rounded_share is None else np.asarray(rounded_share, np.float32))
     status = doubts | flag_if(unadjusted, Status.UNADJUSTED)
-    return jax.device_put(with_trouble_of(Provenance(status, details, (), context), result))
+    source = Provenance(status, {**run.details, **as_details(rounding)}, (), context).with_doubts(doubts)
+    return jax.device_put(with_trouble_of(source, result))

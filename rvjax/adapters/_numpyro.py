@@ -10,6 +10,7 @@ import numpy as np
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.extras import require
+from rvjax._core.reports import ScoreReport, as_details
 from rvjax._core.user_code import check_on_draws
 from rvjax._result import views
 from rvjax._result.estimate import Estimate
@@ -64,7 +65,8 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
     # Misplacing a share of the draws moves a mean by about that share of an sd.
     table, share = views.columns(result), lost.mean()
     coarse = bool(share > _MAX_LOST or (share * table["sd"] > table["mcse"]).any())
-    result = dataclasses.replace(result, details=result.details | {"is_transformed": _transformed(draws, samples)})
+    report = ScoreReport(is_transformed=_transformed(draws, samples))
+    result = dataclasses.replace(result, details=result.details | as_details(report))
     result = with_edge_check(result, in_batches(lambda point: -potential(point)))
     return with_run_flags(result, ("numpyro",), np.sum(flags) if flags else None, rounded_share=share * coarse)
 

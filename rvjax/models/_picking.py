@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rvjax._core import labelled
+from rvjax._core import labelled, reports
 from rvjax._core.checks import as_finite
 from rvjax._core.messages import Findings, messages, warn_caller
 from rvjax._core.provenance import Provenance
@@ -22,7 +22,7 @@ class Trouble(NamedTuple):
     """What is wrong with some draws."""
 
     texts: tuple[str, ...] = ()
-    status: Array = None  # where it was traced, and so could not be put into words
+    status: Array | int | None = None  # where it was traced, and so could not be put into words
 
 
 class Posterior(NamedTuple):
@@ -49,8 +49,8 @@ def _trouble(draws: Any, source: Provenance) -> Trouble:
         return Trouble(source.notes, status)
     if labelled.is_result(draws):  # it has more figures to quote
         return Trouble(dataclasses.replace(draws, status=status).warnings)
-    details = {**source.details, "fell_back": 0}
-    return Trouble(source.notes + messages(int(status), Findings(details, source.context)))
+    figures = reports.without(source.details, reports.ReductionReport)  # a prediction has no plain means to report
+    return Trouble(source.notes + messages(int(status), Findings(figures, source.context)))
 
 
 def pass_on(trouble: Trouble) -> None:
