@@ -6,9 +6,15 @@ They are attached here, at the top, so that no class imports upwards.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
+from rvjax._core import doors
+from rvjax._inference.kernel import make_kernel
 from rvjax.models._base import Model, guess_inside
+from rvjax.samplers import Langevin
+from rvjax.samplers._base import Kernel, Sampler
+from rvjax.samplers._windows import Adaptive
 
 
 def attach_to(owner: type) -> Callable[[type], type]:
@@ -28,3 +34,24 @@ class _Model:
     def guess_inside(self: Any) -> tuple[np.ndarray, np.ndarray]:
         """Its `init`, moved inside the bounds where it is not, and how far from there the prior allows."""
         return guess_inside(self)
+
+
+@attach_to(Sampler)
+class _Sampler:
+    def kernel(self: Any, key: jax.Array, model: Model, *, covariance: Any = None) -> Kernel:
+        """A fixed kernel for `model`, for one chain (d,) or many at once (chains, d).
+
+        It is a random walk, except for `Langevin`, which first runs its whole warm-up.
+
+        Args:
+            key: For the pilot run that sets what the sampler left open, such as `num_sweeps`.
+            model: The model.
+            covariance: Of the proposal, as a matrix, a vector of variances or one variance.
+                By default it is scaled from a cheap approximation to the posterior.
+        """
+        return make_kernel(self, key, model, covariance)
+
+
+for _name in ("target_acceptance", "tune"):  # which its own warm-up has no use for
+    setattr(Langevin, _name, vars(Adaptive)[_name])
+doors.guard("rvjax.samplers", methods=("kernel",))

@@ -33,8 +33,6 @@ ALLOWED = {
     "_released": STRATEGIES | {"_planning", "_inference", "_storage"},
     "latent": MODELS | {"_inputs", "_inference"},
 }
-# `Sampler.kernel` is an entry point that users call as a method.
-UPWARD = {("samplers/_base.py", "rvjax._inference.kernel.make_kernel")}
 FAMILIES = ("_ergm", "_ising_network", "_lattice", "_sde", "_series", "_state_space")
 NAMED_TUPLE_MEMBERS = {"_replace", "_asdict", "_fields"}
 
@@ -71,7 +69,7 @@ def test_every_module_is_in_a_layer():
 
 @pytest.mark.parametrize("layer", ALLOWED)
 def test_imports_run_one_way(layer):
-    used = {(file, name) for file, nodes in modules(layer).items() for name in imports(nodes)} - UPWARD
+    used = {(file, name) for file, nodes in modules(layer).items() for name in imports(nodes)}
     assert {(file, name) for file, name in used if name.split(".")[1] not in ALLOWED[layer] | {layer}} == set()
 
 

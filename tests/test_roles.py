@@ -19,7 +19,9 @@ from rvjax._core.reports import ControlReport
 from rvjax.models._base import Description, Model
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._latent.base import LatentModel
-from rvjax.samplers._base import Info, Sampler
+from rvjax.samplers._base import Sampler
+from rvjax.samplers._transition import Info
+from rvjax.samplers._windows import Adaptive
 from rvjax.scores._base import Replicas, ScoreMethod
 
 
@@ -58,7 +60,7 @@ class Position(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Conjugate(Sampler):
+class Conjugate(Adaptive):
     def check(self, model):
         if not isinstance(model, NormalMean):
             raise TypeError("Conjugate needs a NormalMean.")

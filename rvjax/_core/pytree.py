@@ -11,6 +11,8 @@ from rvjax._core.remarks import Remark  # pickles name it by this module
 
 Array = Any
 """A NumPy array, a JAX array or a tracer. Data stay in NumPy until `jit` picks their precision."""
+Number = Array | np.integer | np.floating | np.bool_ | int | float
+"""A real number, which may be traced."""
 
 
 class Pytree:

@@ -126,6 +126,13 @@ class ReductionReport(NamedTuple):
     fell_back: Array | int | None = None  # the bits of the status that ruled out control variates
 
 
+class Finding(NamedTuple):
+    """Trouble as bits, and the report that shows it."""
+
+    status: int = 0
+    report: "NamedTuple | None" = None
+
+
 def as_details(*reports: "NamedTuple | None") -> dict[str, Any]:
     """Their fields by name, the later reports' over the earlier. None is left out, and an inner report is opened."""
     details: dict[str, Any] = {}

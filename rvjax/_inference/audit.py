@@ -1,19 +1,18 @@
 """Checks that a user's simulator draws from the user's density: before a run, and again where the posterior lies."""
 
-import dataclasses
-from typing import Any
-
 import numpy as np
 
 from rvjax._core import random
 from rvjax._core.advice import advise
 from rvjax._core.pytree import Array
+from rvjax._core.reports import Finding, ModelReport
 from rvjax._core.status import Status
 from rvjax._pilot.consistency import judge_simulator, simulate_at
 from rvjax._pilot.length import choose_length
 from rvjax._planning.plan import Plan
-from rvjax.models._base import prior_reach
-from rvjax.samplers._chains import Chains
+from rvjax.models._base import Model, prior_reach
+from rvjax.models._gibbs import GibbsModel
+from rvjax.samplers._chains import Drawn
 from rvjax.samplers._start import first_guess, near_guess
 
 _STREAM = 2**31  # of the call's key, which no stage reaches
@@ -22,10 +21,10 @@ _EARLY_SWEEPS = 16
 _LIKELIHOOD_SDS = 3  # from the start: further off, a large covariate can drive every simulation to one state
 
 
-def audit_start(key: Array, model: Any, plan: Plan) -> None:
+def audit_start(key: Array, model: Model, plan: Plan) -> None:
     """Refuses what would send the chains astray. Short sweeps lower a slope, but do not reverse it."""
-    facts, init, names = model.describe(), plan.sampling.init, model.parameter_names
-    if not facts.needs_audit:
+    facts, init, names = model.describe(), plan.sampling.first_init(), model.parameter_names
+    if not (isinstance(model, GibbsModel) and facts.needs_audit):
         return
     sweeps, count = (1, _MOST) if facts.is_exact else (_EARLY_SWEEPS, _FEWEST)
     theta = _trial_point(random.fold_in(key, _STREAM + 2), model, init, sweeps)
@@ -43,25 +42,24 @@ def audit_start(key: Array, model: Any, plan: Plan) -> None:
         )
 
 
-def _trial_point(key: Array, model: Any, init: Array | None, sweeps: int) -> np.ndarray:
+def _trial_point(key: Array, model: GibbsModel, init: Array | None, sweeps: int) -> np.ndarray:
     """Just off the start, by the scales of both the prior and the likelihood."""
-    guess = first_guess(model, None if init is None else np.atleast_2d(init)[0])
+    guess = first_guess(model, init)
     spreads = np.nan_to_num(simulate_at(key, model, guess, sweeps).std(0))
     return near_guess(
         model, guess, np.minimum(prior_reach(model, guess).scale, _LIKELIHOOD_SDS / np.maximum(spreads, 1e-30))
     )
 
 
-def with_audit(key: Array, model: Any, plan: Plan, chains: Chains) -> Chains:
-    facts, rows = model.describe(), np.concatenate(np.asarray(chains.draws))
-    if not facts.needs_audit or int(chains.status) & Status.INTERRUPTED:
-        return chains
+def audit_draws(key: Array, model: Model, plan: Plan, drawn: Drawn) -> Finding:
+    facts, rows = model.describe(), np.concatenate(drawn.draws)
+    if not (isinstance(model, GibbsModel) and facts.needs_audit) or drawn.review.status & Status.INTERRUPTED:
+        return Finding()
     pilot_key, test_key = random.split(random.fold_in(key, _STREAM), 2)
-    sweeps = 1 if facts.is_exact else chains.details.get("sampler_sweeps")
+    sweeps = 1 if facts.is_exact else drawn.review.report.sampler_sweeps
     if sweeps is None:
-        sweeps = choose_length(pilot_key, model, rows, None, plan.sampling.pilot, "sampler").length
+        sweeps = choose_length(pilot_key, model, rows, None, plan.sampling.pilot).sweeps
     count = int(np.clip(len(rows) // 2, _FEWEST, _MOST))
     slope, misfit, _ = judge_simulator(test_key, model, rows.mean(0), int(sweeps), count)
-    figures = {"simulator_slope": slope.astype(rows.dtype), "simulator_misfit": misfit.astype(rows.dtype)}
-    status = chains.status | int(Status.WRONG_SIMULATOR * bool(misfit.any()))
-    return dataclasses.replace(chains, status=status, details=chains.details | figures)
+    report = ModelReport(simulator_slope=slope.astype(rows.dtype), simulator_misfit=misfit.astype(rows.dtype))
+    return Finding(Status.WRONG_SIMULATOR * bool(misfit.any()), report)

@@ -1,15 +1,17 @@
 """The draws of a run with their scores, batch after batch, and the trouble met on the way."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from rvjax._core import random
 from rvjax._core.messages import merge_figures
-from rvjax._core.provenance import Approximation
 from rvjax._core.pytree import Array
+from rvjax._core.reports import Finding, SamplerReport, ScoreReport, as_details
 from rvjax._core.status import Status
 from rvjax._inference.blocks import Scores
 from rvjax._inference.monitor import Monitor
@@ -20,7 +22,7 @@ from rvjax._planning.plan import Plan
 from rvjax._result import bias
 from rvjax._result.estimate import Estimate
 from rvjax.models._base import Model
-from rvjax.samplers._chains import Chains
+from rvjax.samplers._chains import Drawn
 
 
 @dataclasses.dataclass
@@ -30,38 +32,44 @@ class Batches:
     plan: Plan
     devices: tuple[Any, ...]
     monitor: Monitor
-    sampler_status: int = 0
-    details: dict[str, Array] = dataclasses.field(default_factory=dict)
-    context: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    approximation: Approximation | None = None
-    _score_status: int = 0
+    batches: list[Drawn] = dataclasses.field(default_factory=list)
+    _findings: list[tuple[bool, Finding]] = dataclasses.field(default_factory=list)  # with whether it is of scores
+    _own: ScoreReport = ScoreReport()
     _is_biased: bool = False
     _tuning: Tuning | None = None
     _scored: list[tuple[np.ndarray, Scores]] = dataclasses.field(default_factory=list)
 
+    def _status(self, of_scores: bool) -> int:
+        return functools.reduce(operator.or_, (found.status for kind, found in self._findings if kind == of_scores), 0)
+
+    def sampler_status(self) -> int:
+        return self._status(of_scores=False)
+
     def score_status(self) -> int:
-        return self._score_status | Status.SIMULATION_BIAS * self._is_biased
+        return self._status(of_scores=True) | Status.SIMULATION_BIAS * self._is_biased
 
     def status(self) -> int:
-        return self.sampler_status | self.score_status() | Status.INTERRUPTED * self.monitor.was_interrupted
+        return self.sampler_status() | self.score_status() | Status.INTERRUPTED * self.monitor.was_interrupted
 
-    def add(self, chains: Chains) -> None:
+    def details(self, inherited: Mapping[str, Any]) -> dict[str, Any]:
+        """The latest figures, except that trouble keeps those of the batch that met it."""
+        status, details = 0, dict(inherited)
+        for _, found in self._findings:
+            details = merge_figures(status, details, found.status, as_details(found.report))
+            status |= found.status
+        counts = [count for batch in self.batches if (count := batch.review.report.num_divergent) is not None]
+        total = SamplerReport(num_divergent=np.sum(counts, dtype=np.int32) if counts else None)
+        return details | as_details(total, self.batches[-1].review.score_report, self._own)
+
+    def add(self, drawn: Drawn, audit: Finding) -> None:
         """Scores the draws, unless they come with scores."""
-        divergent = [part["num_divergent"] for part in (self.details, chains.details) if "num_divergent" in part]
-        self._record(int(chains.status), chains.details)
-        if divergent:
-            self.details["num_divergent"] = np.sum(divergent, dtype=np.int32)
-        self.sampler_status |= int(chains.status)
-        self.context = chains.context
-        self.notes = chains.notes
-        self.approximation = chains.approximation
-        draws = np.asarray(chains.draws)
-        if chains.scores is None:
-            self._score(draws)
+        self.batches.append(drawn)
+        self._findings += [(False, Finding(drawn.review.status, drawn.review.report)), (False, audit)]
+        if drawn.scores is None:
+            self._score(drawn.draws)
         else:
-            check_finite(np.asarray(chains.scores), draws)
-            self._scored.append((draws, Scores(chains.scores, None, 0, {})))
+            check_finite(drawn.scores, drawn.draws)
+            self._scored.append((drawn.draws, Scores(drawn.scores, None, 0, ScoreReport())))
 
     def reduce(self, reducer: Callable[[np.ndarray, np.ndarray], Estimate]) -> Estimate:
         """`reducer(draws, scores)` on all batches. Simulations that prove too short are first redone."""
@@ -71,18 +79,17 @@ class Batches:
             result, tuning = reducer(draws, self._joined("final")), self._tuning
             if tuning is None or self._scored[-1][1].early is None:
                 return result
-            self.details["num_sweeps"] = np.int32(tuning.length)
-            self.details["halving_move"], is_short = bias.judge_halving(result, reducer(draws, self._joined("early")))
-            again = is_short and growth.may_double(self.plan, tuning.length, doublings, self.status())
+            move, is_short = bias.judge_halving(result, reducer(draws, self._joined("early")))
+            self._own = self._own._replace(num_sweeps=np.int32(tuning.length), halving_move=move)
+            again = is_short and growth.may_double(self.plan, int(tuning.length), doublings, self.status())
             if not (saved.stage == "scores" if (saved := self.monitor.upcoming()) else again):
-                self._is_biased = is_short or bias.exceeds_mcse(result, tuning.remaining_bias)
+                self._is_biased = is_short or bias.exceeds_mcse(result, float(tuning.remaining_bias))
                 return result
-            self._tuning, self._scored, doublings = tuning._replace(length=2 * tuning.length), [], doublings + 1
-            self._score_status = 0  # it was that of the scores just discarded
+            doublings += 1
+            self._tuning = tuning._replace(length=2 * tuning.length)
+            self._scored = []
+            self._findings = [(of_scores, found) for of_scores, found in self._findings if not of_scores]
             self._score(draws)
-
-    def _record(self, status: int, figures: dict[str, Array]) -> None:
-        self.details = merge_figures(self.sampler_status | self._score_status, self.details, status, figures)
 
     def _joined(self, part: str) -> np.ndarray:
         return np.concatenate([getattr(scores, part) for _, scores in self._scored], axis=1)
@@ -97,11 +104,10 @@ class Batches:
             self.plan = self.plan._replace(blocks=blocks)
         blocks = self.plan.blocks
         scores = score_on_host(self._next_key(), self.model, draws, blocks, self._tuning, self.devices, self.monitor)
-        self._record(int(scores.status), scores.figures)
-        self._score_status |= int(scores.status)
+        self._findings.append((True, Finding(int(scores.status), scores.report)))
         if blocks.method.simulates:
-            self.details["num_simulations"] = np.int32(blocks.num_simulations)
+            self._own = self._own._replace(num_simulations=np.int32(blocks.num_simulations))
         scored, unscored = np.split(draws, [scores.final.shape[1]], axis=1)
         if unscored.size:
-            self.details["unscored_draws"] = unscored
+            self._own = self._own._replace(unscored_draws=unscored)
         self._scored.append((scored, scores))

@@ -15,6 +15,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.batching import map_within_memory
 from rvjax._core.pytree import Array, full_precision
+from rvjax._core.reports import ScoreReport
 from rvjax._core.status import flag_if
 from rvjax._inference.curvature import likelihood_slope
 from rvjax._pilot.tuning import Tuning
@@ -26,13 +27,13 @@ class Scores(NamedTuple):
     final: Array  # (chains, draws, parameters)
     early: Array | None
     status: Array
-    figures: dict[str, Array]  # for the warnings
+    report: ScoreReport
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @full_precision
-def run_turn(blocks: Blocks, shared: tuple[Any, ...], turn: tuple[jax.Array, jax.Array]) -> dict[str, Array]:
-    """For the numbers and thetas of `per_turn` blocks: each one's share of the mean over K, (blocks, height, any)."""
+def score_blocks(blocks: Blocks, shared: tuple[Any, ...], work: tuple[jax.Array, jax.Array]) -> dict[str, Array]:
+    """For the numbers and thetas of `at_once` blocks: each one's share of the mean over K, (blocks, height, any)."""
     key, model, tuning = shared
 
     def run(number: jax.Array, thetas: jax.Array) -> dict[str, Array]:
@@ -49,9 +50,9 @@ def run_turn(blocks: Blocks, shared: tuple[Any, ...], turn: tuple[jax.Array, jax
                 shares[name] = total / blocks.num_simulations + (0 if name == "trouble" else prior)
         return shares
 
-    if blocks.per_turn == 1:
-        return jax.tree.map(lambda leaf: leaf[None], run(turn[0][0], turn[1][0]))
-    return map_within_memory(lambda block: run(*block), turn)
+    if blocks.at_once == 1:
+        return jax.tree.map(lambda leaf: leaf[None], run(work[0][0], work[1][0]))
+    return map_within_memory(lambda block: run(*block), work)
 
 
 def count_blocks(blocks: Blocks, num_points: int) -> int:
@@ -59,8 +60,8 @@ def count_blocks(blocks: Blocks, num_points: int) -> int:
 
 
 def locate(xp: Any, blocks: Blocks, firsts: Array) -> tuple[Array, Array]:
-    """For turns that begin at these blocks: their blocks' numbers, and the points that each serves, with padding."""
-    numbers = xp.add.outer(firsts, np.arange(blocks.per_turn, dtype=np.int32))
+    """For `at_once` blocks from each of `firsts` on: their numbers, and the points that each serves, with padding."""
+    numbers = xp.add.outer(firsts, np.arange(blocks.at_once, dtype=np.int32))
     offsets = np.arange(blocks.height, dtype=np.int32).reshape(*[1] * numbers.ndim, -1)
     return numbers, (numbers // blocks.pieces * blocks.height)[..., None] + offsets
 
@@ -70,12 +71,13 @@ def collect(sums: dict[str, Array], draws: Array, length: int, blocks: Blocks, t
     kept = {
         name: rows[: length * len(draws)].reshape(length, len(draws), -1).swapaxes(0, 1) for name, rows in sums.items()
     }
-    (flag, limit, figure), status, figures = blocks.method.trouble, tuning.status, dict(tuning.figures or {})
+    status, report = tuning.status, tuning.report or ScoreReport()
     if "trouble" in kept:
-        figures[figure] = kept["trouble"].mean()
-        status = status | flag_if(figures[figure] > limit, flag)
+        flag, limit, field = blocks.method.trouble
+        report = report._replace(**{field: kept["trouble"].mean()})
+        status = status | flag_if(getattr(report, field) > limit, flag)
     final, early = (kept[name].astype(draws.dtype) if name in kept else None for name in ("final", "early"))
-    return Scores(final, early, status, figures)
+    return Scores(final, early, status, report)
 
 
 def score_in_program(key: Array, model: Model, draws: Array, blocks: Blocks, tuning: Tuning) -> Scores:
@@ -90,7 +92,7 @@ def score_in_program(key: Array, model: Model, draws: Array, blocks: Blocks, tun
 
     def shares(first: Array) -> tuple[Array, dict[str, Array]]:
         numbers, rows = locate(jnp, blocks, first)
-        return rows, run_turn(blocks, shared, (numbers, thetas[jnp.minimum(rows, len(thetas) - 1)]))
+        return rows, score_blocks(blocks, shared, (numbers, thetas[jnp.minimum(rows, len(thetas) - 1)]))
 
     def add(sums: dict[str, Array], first: Array) -> tuple[dict[str, Array], None]:
         rows, found = shares(first)
@@ -99,5 +101,5 @@ def score_in_program(key: Array, model: Model, draws: Array, blocks: Blocks, tun
     zeros = jax.tree.map(
         lambda x: jnp.zeros((len(thetas), x.shape[-1]), x.dtype), jax.eval_shape(shares, np.int32(0))[1]
     )
-    sums, _ = jax.lax.scan(add, zeros, np.arange(0, count_blocks(blocks, len(thetas)), blocks.per_turn, dtype=np.int32))
+    sums, _ = jax.lax.scan(add, zeros, np.arange(0, count_blocks(blocks, len(thetas)), blocks.at_once, dtype=np.int32))
     return collect(sums | {"final": sums["final"] + slope}, draws, draws.shape[1], blocks, tuning)

@@ -1,4 +1,4 @@
-"""Advances the chains by a chunk of draws. The chains of a group share a program, and groups go to cores or devices."""
+"""The pure run of the chains, a chunk of draws at a time. Groups of chains share it, and go to cores or devices."""
 
 import functools
 from typing import Any, NamedTuple
@@ -11,94 +11,101 @@ from rvjax._core import random
 from rvjax._core.devices import map_groups
 from rvjax._core.pytree import Array, full_precision
 from rvjax._pilot.tuning import Tuning
-from rvjax._planning.plan import MAX_CHUNK
 from rvjax.models._base import Model
-from rvjax.samplers._base import Sampler
-from rvjax.samplers._proposal import Proposal, adapt_step
+from rvjax.samplers._transition import Rows, Transition
+from rvjax.samplers._warm_up import Course, Records
 
 
 class Span(NamedTuple):
+    """The draws to make. All of it reaches the program as numbers, so that every stage shares one."""
+
     first: int
     length: int
-    thin: int
-    adapt: bool
-    by_products: bool
+    thin: int = 1
+    adapt: bool = False
+    by_products: bool = False
 
 
-class Walk(NamedTuple):
-    """Everything that one chunk hands to the next."""
+class Kept(NamedTuple):
+    """Rows for each draw."""
 
-    state: Any
-    proposal: Proposal
-    kept: dict[str, Array]  # each shaped (draws, chains, ...)
+    always: Rows
+    in_warm_up: Rows
+    by_products: Rows
+
+
+# `advance` needs their shapes before it calls them, and `jit` lets one trace serve both.
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _step(transition: Transition, *arguments: Any) -> tuple[Any, Any]:
+    return transition.step(*arguments)
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _by_products(transition: Transition, model: Model, state: Any) -> Rows:
+    return transition.by_products(model, state)
+
+
+def _zeros(shapes: Any, *leading: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), shapes)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @full_precision
-def _together(
-    sampler: Sampler, shared: tuple[Model, Tuning, Proposal, jax.Array], group: tuple[jax.Array, Any]
-) -> Walk:
-    """Warm-up and sampling share this one program. Keys follow the step's number, not the chunk's."""
-    (model, tuning, proposal, (first, count, thin, adapt, by_products)), (key, state) = shared, group
-    dtype = state.position.dtype
+def advance(
+    transition: Transition, shared: tuple[Model, Tuning, Any, jax.Array], group: tuple[jax.Array, Any]
+) -> tuple[Any, Any, Kept]:
+    """One group's new state and proposal, and `max_chunk` rows, of which those past the span's length are padding.
 
-    def step(number: jax.Array, carry: tuple[Any, Proposal, jax.Array]) -> tuple[Any, Proposal, jax.Array]:
-        state, proposal, rates = carry
-        state, info = sampler.step(random.fold_in(key, number), model, state, proposal, tuning)
-        surplus = adapt.astype(dtype) * (info.acceptance_rate.mean() - sampler.target_acceptance)
-        return state, adapt_step(proposal, surplus, number), rates + info.acceptance_rate / thin.astype(dtype)
+    Keys follow the step's number, not the chunk's.
+    """
+    model, tuning, proposal, (first, length, thin, adapt, by_products) = shared
+    key, state = group
+    no_info = _zeros(_step.eval_shape(transition, key, model, state, proposal, tuning)[1])
+    no_extras = _zeros(_by_products.eval_shape(transition, model, state))
+    no_rates = jnp.zeros(len(state.position), state.position.dtype)
 
-    extras = jax.eval_shape(sampler.by_products, model, state)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), extras)
-    no_rates = jnp.zeros(len(state.position), dtype)
+    def step(number: jax.Array, carry: tuple[Any, Any, Any, jax.Array]) -> tuple[Any, Any, Any, jax.Array]:
+        state, proposal, _, rates = carry
+        state, info = _step(transition, random.fold_in(key, number), model, state, proposal, tuning)
+        adapted = transition.adapt(proposal, info.acceptance_rate, number)
+        proposal = jax.tree.map(lambda new, old: old if new is old else jnp.where(adapt, new, old), adapted, proposal)
+        return state, proposal, info, rates + info.acceptance_rate / thin.astype(rates.dtype)
 
-    def record(state: Any, rates: jax.Array, extras: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        row = {
-            "draws": state.position,
-            "free": jax.vmap(proposal.space(model).forward)(state.position),
-            "rate": rates,
-        }
-        density = sampler.log_density(model, state)
-        return row | extras | ({} if density is None else {"log_density": density})
+    def record(state: Any, info: Any, rates: jax.Array, extras: Rows) -> Kept:
+        always, in_warm_up = transition.record(model, state, info, proposal)
+        if (density := transition.log_density(model, state)) is not None:
+            always = always | {"log_density": density}
+        return Kept({"draws": state.position, "rate": rates} | always, in_warm_up, extras)
 
-    def draw(number: jax.Array, walk: Walk) -> Walk:
-        state, tuned, rates = jax.lax.fori_loop(number * thin, (number + 1) * thin, step, (*walk[:2], no_rates))
-        extras = jax.lax.cond(by_products, lambda: sampler.by_products(model, state), lambda: blank)
-        kept = jax.tree.map(lambda rows, row: rows.at[number - first].set(row), walk.kept, record(state, rates, extras))
-        return Walk(state, tuned, kept)
+    def draw(number: jax.Array, carry: tuple[Any, Any, Kept]) -> tuple[Any, Any, Kept]:
+        start = (*carry[:2], no_info, no_rates)
+        state, proposal, info, rates = jax.lax.fori_loop(number * thin, (number + 1) * thin, step, start)
+        extras = jax.lax.cond(by_products, lambda: _by_products(transition, model, state), lambda: no_extras)
+        row = record(state, info, rates, extras)
+        return state, proposal, jax.tree.map(lambda rows, new: rows.at[number - first].set(new), carry[2], row)
 
-    empty = jax.tree.map(lambda row: jnp.zeros((MAX_CHUNK, *row.shape), row.dtype), record(state, no_rates, blank))
-    return jax.lax.fori_loop(first, first + count, draw, Walk(state, proposal, empty))
+    empty = _zeros(record(state, no_info, no_rates, no_extras), transition.max_chunk)
+    return jax.lax.fori_loop(first, first + length, draw, (state, proposal, empty))
 
 
 def run_chunk(
-    devices: tuple[Any, ...],
-    sampler: Sampler,
-    keys: Array,
-    model: Model,
-    tuning: Tuning,
-    state: Any,
-    proposal: Proposal,
-    span: Span,
-) -> Walk:
-    """On the host, with a key for each group of chains. Rows of `kept` past the span's length are padding."""
-
-    def run(state: Any, proposal: Proposal, span: Span) -> Walk:
-        groups = jax.tree.map(lambda leaf: leaf.reshape(len(keys), len(leaf) // len(keys), *leaf.shape[1:]), state)
-        shared = (model, tuning, proposal, np.array(span, np.int32))
-        moved = map_groups(devices, _together, sampler, shared, (keys, groups))
-        return Walk(
-            jax.tree.map(np.concatenate, moved.state),
-            jax.tree.map(lambda leaf: leaf[0], moved.proposal),
-            {name: np.concatenate(rows, axis=1) for name, rows in moved.kept.items()},
-        )
-
-    if len(keys) == 1 or not span.adapt:
-        return run(state, proposal, span)
-    # The step size learns from all chains, so in warm-up the groups meet after every step.
-    rows = []
-    for number in range(span.first, span.first + span.length):
-        state, _, kept = run(state, proposal, span._replace(first=number, length=1, adapt=False))
-        proposal = adapt_step(proposal, kept["rate"][0].mean() - sampler.target_acceptance, number)
-        rows.append({name: padded[0] for name, padded in kept.items()})
-    return Walk(state, proposal, jax.tree.map(lambda *leaves: np.stack(leaves), *rows))
+    devices: tuple[Any, ...], keys: Array, model: Model, course: Course, span: Span, in_warm_up: bool
+) -> tuple[Course, Records]:
+    """`advance` on the host, for any length, with a key for each group."""
+    transition, chunks = course.transition, []
+    # The proposal learns from all chains, so while it adapts the groups meet after every step.
+    must_meet = span.adapt and len(keys) > 1
+    most, end = 1 if must_meet else transition.max_chunk, span.first + span.length
+    for first in range(span.first, end, most):
+        part = span._replace(first=first, length=min(most, end - first), adapt=span.adapt and not must_meet)
+        shared = (model, course.tuning.for_program(), course.proposal, np.array(part, np.int32))
+        state, proposals, kept = map_groups(devices, advance, transition, shared, (keys, course.state))
+        if not span.by_products:
+            kept.by_products.pop("scores", None)
+        rows = kept.always | kept.by_products | (kept.in_warm_up if in_warm_up else {})
+        chunks.append({name: np.concatenate(groups[:, : part.length], axis=1) for name, groups in rows.items()})
+        proposal = jax.tree.map(lambda leaf: leaf[0], proposals)
+        if must_meet:
+            proposal = transition.adapt(proposal, chunks[-1]["rate"][0], first)
+        course = course._replace(state=state, proposal=proposal)
+    return course, jax.tree.map(lambda *leaves: np.concatenate(leaves), *chunks)

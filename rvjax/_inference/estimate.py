@@ -14,15 +14,15 @@ from rvjax._core import labelled, random
 from rvjax._core.checks import as_finite
 from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import float_dtype
+from rvjax._core.reports import Finding, SamplerReport, read
 from rvjax._core.status import Status
 from rvjax._core.user_code import check_function
-from rvjax._inference.audit import with_audit
+from rvjax._inference.audit import audit_draws
 from rvjax._inference.batches import Batches
-from rvjax._inference.opening import open_call
+from rvjax._inference.opening import plan_call
 from rvjax._inference.progress import with_bar
 from rvjax._inference.report import report
-from rvjax._inference.resume import deciding_settings
-from rvjax._inference.runs import start_run
+from rvjax._inference.sampling import start_run
 from rvjax._inference.scoring import compile_scoring
 from rvjax._inference.stages import check_eager
 from rvjax._planning import growth
@@ -35,7 +35,8 @@ from rvjax._storage.archive import FilePath
 from rvjax.models._base import Model
 from rvjax.models._support import as_grid
 from rvjax.samplers._base import Sampler
-from rvjax.samplers._chains import Chains
+from rvjax.samplers._chains import Drawn
+from rvjax.samplers._warm_up import Review
 from rvjax.scores._base import ScoreMethod
 
 
@@ -108,19 +109,16 @@ def estimate(
     sampling = (sampler, num_chains, num_draws, num_warmup, thin, init)
     if draws is not None and any(setting is not None for setting in (*sampling, target, max_draws)):
         raise ValueError("draws= skips sampling, so leave out sampler, num_draws, target_mcse and the like.")
-    given, has_chains, weights = (None, True, None) if draws is None else _read_draws(model, draws)
+    given, has_chains, weights, source = _Given() if draws is None else _read_draws(model, draws)
 
     num_points = None if given is None else given.draws[..., 0].size
     request = Request(*sampling, chunk_size, score_method, num_simulations, target, max_draws, num_points)
-
-    def settings(plan: Plan) -> dict[str, Any]:
-        check_control(control, num_points or plan.sampling.num_chains * plan.sampling.num_draws, size, outputs)
-        found = deciding_settings(plan.sampling) if given is None else {"draws": given.draws}
-        found |= {name: getattr(request, name) for name in ("score_method", "target_mcse", "max_draws")}
-        return found | {"call": "estimate", "num_simulations": int(num_simulations or 0) or None}
-
-    model, plan, monitor = open_call(sample_key, model, request, checkpoint, checkpoint_interval, settings)
-    batches = Batches(score_key, model, plan, chosen_devices, monitor)
+    call = plan_call(model, request, checkpoint)
+    shape = (call.plan.sampling.num_chains, call.plan.sampling.num_draws, size)
+    check_control(control, num_points or shape[0] * shape[1], size, outputs)
+    settings = {"key": sample_key, "score_method": score_method, "target_mcse": target, "max_draws": max_draws}
+    settings |= {"num_simulations": int(num_simulations or 0) or None} | ({"draws": given.draws} if given else {})
+    model, plan, monitor = call.open(checkpoint_interval, call="estimate", **settings)
 
     def reduce(*arrays: np.ndarray) -> Estimate:
         points, scores = (array if has_chains else array[0] for array in arrays)
@@ -131,32 +129,31 @@ def estimate(
             points, scores, g, control=usable, weights=kept, bounds=model.bounds, has_chains=has_chains
         )
 
-    def score_reduce_and_report(chains: Chains) -> Estimate:
-        is_audited = "simulator_slope" in batches.details
-        batches.add(chains if is_audited else with_audit(sample_key, model, batches.plan, chains))
-        return report(batches.reduce(reduce), batches, of_parameters=g is None)
+    def score_reduce_and_report(batches: Batches, drawn: Drawn) -> Estimate:
+        batches.add(drawn, Finding() if batches.batches else audit_draws(sample_key, model, batches.plan, drawn))
+        return report(batches.reduce(reduce), batches, source, of_parameters=g is None)
 
     with monitor.deferring_interrupts():
         if given is not None:
-            return score_reduce_and_report(given)
-        count = plan.sampling.num_draws
+            return score_reduce_and_report(Batches(score_key, model, plan, chosen_devices, monitor), given)
         with placement.meanwhile(
             lambda: compile_scoring(model, plan.blocks, chosen_devices) if plan.needs_scoring() else None,
-            lambda: compile_fit(control, (plan.sampling.num_chains, count, size), outputs, model.bounds),
+            lambda: compile_fit(control, shape, outputs, model.bounds),
         ):
             run, plan = start_run(sample_key, model, plan, chosen_devices, monitor, will_score=True)
-        batches.plan, count = plan, plan.sampling.num_draws
+        batches, count = Batches(score_key, model, plan, chosen_devices, monitor), plan.sampling.num_draws
         while count:
-            result = score_reduce_and_report(run.draw(count, plan.uses_sampler_scores))
+            result = score_reduce_and_report(batches, run.draw(count, plan.uses_sampler_scores))
             count = saved.total if (saved := monitor.upcoming()) else _more_draws(plan, result)
     missed = target is not None and not monitor.was_interrupted and not (views.columns(result)["mcse"] <= target).all()
     return dataclasses.replace(result, status=result.status | Status.TARGET_MISSED.value) if missed else result
 
 
 class _Given(NamedTuple):
-    chains: Chains  # with the warnings that hold whatever the scores
-    has_chains: bool  # whether the draws came with such an axis
-    weights: np.ndarray | None  # (chains, draws)
+    drawn: Drawn | None = None
+    has_chains: bool = True  # whether the draws came with such an axis
+    weights: np.ndarray | None = None  # (chains, draws)
+    source: Provenance = Provenance()  # with the trouble that holds whatever the scores
 
 
 def _read_draws(model: Model, draws: Any) -> _Given:
@@ -165,26 +162,16 @@ def _read_draws(model: Model, draws: Any) -> _Given:
     if found is None and len(shape) == 3 and layout.has_steps_first(grid):
         grid = grid.swapaxes(0, 1)
     source = inheritance.for_new_scores(found.provenance if found and found.provenance else Provenance())
-    details = dict(source.details)
-    chains = Chains(
-        grid,
-        None,
-        None,
-        source.status,
-        model.parameter_names,
-        details,
-        source.context,
-        source.notes,
-        source.approximation,
-    )
+    review = Review(int(source.status), read(SamplerReport, source.details), approximation=source.approximation)
+    drawn = Drawn(np.asarray(grid), review=review, context=source.context)
     weights = None if found is None or found.weights is None else as_weights(found.weights, shape[:-1])
-    return _Given(chains, len(shape) == 3, weights)
+    return _Given(drawn, len(shape) == 3, weights, source)
 
 
 def _more_draws(plan: Plan, result: Estimate) -> int:
-    table, details = views.columns(result), result.details
-    rhat = max(table["rhat"].max(), np.max(details["parameter_rhat"]))
-    return growth.more_draws(plan, int(details["num_draws"]), int(result.status), rhat, table["mcse"])
+    table, measured = views.columns(result), views.measured(result)
+    rhat = max(table["rhat"].max(), np.max(measured.parameter_rhat))
+    return growth.more_draws(plan, measured.num_draws, int(result.status), rhat, table["mcse"])
 
 
 def count_outputs(g: Any, model: Model) -> int:

@@ -17,13 +17,14 @@ from rvjax._core import random
 from rvjax._core.batching import map_in_batches
 from rvjax._core.checks import as_count, as_finite
 from rvjax._core.messages import Findings, messages
-from rvjax._core.pytree import float_dtype, full_precision
+from rvjax._core.pytree import Array, float_dtype, full_precision
+from rvjax._core.reports import CheckReport, Finding, as_details
 from rvjax._core.status import Status
 from rvjax._inference.monitor import Monitor
 from rvjax._inference.preparing import notes_at, prepared
 from rvjax._inference.progress import with_bar
 from rvjax._inference.report import scoring_context
-from rvjax._inference.runs import start_run
+from rvjax._inference.sampling import start_run
 from rvjax._inference.scoring import score_on_host, tune_scoring
 from rvjax._inference.stages import check_eager
 from rvjax._planning.plan import Plan, Request, make_plan
@@ -138,15 +139,16 @@ def log_evidence(
         raise TypeError(f"log_evidence needs a Gibbs random field or latent variables, not a {type(model).__name__}.")
     if not model.prior.is_normalised():
         raise ValueError("The evidence needs a normalised prior, which Flat and Truncated are not. Use another.")
-    count = as_count("num_points", num_points or make_plan(model, Request()).num_evidence_points, 32)
+    asked = num_points and as_count("num_points", num_points, 32)
     chosen, monitor = placement.resolve(devices), Monitor()
     sample_key, propose_key, tune_key, score_key = random.split(random.as_key(key), 4)
     known = _as_reference(model, reference) if isinstance(model, GibbsModel) else None
     model = prepared(model, samples=True)
     plan, size = make_plan(model, Request()), len(model.parameter_names)
+    count = asked or plan.num_evidence_points
     if draws is None:
         run, plan = start_run(sample_key, model, plan, chosen, monitor)
-        draws = run.draw(min(plan.sampling.num_draws, max(100, 2 * size)), False)
+        draws = run.draw(min(plan.sampling.num_draws, max(100, 2 * size)), with_scores=False).draws
     grid = as_grid(model, draws)[0]
     rows = grid.reshape(-1, size)
     if len(np.unique(rows, axis=0)) < 10 * size:
@@ -171,22 +173,22 @@ def _log_likelihoods(model: LatentModel, keys: jax.Array, thetas: jax.Array) -> 
     return map_in_batches(one, (keys, thetas), max(facts.batch_size // count, 4))
 
 
-def _judge_weights(weights: np.ndarray) -> tuple[int, dict[str, Any]]:
+def _judge_weights(weights: np.ndarray) -> Finding:
     effective = weights.sum() ** 2 / (weights**2).sum()
     status = Status.UNEVEN_WEIGHTS * bool(effective < _MIN_EFFECTIVE_SHARE * len(weights))
-    return status, {"effective_weights": effective}
+    return Finding(status, CheckReport(effective_weights=effective))
 
 
 def _by_particles(
-    key: Any, model: Any, plan: Plan, rows: np.ndarray, points: np.ndarray, log_ratios: np.ndarray
+    key: Array, model: Model, plan: Plan, rows: np.ndarray, points: np.ndarray, log_ratios: np.ndarray
 ) -> Evidence:
     found = np.asarray(_log_likelihoods(model, random.split(key, len(points)), points), float) + log_ratios
     log_weights = np.where(np.isfinite(found), found, -np.inf)
     if not np.isfinite(log_weights).any():
         raise ValueError("The likelihood is zero or NaN near all of the draws. Pass draws from this model's posterior.")
     weights = np.exp(log_weights - log_weights.max())
-    status, figures = _judge_weights(weights)
-    findings = Findings(figures, ("evidence", *scoring_context(model, plan.blocks)))
+    status, report = _judge_weights(weights)
+    findings = Findings(as_details(report), ("evidence", *scoring_context(model, plan.blocks)))
     return Evidence(
         float(log_weights.max() + np.log(weights.mean())),
         float(weights.std(ddof=1) / weights.mean() / len(points) ** 0.5),
@@ -196,7 +198,7 @@ def _by_particles(
 
 def _by_integration(
     keys: tuple[Any, Any],
-    model: Any,
+    model: Model,
     reference: tuple[np.ndarray, float],
     grid: np.ndarray,
     points: np.ndarray,
@@ -231,6 +233,6 @@ def _by_integration(
     variance = climbs[:, 0].var(ddof=1) / len(climbs) + weights[:, 0].var(ddof=1) / weights[:, 0].mean() ** 2 / count
     # The coarse rule's error far exceeds the fine one's; half their gap is a cautious allowance.
     error = math.sqrt(variance + (fine - coarse) ** 2 / 4)
-    status, figures = _judge_weights(weights[:, 0])
-    found = Findings(scores.figures | figures, ("evidence", *scoring_context(model, blocks)))
+    status, report = _judge_weights(weights[:, 0])
+    found = Findings(as_details(scores.report, report), ("evidence", *scoring_context(model, blocks)))
     return Evidence(float(fine), error, model.notes() + messages(status | int(scores.status), found))

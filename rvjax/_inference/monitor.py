@@ -12,8 +12,10 @@ import numpy as np
 
 from rvjax._inference import progress
 from rvjax._storage.checkpoint import Checkpoint, Loop
+from rvjax._storage.formats import fit_carry
 
 Buffers = dict[str, np.ndarray]
+USEFUL_DRAWS = 4  # of each chain: the fewest worth returning after an interrupt
 _SECONDS_PER_CALL, _MIN_CALLS = 0.5, 4  # limits on joining chunks, so that Ctrl-C stays prompt
 
 
@@ -77,11 +79,9 @@ class Monitor:
         checkpoint = None if self.was_interrupted else self.checkpoint
         done, buffers = 0, {}
         if checkpoint and (saved := checkpoint.resume(index, stage, total)):
-            done, buffers, carry = (
-                saved.done,
-                saved.buffers,
-                jax.tree.unflatten(jax.tree.structure(carry), saved.carry),
-            )
+            leaves, structure = jax.tree.flatten(carry)
+            carry = jax.tree.unflatten(structure, fit_carry(saved.carry, leaves))
+            done, buffers = saved.done, saved.buffers
         bar, joined = progress.current(), 1
         bar.begin(stage, kind, total * weight)
         bar.advance(kind, done * weight)

@@ -12,12 +12,13 @@ from rvjax._controls.polynomial import Polynomial
 from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.checks import as_count
+from rvjax._core.reports import as_details
 from rvjax._inference.estimate import as_target, count_outputs
 from rvjax._inference.monitor import Monitor
 from rvjax._inference.preparing import prepared
 from rvjax._inference.progress import with_bar
 from rvjax._inference.report import scoring_context
-from rvjax._inference.runs import start_run
+from rvjax._inference.sampling import start_run
 from rvjax._inference.scoring import score_on_host, tune_scoring
 from rvjax._inference.stages import check_eager
 from rvjax._planning.plan import Plan, Request, make_plan
@@ -133,7 +134,7 @@ def recommend(
 
     sample_key, tune_key, score_key = random.split(random.as_key(key), 3)
     monitor = Monitor()
-    draws = np.asarray(start_run(sample_key, model, whole, chosen, monitor)[0].draw(length, by_products=False).draws)
+    draws = start_run(sample_key, model, whole, chosen, monitor)[0].draw(length, with_scores=False).draws
     sampling_cost, costs, results = monitor.seconds_per_item["sampling"] / plan.num_chains, [], []
     tuned, tuning = tune_scoring(tune_key, model, draws, plan_scores(score_method, counts[0]))
     for count in counts:
@@ -166,7 +167,7 @@ def recommend(
     last = dataclasses.replace(
         results[-1],
         status=results[-1].status | tuning.status,
-        details={**results[-1].details, **(tuning.figures or {})},
+        details=results[-1].details | as_details(tuning.report),
         names=model.parameter_names if g is None else results[-1].names,
         parameter_names=model.parameter_names,
         notes=model.notes(),

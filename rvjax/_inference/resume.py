@@ -10,7 +10,6 @@ import numpy as np
 
 from rvjax._core.pytree import float_dtype
 from rvjax._core.remarks import data_leaves
-from rvjax._planning.plan import Sampling
 from rvjax._storage import archive
 from rvjax._storage.archive import FilePath
 from rvjax._storage.checkpoint import Checkpoint, Identity
@@ -19,7 +18,7 @@ from rvjax.models._filtered import as_built
 from rvjax.samplers import Exchange, Hamiltonian, Langevin, Metropolis
 from rvjax.samplers._start import near_guess
 
-_SIZES = ("num_chains", "num_draws", "num_warmup", "thin")
+SIZES = ("num_chains", "num_draws", "num_warmup", "thin")
 
 
 def digest(tree: Any) -> str:
@@ -60,7 +59,7 @@ def recall(path: FilePath | None, model: Model) -> Recalled:
     if not is_same and header["data"] == digest(former := model.former()):
         model, is_same = former, True
     saved = header["settings"]
-    defaults: dict[str, Any] = {name: int(saved[name]) for name in _SIZES if saved.get(name, "").isdecimal()}
+    defaults: dict[str, Any] = {name: int(saved[name]) for name in SIZES if saved.get(name, "").isdecimal()}
     for sampler in (Exchange(), Hamiltonian(), Langevin(), Metropolis()):
         if is_same and saved.get("sampler") == repr(sampler):
             defaults["sampler"] = sampler
@@ -99,8 +98,3 @@ def keeps_sampler_scores(model: Model, checkpoint: Checkpoint | None) -> bool:
         for loop in checkpoint.loops:
             loop.buffers.pop("scores", None)
     return checkpoint.choices["keeps_scores"]
-
-
-def deciding_settings(sampling: Sampling) -> dict[str, Any]:
-    """Those, other than `init`, that decide the draws."""
-    return {name: getattr(sampling, name) for name in ("sampler", *_SIZES)}

@@ -1,6 +1,5 @@
 """`sample` and `score`, the first two stages of `estimate`."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -13,15 +12,14 @@ from rvjax._core.messages import warn
 from rvjax._core.pytree import is_staging, is_traced
 from rvjax._core.random import as_key, split
 from rvjax._core.status import Status
-from rvjax._inference.audit import with_audit
+from rvjax._inference.audit import audit_draws
 from rvjax._inference.blocks import score_in_program
 from rvjax._inference.monitor import Monitor
-from rvjax._inference.opening import open_call
+from rvjax._inference.opening import plan_call
 from rvjax._inference.preparing import notes_at, prepared
 from rvjax._inference.progress import with_bar
-from rvjax._inference.report import scoring_trouble, with_grid_error
-from rvjax._inference.resume import deciding_settings
-from rvjax._inference.runs import start_run
+from rvjax._inference.report import grid_error, scoring_trouble
+from rvjax._inference.sampling import start_run
 from rvjax._inference.scoring import score_on_host, tune_scoring
 from rvjax._planning.plan import Request, make_plan
 from rvjax._storage.archive import FilePath
@@ -73,25 +71,19 @@ def sample(
         progress: Whether to show a bar with the time left. By default only in a terminal or notebook, on long runs.
     """
     check_eager("sample", key, model)
+    key, chosen = as_key(key), placement.resolve(devices)
     request = Request(sampler, num_chains, num_draws, num_warmup, thin, init, chunk_size, needs_scores=False)
-    chosen = placement.resolve(devices)
-    model, plan, monitor = open_call(
-        as_key(key),
-        model,
-        request,
-        checkpoint,
-        checkpoint_interval,
-        lambda plan: {"call": "sample", **deciding_settings(plan.sampling)},
-    )
-    by_products = plan.uses_sampler_scores
+    call = plan_call(model, request, checkpoint)
+    model, plan, monitor = call.open(checkpoint_interval, key=key, call="sample")
     with monitor.deferring_interrupts():
-        run, plan = start_run(as_key(key), model, plan, chosen, monitor)
-        chains = with_audit(as_key(key), model, plan, run.draw(plan.sampling.num_draws, by_products))
+        run, plan = start_run(key, model, plan, chosen, monitor)
+        drawn = run.draw(plan.sampling.num_draws, plan.uses_sampler_scores)
+        audit = audit_draws(key, model, plan, drawn)
     if not model.describe().has_score:
-        chains = dataclasses.replace(chains, scores=None)
-    rows = np.concatenate(np.asarray(chains.draws))
-    chains = dataclasses.replace(chains, notes=notes_at(model, rows))
-    return with_grid_error(model, chains, rows, rows)
+        drawn = drawn._replace(scores=None)
+    rows = np.concatenate(drawn.draws)
+    grid = grid_error(model, rows, rows)
+    return jax.device_put(drawn.as_chains(model.parameter_names, audit, grid, notes=notes_at(model, rows)))
 
 
 @with_bar
@@ -135,11 +127,11 @@ def score(
     blocks, tuning = tune_scoring(tune_key, model, grid, plan)
     scores = score_on_host(run_key, model, grid, blocks, tuning, chosen, Monitor())
     status = int(scores.status) | Status.SIMULATION_BIAS * bool(tuning.remaining_bias > _MAX_BIAS)
-    warn(*scoring_trouble(model, blocks, status, scores.figures))
+    warn(*scoring_trouble(model, blocks, status, scores.report))
     return jnp.asarray(scores.final.reshape(shape))
 
 
-def check_eager(name: str, key: Any, model: Any, g: Any = None) -> None:
+def check_eager(name: str, key: Any, model: Model, g: Any = None) -> None:
     as_key(key)
     check_model(model)
     in_g = closed_over(g, any_theta(len(model.parameter_names))) if callable(g) else []

@@ -18,7 +18,6 @@ from rvjax._planning.plan import Request, make_plan
 from rvjax.models._base import Model
 from rvjax.models._support import as_grid
 from rvjax.priors import Flat
-from rvjax.samplers import Exchange, Langevin
 from rvjax.scores._base import ScoreMethod
 
 
@@ -48,15 +47,14 @@ def surrogate(
     start_key, scatter_key, tune_key = random.split(random.as_key(key), 3)
     model = prepared(model)
     if near is None:
-        sampler = make_plan(model, Request(needs_simulations=True)).sampling.sampler
-        sampler = Exchange() if isinstance(sampler, Langevin) else sampler  # whose start is its whole warm-up
+        sampler = make_plan(model, Request(needs_simulations=True)).sampler
         near = sampler.start(start_key, model, None).scatter(scatter_key, model, 256)
     grid, size = as_grid(model, near)[0], len(model.parameter_names)
     target = model if include_prior else model._replace(prior=Flat())
     request = Request(score_method=score_method, num_simulations=num_simulations, num_points=1)
     plan = make_plan(target, request._replace(num_likely=grid[..., 0].size))
     blocks, tuning = tune_scoring(tune_key, target, grid, plan)
-    warn(*scoring_trouble(model, blocks, int(tuning.status), tuning.figures))
+    warn(*scoring_trouble(model, blocks, int(tuning.status), tuning.report))
 
     @jax.jit
     def gradient(theta: jax.Array, words: jax.Array) -> jax.Array:

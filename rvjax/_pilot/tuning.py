@@ -1,10 +1,11 @@
 """What the planner asks of a stage's pilot run, and what that run finds."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 
-from rvjax._core.pytree import Array, namespace
+from rvjax._core.pytree import Number, namespace
+from rvjax._core.reports import Report
 
 
 class Pilot(NamedTuple):
@@ -18,14 +19,14 @@ class Pilot(NamedTuple):
     level: float  # the smallest autocorrelation that so many replicas measure well
 
 
-class Tuning(NamedTuple):
-    length: Array = 0  # of each simulation, in the stage's own steps
-    smooth: Array = False  # whether latent proposals stay inside the state space
-    status: Array = 0
-    remaining_bias: Array = 0.0  # in sds of one simulation; 0 unless the user gave the length
-    figures: Array = None  # a dict, for the warnings
+class Tuning(NamedTuple, Generic[Report]):
+    length: Number = 0  # of each simulation, in the stage's own steps
+    smooth: Number = False  # whether latent proposals stay inside the state space
+    status: Number = 0
+    remaining_bias: Number = 0.0  # in sds of one simulation; 0 unless the user gave the length
+    report: Report | None = None
 
     def for_program(self) -> "Tuning":
         """The part that compiled code reads, in fixed types, so that new findings compile nothing."""
         xp = namespace(self.length, self.smooth)
-        return Tuning(xp.asarray(self.length, np.int32), xp.asarray(self.smooth, bool), None, None)
+        return Tuning(xp.asarray(self.length, np.int32), xp.asarray(self.smooth, bool))

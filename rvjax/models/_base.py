@@ -3,7 +3,7 @@
 import abc
 import enum
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -179,6 +179,9 @@ class Model(Pytree, abc.ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(parameters={self.parameter_names}, prior={self.prior!r})"
+
+
+AnyModel = TypeVar("AnyModel", bound=Model)
 
 
 def check_model(model: Any) -> None:

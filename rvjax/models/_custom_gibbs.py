@@ -199,7 +199,7 @@ class Unnormalised(_OwnSimulator):
         return jax.grad(self._log_f, argnums=1)(state, theta)
 
     @jax.jit
-    def data_statistics(self, thetas: jax.Array) -> jax.Array:
+    def data_statistics(self, thetas: Array) -> jax.Array:
         return jax.vmap(self._statistics_of, (None, 0))(self._data(), thetas)
 
     def log_ratio(self, simulator: Simulator, state: Any, thetas: jax.Array, others: jax.Array) -> jax.Array:

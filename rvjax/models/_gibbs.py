@@ -81,7 +81,7 @@ class GibbsModel(Model):
         """What a score simulates: the model, and then any `given_data`."""
         return [source for source in (self, self.given_data()) if source is not None]
 
-    def data_statistics(self, thetas: jax.Array) -> Array:
+    def data_statistics(self, thetas: Array) -> Array:
         """The data's, for each row of `thetas` or in one row for all. Missing data may have any fixed values."""
         return self.observed_statistics[None]
 

@@ -10,9 +10,10 @@ from rvjax._core import random
 from rvjax._core.checks import as_count, check_memory
 from rvjax._core.devices import map_on_cores
 from rvjax._core.extras import require
-from rvjax._core.messages import Findings, messages, warn_caller
+from rvjax._core.messages import Findings, warn
 from rvjax._core.provenance import resample
 from rvjax._core.pytree import float_dtype, full_precision
+from rvjax._core.reports import SamplerReport, as_details
 from rvjax._networks.terms import design
 from rvjax._networks.writing import write
 from rvjax._pilot.length import choose_length
@@ -49,12 +50,10 @@ def _simulate(key: jax.Array, model: ERGM, thetas: jax.Array, num_sweeps: jax.Ar
 
 def _count_sweeps(key: Any, model: ERGM, thetas: np.ndarray) -> int:
     pilot = sizes.pilot(model.describe()._replace(is_tractable=False), 1, _DECADES, max_bias=0)
-    tuning = choose_length(key, model, thetas, None, pilot, "sampler")
-    for text in messages(int(tuning.status), Findings(tuning.figures or {}, ("simulate", "network"))):
-        warn_caller(text)
+    length = choose_length(key, model, thetas, None, pilot)
+    warn(int(length.status), Findings(as_details(length.tuning(SamplerReport).report), ("simulate", "network")))
     # The pilot cuts a degenerate model's simulations short, but these are wanted wherever they lead.
-    memory = (tuning.figures or {}).get("sampler_memory", 0)
-    return max(int(tuning.length), int(min(_DECADES * memory, pilot.max_sweeps)))
+    return max(int(length.sweeps), int(min(_DECADES * (length.memory or 0), pilot.max_sweeps)))
 
 
 def adjacencies(key: Any, model: ERGM, thetas: np.ndarray, num_sweeps: int | None = None) -> Iterator[np.ndarray]:

@@ -1,6 +1,5 @@
 """Samplers, for the `sampler` argument of `estimate` and `sample`."""
 
-from rvjax._core import doors as _doors
 from rvjax.samplers._exchange import Exchange
 from rvjax.samplers._hamiltonian import Hamiltonian
 from rvjax.samplers._langevin import Langevin
@@ -8,4 +7,3 @@ from rvjax.samplers._metropolis import Metropolis
 from rvjax.samplers._pseudo_marginal import PseudoMarginal
 
 __all__ = ["Exchange", "Hamiltonian", "Langevin", "Metropolis", "PseudoMarginal"]
-_doors.guard(__name__, methods=("kernel",))

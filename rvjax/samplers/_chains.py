@@ -1,6 +1,7 @@
 """The result of `sample`."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,7 +9,9 @@ import numpy as np
 from rvjax._core.messages import Findings, messages
 from rvjax._core.provenance import Approximation
 from rvjax._core.pytree import Array
+from rvjax._core.reports import Finding, as_details
 from rvjax._core.status import MAX_COLLAPSE_RATE, MAX_DENSITY_ROUNDING, Status
+from rvjax.samplers._warm_up import Records, Review
 
 
 @jax.tree_util.register_dataclass
@@ -46,14 +49,33 @@ class Chains:
         return self.notes + messages(int(self.status), Findings(figures, self.context, names, names))
 
 
-def from_records(kept: dict[str, np.ndarray], status: int, parameter_names: tuple[str, ...]) -> Chains:
-    """From what the sampling loop keeps, each shaped (draws, chains, ...)."""
-    details = {}
-    if "collapsed" in kept:
-        details["collapse_rate"] = kept["collapsed"].mean()
-        status |= Status.COLLAPSED_PARTICLES * bool(details["collapse_rate"] > MAX_COLLAPSE_RATE)
-    if "log_density" in kept:
-        details["density_rounding"] = np.median(np.spacing(np.abs(kept["log_density"])))
-        status |= Status.LOW_PRECISION * bool(details["density_rounding"] > MAX_DENSITY_ROUNDING)
-    draws, scores = (kept[name].swapaxes(0, 1) if name in kept else None for name in ("draws", "scores"))
-    return Chains(draws, scores, kept["rate"].mean(0), np.int32(status), parameter_names, details)
+class Drawn(NamedTuple):
+    """A batch of draws on the host, as one stage hands it to the next."""
+
+    draws: np.ndarray  # (chains, draws, parameters)
+    scores: np.ndarray | None = None
+    acceptance_rate: np.ndarray = np.zeros(0)
+    review: Review = Review()
+    context: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, records: Records, review: Review, context: tuple[str, ...] = ()) -> "Drawn":
+        """It adds to the review what the records of any sampler show."""
+        status, report = review.status, review.report
+        if "collapsed" in records:
+            report = report._replace(collapse_rate=(rate := records["collapsed"].mean()))
+            status |= Status.COLLAPSED_PARTICLES * bool(rate > MAX_COLLAPSE_RATE)
+        if "log_density" in records:
+            report = report._replace(density_rounding=(gap := np.median(np.spacing(np.abs(records["log_density"])))))
+            status |= Status.LOW_PRECISION * bool(gap > MAX_DENSITY_ROUNDING)
+        scores = records["scores"].swapaxes(0, 1) if "scores" in records else None
+        review = review._replace(status=status, report=report)
+        return cls(records["draws"].swapaxes(0, 1), scores, records["rate"].mean(0), review, context)
+
+    def as_chains(self, parameter_names: tuple[str, ...], *checks: Finding, notes: tuple[str, ...] = ()) -> Chains:
+        status, report, score_report, approximation = self.review
+        for check in checks:
+            status |= check.status
+        details = as_details(report, score_report, *(check.report for check in checks))
+        arrays = (self.draws, self.scores, self.acceptance_rate, np.int32(status))
+        return Chains(*arrays, parameter_names, details, self.context, notes, approximation)

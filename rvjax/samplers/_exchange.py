@@ -4,18 +4,19 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import check_optional_count
 from rvjax._core.pytree import Array
-from rvjax._core.status import Status
+from rvjax._core.reports import SamplerReport
+from rvjax._core.status import Status, flag_if
 from rvjax._pilot.length import choose_length
 from rvjax._pilot.tuning import Pilot, Tuning
+from rvjax.models._base import Model
 from rvjax.models._gibbs import GibbsModel
-from rvjax.samplers._base import Info, Sampler, accept
 from rvjax.samplers._proposal import Proposal, propose
-from rvjax.samplers._start import Gaussian, fisher_scoring, has_rough_likelihood, laplace
+from rvjax.samplers._transition import Info, accept
+from rvjax.samplers._windows import Adaptive
 
 
 class ExchangeState(NamedTuple):
@@ -23,7 +24,7 @@ class ExchangeState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Exchange(Sampler):
+class Exchange(Adaptive[GibbsModel]):
     """Metropolis-Hastings for Gibbs random fields, where a simulation stands in for the constant.
 
     A move from theta to theta' simulates Y at theta' and uses the log likelihood ratio
@@ -36,27 +37,19 @@ class Exchange(Sampler):
 
     num_sweeps: int | None = None
 
+    simulates = True
+
     def __post_init__(self) -> None:
         check_optional_count("num_sweeps", self.num_sweeps)
 
-    def check(self, model: object) -> None:
+    def check(self, model: Model) -> None:
         if not isinstance(model, GibbsModel):
             raise TypeError(f"{type(self).__name__} needs a Gibbs random field. Leave sampler unset for this model.")
 
-    def start(self, key: jax.Array, model: GibbsModel, init: Array | None) -> Gaussian:
-        if has_rough_likelihood(model):
-            return laplace(model, init)
-        count = max(128, 4 * len(model.parameter_names))
-
-        def simulate(iteration: int, theta: np.ndarray) -> Array:
-            return model.simulate_statistics(random.fold_in(key, iteration), theta, count, num_sweeps=32)
-
-        return fisher_scoring(model, init, simulate)
-
-    def tune(self, key: jax.Array, model: GibbsModel, likely: Array, pilot: Pilot) -> tuple[Sampler, Tuning]:
-        tuning = choose_length(key, model, likely.reshape(-1, likely.shape[-1]), self.num_sweeps, pilot, "sampler")
-        is_short = bool(tuning.remaining_bias > pilot.max_bias)
-        return self, tuning._replace(status=int(tuning.status) | Status.SIMULATION_BIAS * is_short)
+    def tune(self, key: Array, model: GibbsModel, likely: Array, pilot: Pilot) -> tuple[Adaptive[GibbsModel], Tuning]:
+        length = choose_length(key, model, likely.reshape(-1, likely.shape[-1]), self.num_sweeps, pilot)
+        status = length.status | flag_if(length.remaining_bias > pilot.max_bias, Status.SIMULATION_BIAS)
+        return self, length._replace(status=status).tuning(SamplerReport)
 
     def traits(self) -> tuple[str, ...]:
         return () if self.num_sweeps is None else ("sampler_length",)

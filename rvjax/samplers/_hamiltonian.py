@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from rvjax._core import random
 from rvjax._pilot.tuning import Tuning
 from rvjax.models._base import Model
-from rvjax.samplers._base import Info, Sampler, accept
 from rvjax.samplers._proposal import Proposal
+from rvjax.samplers._transition import Info, accept
+from rvjax.samplers._windows import Adaptive
 
 _DURATION = 1.6  # of a trajectory, on average. A normal posterior forgets its start in a quarter turn
 _MAX_LEAPS = 32
@@ -23,7 +24,7 @@ class HamiltonianState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Hamiltonian(Sampler):
+class Hamiltonian(Adaptive[Model]):
     """Hamiltonian Monte Carlo for a likelihood that can be evaluated. Its draws are exact, and come with their scores.
 
     Warm-up fits a dense mass matrix, and every trajectory covers about the posterior's width. That suits a posterior

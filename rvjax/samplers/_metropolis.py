@@ -8,8 +8,9 @@ import jax
 from rvjax._core import random
 from rvjax._pilot.tuning import Tuning
 from rvjax.models._base import Model
-from rvjax.samplers._base import Info, Sampler, accept
 from rvjax.samplers._proposal import Proposal, propose
+from rvjax.samplers._transition import Info, accept
+from rvjax.samplers._windows import Adaptive
 
 
 class MetropolisState(NamedTuple):
@@ -18,7 +19,7 @@ class MetropolisState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Metropolis(Sampler):
+class Metropolis(Adaptive[Model]):
     """Metropolis-Hastings for a likelihood that can be evaluated, as that of a `Tractable` model can."""
 
     def check(self, model: Model) -> None:

@@ -3,13 +3,15 @@
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from rvjax._core.compilation import QuickJit
 from rvjax._core.pytree import Array, full_precision
 from rvjax._pilot.tuning import Tuning
-from rvjax.samplers._base import Sampler, initial_state
+from rvjax.models._base import Model
 from rvjax.samplers._start import Gaussian, place
+from rvjax.samplers._transition import Transition, initial_state
 
 _HOPELESS = 1e4  # a fall in log-density: over a hundred sds, and more than the noise of any usable estimate
 _CLOSE = 100  # ten sds, from which warm-up soon recovers
@@ -19,11 +21,13 @@ _LEAST_FACTOR = 1e-3  # in a round, since a likelihood may fall far faster than 
 
 @functools.partial(QuickJit, static_argnums=0)
 @full_precision
-def _log_density(sampler: Sampler, model: Any, state: Any) -> Array:
+def _log_density(sampler: Transition, model: Model, state: Any) -> jax.Array | None:
     return sampler.log_density(model, state)
 
 
-def narrowed(sampler: Sampler, key: Array, model: Any, start: Gaussian, num_chains: int, tuning: Tuning) -> Gaussian:
+def narrowed(
+    sampler: Transition, key: Array, model: Model, start: Gaussian, num_chains: int, tuning: Tuning
+) -> Gaussian:
     """`start` itself, unless a step along some parameter is hopeless. It runs the program that starts the chains."""
 
     def densities(offsets: np.ndarray) -> np.ndarray:

@@ -12,7 +12,9 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.bounds import Unconstrain
+from rvjax._core.checks import as_finite
 from rvjax._core.pytree import Array, float_dtype, namespace
+from rvjax.models._base import Model
 
 _DEGREES_OF_FREEDOM = 6
 
@@ -30,17 +32,17 @@ class Proposal(NamedTuple):
         fields = (anchor, np.zeros_like(anchor), scale, np.linalg.inv(scale), step_size, 1.0)
         return cls(*(np.asarray(field, float_dtype()) for field in fields))
 
-    def space(self, model: Any) -> Unconstrain:
+    def space(self, model: Model) -> Unconstrain:
         return model.free_space(self.anchor)
 
-    def whiten(self, model: Any, position: jax.Array) -> jax.Array:
+    def whiten(self, model: Model, position: jax.Array) -> jax.Array:
         return self.whitening @ (self.space(model).forward(position) - self.mean)
 
-    def colour(self, model: Any, white: jax.Array) -> jax.Array:
+    def colour(self, model: Model, white: jax.Array) -> jax.Array:
         return self.space(model).inverse(self.mean + self.scale @ white)
 
 
-def propose(key: jax.Array, model: Any, positions: jax.Array, proposal: Proposal) -> tuple[jax.Array, jax.Array]:
+def propose(key: jax.Array, model: Model, positions: jax.Array, proposal: Proposal) -> tuple[jax.Array, jax.Array]:
     """New positions, and the log acceptance ratio without the likelihood.
 
     Where the prior is zero the ratio is minus infinity and the position is the old one, so that no
@@ -77,7 +79,7 @@ def adapt_step(proposal: Proposal, surplus: Array, number: Array) -> Proposal:
     """After step `number` of a window, whose acceptance rate was `surplus` above the target."""
     xp, dtype = namespace(proposal, surplus), proposal.step_size.dtype
     size = proposal.step_size * xp.exp(2 / xp.sqrt(xp.asarray(number, dtype) + 4) * surplus)
-    return proposal._replace(step_size=xp.asarray(xp.minimum(size, xp.where(proposal.walk_share < 1, 1, 1e6)), dtype))
+    return proposal._replace(step_size=xp.asarray(xp.minimum(size, xp.where(proposal.walk_share < 1, 1.0, 1e6)), dtype))
 
 
 def refit(proposal: Proposal, free: np.ndarray, num_moves: float, walk_share: float) -> Proposal:
@@ -94,3 +96,13 @@ def refit(proposal: Proposal, free: np.ndarray, num_moves: float, walk_share: fl
     fitted = Proposal.random_walk(proposal.anchor, old @ np.linalg.cholesky(covariance), natural_step(size))
     dtype = fitted.scale.dtype
     return fitted._replace(mean=free.mean(0).astype(dtype), walk_share=np.asarray(walk_share, dtype))
+
+
+def as_scale(covariance: Any, size: int) -> np.ndarray:
+    """A square root of a user's covariance."""
+    matrix = as_finite("covariance", covariance).astype(float)
+    if matrix.shape in ((), (size,)):
+        matrix = np.eye(size) * matrix
+    if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise ValueError(f"covariance must be a positive definite {size} x {size} matrix, or variances.")
+    return np.linalg.cholesky(matrix)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,15 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import check_optional_count
 from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.reports import SamplerReport
 from rvjax._core.status import Status
 from rvjax._pilot.tuning import Pilot, Tuning
+from rvjax.models._base import Model
 from rvjax.models._latent.base import MAX_EXIT_SHARE, LatentModel, Weights, check_pathwise
-from rvjax.samplers._base import Info, Sampler, accept, initial_state
 from rvjax.samplers._proposal import Proposal, propose
 from rvjax.samplers._start import Gaussian
+from rvjax.samplers._transition import Info, accept, initial_state
+from rvjax.samplers._windows import Adaptive
 
 
 class ParticleState(NamedTuple):
@@ -30,7 +33,7 @@ def _log_likelihoods(weights: Weights) -> jax.Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class PseudoMarginal(Sampler):
+class PseudoMarginal(Adaptive[LatentModel]):
     """Metropolis-Hastings on an unbiased estimate of the likelihood. Its particles also give the score.
 
     Args:
@@ -46,30 +49,30 @@ class PseudoMarginal(Sampler):
     pathwise: bool | None = None
 
     target_acceptance = 0.2
-
     scores_from = "particles"
+    simulates = True
 
     def __post_init__(self) -> None:
         check_optional_count("num_particles", self.num_particles)
 
-    def check(self, model: Any) -> None:
+    def check(self, model: Model) -> None:
         if not isinstance(model, LatentModel):
             raise TypeError("PseudoMarginal needs a latent-variable model. Leave sampler unset for this model.")
         check_pathwise(model, self.pathwise)
 
-    def start(self, key: jax.Array, model: LatentModel, init: Array | None) -> Gaussian:
+    def start(self, key: Array, model: LatentModel, init: Array | None) -> Gaussian:
         found = (model.choices() or {}).get("start")
         if found is None or init is not None:
             return super().start(key, model, init)
         return Gaussian(np.array(found[0], float_dtype()), np.array(found[1]))
 
-    def tune(self, key: Array, model: LatentModel, likely: Array, pilot: Pilot) -> tuple[Sampler, Tuning]:
+    def tune(self, key: Array, model: LatentModel, likely: Array, pilot: Pilot) -> tuple[Adaptive[LatentModel], Tuning]:
         correlated = not model.is_filter() if self.correlated is None else self.correlated
         count = self.num_particles or pilot.num_simulations
         pathwise = model.has_pathwise() if self.pathwise is None else self.pathwise
         tuned = PseudoMarginal(count, correlated, pathwise)
         if len(likely) == 1:  # before warm-up, the positions say little about the posterior
-            return tuned, Tuning(figures={"num_simulations": np.int32(count)})
+            return tuned, Tuning(report=SamplerReport(num_simulations=np.int32(count)))
 
         # Many estimates at each chain's position, from the program that starts the chains.
         runs = [
@@ -86,8 +89,8 @@ class PseudoMarginal(Sampler):
         if self.pathwise is None and exits.mean((0, 2)).max() > MAX_EXIT_SHARE:
             pathwise = False
         collapsed = np.median(shares.sum(-1).min(1)) < 1.5 or variance > 8 * tolerance * count
-        figures = {"weight_variance": variance, "num_simulations": np.int32(count)}
-        tuning = Tuning(status=Status.COLLAPSED_PARTICLES * bool(collapsed), figures=figures)
+        report = SamplerReport(weight_variance=variance, num_simulations=np.int32(count))
+        tuning = Tuning(status=Status.COLLAPSED_PARTICLES * bool(collapsed), report=report)
         return PseudoMarginal(count, correlated, pathwise), tuning
 
     def _evaluate(self, model: LatentModel, positions: jax.Array, keys: jax.Array) -> ParticleState:

@@ -1,16 +1,18 @@
 """Where chains start: a Laplace approximation to a cheap stand-in for the posterior."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax._core import random
 from rvjax._core.checks import as_finite
 from rvjax._core.compilation import QuickJit
 from rvjax._core.pytree import Array, float_dtype, full_precision
+from rvjax.models._base import Model
+from rvjax.models._gibbs import GibbsModel
 from rvjax.models._support import check_inside, log_priors
 
 Expansion = tuple[float, np.ndarray, np.ndarray]  # value, gradient and Hessian
@@ -25,31 +27,31 @@ class Gaussian(NamedTuple):
     mean: np.ndarray
     scale: np.ndarray
 
-    def scatter(self, key: Array, model: Any, count: int) -> np.ndarray:
+    def scatter(self, key: Array, model: Model, count: int) -> np.ndarray:
         """Starting points at which the prior is positive."""
         noise = np.random.default_rng(np.asarray(key)).normal(size=(count, len(self.mean)))
         return place(model, self.mean, noise @ self.scale.T)[0]
 
 
 @QuickJit
-def _place(model: Any, anchor: jax.Array, offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _place(model: Model, anchor: jax.Array, offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
     points = jax.vmap(model.free_space(anchor).inverse)(offsets)
     possible = jnp.isfinite(jax.vmap(model.log_prior)(points))[:, None]
     return jnp.where(possible, points, anchor[None]), jnp.where(possible, offsets, 0)
 
 
-def place(model: Any, anchor: Array, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def place(model: Model, anchor: Array, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points from unconstrained offsets, and those offsets. Where the prior is zero they are the anchor and zero."""
     return jax.device_get(_place(model, anchor, offsets.astype(float_dtype())))
 
 
 @QuickJit
-def free_scores(model: Any, anchor: jax.Array, draws: jax.Array, scores: jax.Array) -> jax.Array:
+def free_scores(model: Model, anchor: jax.Array, draws: jax.Array, scores: jax.Array) -> jax.Array:
     """Scores in the unconstrained space, for arrays shaped (steps, chains, parameters)."""
     return jax.vmap(jax.vmap(model.free_space(anchor).score))(draws, scores)
 
 
-def as_init(model: Any, init: Any, num_chains: int = 1) -> np.ndarray:
+def as_init(model: Model, init: Any, num_chains: int = 1) -> np.ndarray:
     """A user's start, shaped (parameters,) or (chains, parameters)."""
     size = len(model.parameter_names)
     init = np.atleast_1d(as_finite("init", init)).astype(float_dtype())
@@ -59,7 +61,7 @@ def as_init(model: Any, init: Any, num_chains: int = 1) -> np.ndarray:
     return init
 
 
-def first_guess(model: Any, init: Array | None) -> np.ndarray:
+def first_guess(model: Model, init: Array | None) -> np.ndarray:
     """The user's start, or else the point nearest zero that is well inside the bounds."""
     if init is not None:
         return init
@@ -71,13 +73,13 @@ def first_guess(model: Any, init: Array | None) -> np.ndarray:
     return _enter_support(model, guess) if model.prior.is_foreign() else guess
 
 
-def _enter_support(model: Any, guess: np.ndarray) -> np.ndarray:
+def _enter_support(model: Model, guess: np.ndarray) -> np.ndarray:
     """A prior function may end where it declares no bound. If it is zero at the guess, the diagonal is searched."""
     points = (guess + np.append(0, np.outer(_DISTANCES, [1, -1]))[:, None]).astype(guess.dtype)
     return points[np.isfinite(log_priors(model, points)).argmax()]
 
 
-def near_guess(model: Any, init: Array | None, widest: Array = np.inf) -> np.ndarray:
+def near_guess(model: Model, init: Array | None, widest: Array = np.inf) -> np.ndarray:
     """A fixed point just off the first guess, which is often zero, where many different models agree.
 
     Checkpoints hold a model's values at the point that it gives without `widest`.
@@ -89,7 +91,7 @@ def near_guess(model: Any, init: Array | None, widest: Array = np.inf) -> np.nda
 
 @functools.partial(QuickJit, static_argnums=0)
 @full_precision
-def _expand(with_likelihood: bool, model: Any, anchor: jax.Array, offset: jax.Array) -> tuple[jax.Array, ...]:
+def _expand(with_likelihood: bool, model: Model, anchor: jax.Array, offset: jax.Array) -> tuple[jax.Array, ...]:
     """A moved point, and the rough posterior's expansion in the unconstrained space anchored there."""
     low, high = model.box()
     point = model.free_space(anchor).inverse(offset)
@@ -110,7 +112,7 @@ def _expand(with_likelihood: bool, model: Any, anchor: jax.Array, offset: jax.Ar
 
 
 def expand(
-    model: Any, anchor: Array, offset: Array = 0.0, with_likelihood: bool = True
+    model: Model, anchor: Array, offset: Array = 0.0, with_likelihood: bool = True
 ) -> tuple[np.ndarray, Expansion]:
     offset = np.broadcast_to(offset, anchor.shape).astype(float_dtype())
     point, value, slope, hessian = jax.device_get(_expand(with_likelihood, model, anchor, offset))
@@ -126,19 +128,19 @@ def covariance_root(hessian: np.ndarray) -> np.ndarray:
     return units[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
 
 
-def check_start(model: Any, point: np.ndarray, value: float) -> None:
+def check_start(model: Model, point: np.ndarray, value: float) -> None:
     if not np.isfinite(value):
         check_inside(model, point, "The start")
         general = f"The data are impossible at the start, {point}. Pass an init that fits them better."
         raise ValueError(model.why_impossible(point) or general)
 
 
-def has_rough_likelihood(model: Any) -> bool:
+def has_rough_likelihood(model: Model) -> bool:
     theta = jax.ShapeDtypeStruct((len(model.parameter_names),), float_dtype())
     return jax.eval_shape(type(model).rough_log_likelihood, model, theta) is not None
 
 
-def laplace(model: Any, init: Array | None) -> Gaussian:
+def laplace(model: Model, init: Array | None) -> Gaussian:
     """Damped Newton steps on the prior times the model's rough likelihood."""
     point, (value, slope, hessian) = expand(model, first_guess(model, init))
     check_start(model, point, value)
@@ -150,7 +152,7 @@ def laplace(model: Any, init: Array | None) -> Gaussian:
     return Gaussian(point, covariance_root(hessian))
 
 
-def _climb(model: Any, point: np.ndarray, start: Expansion) -> tuple[np.ndarray, Expansion]:
+def _climb(model: Model, point: np.ndarray, start: Expansion) -> tuple[np.ndarray, Expansion]:
     value, slope, hessian = start
     for _ in range(100):
         root = covariance_root(hessian)
@@ -171,15 +173,23 @@ def _climb(model: Any, point: np.ndarray, start: Expansion) -> tuple[np.ndarray,
     return point, (value, slope, hessian)
 
 
-def fisher_scoring(model: Any, init: Array | None, simulate: Callable[[int, np.ndarray], Array]) -> Gaussian:
+def rough_posterior(key: Array, model: Model, init: Array | None) -> Gaussian:
+    if isinstance(model, GibbsModel) and not has_rough_likelihood(model):
+        return _fisher_scoring(key, model, init)
+    return laplace(model, init)
+
+
+def _fisher_scoring(key: Array, model: GibbsModel, init: Array | None) -> Gaussian:
     """For Gibbs random fields with no pseudo-likelihood: Newton steps from simulated statistics."""
     point, (value, slope, hessian) = expand(model, first_guess(model, init))
     check_start(model, point, value)
     is_default = init is None and model.initial_guess() is None
     if is_default and np.abs(covariance_root(hessian).T @ slope).max() > _FAR:
         point, (value, slope, hessian) = _climb(model, point, (value, slope, hessian))
+    count = max(128, 4 * len(point))
     for iteration in range(60):
-        statistics = np.asarray(simulate(iteration, point), float)
+        simulated = model.simulate_statistics(random.fold_in(key, iteration), point, count, num_sweeps=32)
+        statistics = np.asarray(simulated, float)
         if not np.isfinite(statistics).all():
             raise ValueError(
                 f"Simulating at theta = {point} gave NaN or infinite statistics. Pass an init where the model "

@@ -5,7 +5,6 @@ from the target. With it among the K, their weighted average is unbiased for eve
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,10 @@ from rvjax._core import random
 from rvjax._core.checks import check_optional_count
 from rvjax._core.compilation import QuickJit
 from rvjax._core.pytree import Array, full_precision, namespace
+from rvjax._core.reports import ScoreReport
 from rvjax._core.status import Status, flag_if
 from rvjax._pilot.tuning import Pilot, Tuning
+from rvjax.models._base import Model
 from rvjax.models._latent.base import MAX_EXIT_SHARE, LatentModel, check_pathwise
 from rvjax.scores._base import Replicas, ScoreMethod
 
@@ -25,7 +26,7 @@ _TOLERANCE = 1e-3  # on the chance that the kept particle has not yet reached it
 
 
 @dataclasses.dataclass(frozen=True)
-class Fisher(ScoreMethod):
+class Fisher(ScoreMethod[LatentModel]):
     """The average of grad log p(x, y | theta) over K latent draws.
 
     Args:
@@ -42,7 +43,7 @@ class Fisher(ScoreMethod):
     def __post_init__(self) -> None:
         check_optional_count("num_rounds", self.num_rounds)
 
-    def check(self, model: Any) -> None:
+    def check(self, model: Model) -> None:
         if not isinstance(model, LatentModel):
             raise TypeError("Fisher needs a latent-variable model. Leave score_method unset for this model.")
         check_pathwise(model, self.pathwise)
@@ -58,8 +59,8 @@ class Fisher(ScoreMethod):
         left = errors[xp.minimum(rounds, _MAX_ROUNDS) - 1]
         status = flag_if(heaviest > 0.6, Status.COLLAPSED_PARTICLES)
         status |= flag_if(left > 10 * _TOLERANCE, Status.SIMULATION_BIAS)
-        figures = {"resampling_error": left, "heaviest_share": heaviest}
-        return Tuning(rounds, smooth & model.has_pathwise(), status, figures=figures)
+        report = ScoreReport(resampling_error=left, heaviest_share=heaviest)
+        return Tuning(rounds, smooth & model.has_pathwise(), status, report=report)
 
     def settle(self, tuning: Tuning) -> ScoreMethod:
         return dataclasses.replace(self, pathwise=bool(tuning.smooth)) if self.pathwise is None else self

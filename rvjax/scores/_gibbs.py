@@ -10,15 +10,17 @@ import jax.numpy as jnp
 from rvjax._core import linalg, random
 from rvjax._core.checks import check_optional_count
 from rvjax._core.pytree import Array
+from rvjax._core.reports import ScoreReport
 from rvjax._core.status import MAX_UNCOALESCED, Status
 from rvjax._pilot.length import choose_length
 from rvjax._pilot.tuning import Pilot, Tuning
+from rvjax.models._base import Model
 from rvjax.models._gibbs import GibbsModel
 from rvjax.scores._base import Replicas, ScoreMethod
 
 
 @dataclasses.dataclass(frozen=True)
-class Simulated(ScoreMethod):
+class Simulated(ScoreMethod[GibbsModel]):
     """What the methods that simulate a Gibbs random field share."""
 
     num_sweeps: int | None = None
@@ -29,12 +31,12 @@ class Simulated(ScoreMethod):
     def __post_init__(self) -> None:
         check_optional_count("num_sweeps", self.num_sweeps)
 
-    def check(self, model: Any) -> None:
+    def check(self, model: Model) -> None:
         if not isinstance(model, GibbsModel):
             raise TypeError(f"{type(self).__name__} needs a Gibbs random field. Leave score_method unset here.")
 
-    def tune(self, key: jax.Array, model: GibbsModel, thetas: Array, pilot: Pilot) -> Tuning:
-        return choose_length(key, model, thetas, self.num_sweeps, pilot, "score")
+    def tune(self, key: Array, model: GibbsModel, thetas: Array, pilot: Pilot) -> Tuning:
+        return choose_length(key, model, thetas, self.num_sweeps, pilot).tuning(ScoreReport)
 
     def traits(self) -> tuple[str, ...]:
         return () if self.num_sweeps is None else ("score_length",)

@@ -9,6 +9,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.pytree import Array
+from rvjax._core.reports import ScoreReport
 from rvjax._pilot.segments import PARTS, run_segment, start_simulations
 from rvjax._pilot.tuning import Pilot, Tuning
 from rvjax.models._gibbs import GibbsModel
@@ -18,7 +19,7 @@ from rvjax.scores._gibbs import Simulated
 
 @dataclasses.dataclass(frozen=True)
 class Persistent(Simulated):
-    """Each simulation visits 16 draws in turn, and is averaged over the last three quarters of its stay at each.
+    """Each simulation visits 16 draws in a row, and is averaged over the last three quarters of its stay at each.
 
     It starts a stay from the last draw's state, about a posterior sd away, so less of it is burn-in than with
     `Averaged`. What lag remains shrinks the score by 1 to 2%, where the other methods' scores are unbiased.
@@ -30,12 +31,12 @@ class Persistent(Simulated):
 
     draws_per_replica = 16
 
-    def tune(self, key: jax.Array, model: GibbsModel, thetas: Array, pilot: Pilot) -> Tuning:
+    def tune(self, key: Array, model: GibbsModel, thetas: Array, pilot: Pilot) -> Tuning:
         tuning = super().tune(key, model, thetas, pilot)
         # The pilot's length is a burn-in from afar. A third of it serves from the last draw.
         length = tuning.length if self.num_sweeps else tuning.length * 4 // 3
-        figures = {**(tuning.figures or {}), "is_persistent": np.True_}
-        return tuning._replace(length=(length + PARTS - 1) // PARTS * PARTS, figures=figures)
+        report = (tuning.report or ScoreReport())._replace(is_persistent=np.True_)
+        return tuning._replace(length=(length + PARTS - 1) // PARTS * PARTS, report=report)
 
     def replicas(self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
         height, size = thetas.shape

@@ -20,12 +20,12 @@ from benchmarks.latent_examples import EXAMPLES
 from rvjax import __main__, _self_check, models
 from rvjax._core import devices, hardware, native
 from rvjax._core.batching import map_in_batches
-from rvjax._inference import chunk, ensemble
-from rvjax._inference.blocks import run_turn
+from rvjax._inference import chunk
+from rvjax._inference.blocks import score_blocks
 from rvjax._pilot.tuning import Tuning
 from rvjax._planning.plan import Request, make_plan
 from rvjax.samplers import Langevin
-from rvjax.samplers._langevin import Dynamics
+from rvjax.samplers._langevin.dynamics import Dynamics
 from rvjax.samplers._proposal import Proposal
 
 slow = pytest.mark.slow
@@ -75,26 +75,22 @@ FAMILIES = {
 
 def scoring(model, num_points=256):
     blocks = make_plan(model, Request(num_points=num_points)).blocks
-    thetas = np.zeros((blocks.per_turn, blocks.height, len(model.parameter_names)), np.float32)
+    thetas = np.zeros((blocks.at_once, blocks.height, len(model.parameter_names)), np.float32)
     blocks = blocks._replace(method=blocks.method.settle(TUNING))
-    return run_turn, blocks, (WORDS, model, TUNING), (np.arange(blocks.per_turn, dtype=np.int32), thetas)
+    return score_blocks, blocks, (WORDS, model, TUNING), (np.arange(blocks.at_once, dtype=np.int32), thetas)
 
 
 def sampling(model):
     """The program that advances all groups of chains, with its arguments."""
-    plan, size = make_plan(model, Request()).sampling, len(model.parameter_names)
-    positions, sampler = np.ones((plan.num_chains // plan.num_groups, size), np.float32), plan.sampler
+    (sampler, plan, *_), size = make_plan(model, Request()), len(model.parameter_names)
+    positions = np.ones((plan.num_chains // plan.num_groups, size), np.float32)
+    proposal = Proposal.random_walk(positions[0], np.eye(size))
     if isinstance(sampler, Langevin):
-        dynamics = Dynamics.of(positions[0], np.eye(size), np.eye(size) / 9, 0.5, 3, 0.08)
-        program, shared = ensemble._advance, (model, dynamics, np.ones(3, np.int32))
-    else:
-        program, shared = (
-            chunk._together,
-            (model, TUNING, Proposal.random_walk(positions[0], np.eye(size)), np.ones(5, np.int32)),
-        )
+        proposal = Dynamics.of(positions[0], np.eye(size), np.eye(size) / 9, 0.5, 3, 0.08)
+    shared = (model, TUNING, proposal, np.ones(5, np.int32))
     group = (WORDS, jax.eval_shape(sampler.init, WORDS, model, positions, TUNING))
     groups = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((plan.num_groups, *leaf.shape), leaf.dtype), group)
-    return devices._for_several(program, True), sampler, shared, groups
+    return devices._for_several(chunk.advance, True), sampler, shared, groups
 
 
 def assert_lowers(function, *arguments):

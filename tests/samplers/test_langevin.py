@@ -23,7 +23,7 @@ from rvjax._pilot import fluctuations
 from rvjax._pilot.segments import Segment
 from rvjax._planning.plan import Request, make_plan
 from rvjax.samplers import Exchange, Langevin
-from rvjax.samplers._langevin import Dynamics
+from rvjax.samplers._langevin.dynamics import Dynamics
 
 Y = np.linspace(-2, 3, 6)
 SD = 0.5**0.5  # of each parameter, whose posterior mean is y / 2
@@ -247,7 +247,7 @@ def test_fluctuations_give_the_information_and_the_noise(memory):
     ],
 )
 def test_the_planner_picks_it_for_many_parameters_or_large_data(build, sampler):
-    assert isinstance(make_plan(build(), Request()).sampling.sampler, sampler)
+    assert isinstance(make_plan(build(), Request()).sampler, sampler)
 
 
 def test_an_init_for_each_chain_and_a_low_cap_still_fit_the_defaults():

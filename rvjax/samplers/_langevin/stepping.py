@@ -4,29 +4,30 @@ import numpy as np
 
 from rvjax._pilot.fluctuations import Timings
 from rvjax._pilot.segments import whole_parts
-from rvjax._planning.plan import Sampling
+from rvjax.samplers._warm_up import Sampling
 
 _STEP_SIZE = 0.6  # in sds, at the shortest autocorrelation time. The mean of a log exponential is then off by 0.005 sd
-_MIN_CAUTION = 0.25
+_MIN_STEP_FACTOR = 0.25
 # The draws' autocorrelation time, in steps. A longer one lessens the effect of lag, and R-hat must still pass.
 _MIN_TIME, _USUAL_TIME, _EFFECTIVE_DRAWS = 2.5, 4, 480
-_MAX_HEAT = 0.08  # the share of a variance that the scores' noise may add, before that is corrected for
+_MAX_INFLATION = 0.08  # the share of a variance that the scores' noise may add, before that is corrected for
 _USUAL_DRAWS = 2048  # or 64 for each parameter. Beyond them the steps shrink, so that bias falls as the mcse does
 # The variance of one step's score to aim for, in units of the information, in the direction that mixes most slowly.
-# It may be high, since `sizes.marginal_noise` rules those that the parameters depend on.
+# It may be high, since the plan's `score_noise` rules those that the parameters depend on.
 _SLOWEST_NOISE, _CARRY_OVER_WEIGHT = 0.5, 3
 _MAX_NOISE, _MAX_CARRY_OVER = 0.75, 0.06  # beyond these a length is too short
-WARM_SLOWNESS, MAX_SLOWNESS = 0.55, 0.62  # a segment of four autocorrelation times has 0.57, and of three 0.63
+WARM_UP_SLOWNESS, MAX_SLOWNESS = 0.55, 0.62  # a segment of four autocorrelation times has 0.57, and of three 0.63
 _MAX_DIVERGENT_SHARE, _MIN_DIVERGENCES = 0.001, 6  # warm-up, which is shorter, acts on half as many
-MAX_WARM_COLLAPSES = 0.02
+MAX_WARM_UP_COLLAPSES = 0.02
 MAX_CHANGE = 1.5  # a window of adaptation that changes a curvature by more is followed by another
-CLIFF = 5  # times the largest usual force. A skewed posterior gives less, and a complete graph far more
+# A skewed posterior gives less, and a complete graph far more.
+ABRUPT_FORCE = 5  # times the largest usual one, from which the density ends abruptly.
 
 
 def _excess_noise(plan: Sampling, timings: Timings) -> float:
     """Over the noise aimed for. A weak but slow component, as near a critical point, adds little of it and much lag."""
     marginal = timings.marginal.noise + _CARRY_OVER_WEIGHT * max(timings.marginal.carry_over, 0)
-    return max(timings.slowest.noise / _SLOWEST_NOISE, marginal / plan.marginal_noise)
+    return max(timings.slowest.noise / _SLOWEST_NOISE, marginal / plan.score_noise)
 
 
 def segment_length(plan: Sampling, length: int, timings: Timings) -> int:
@@ -52,11 +53,11 @@ def lag_bias(timings: Timings, shortfall: float, time: float) -> float:
     return max(timings.marginal.carry_over, 0) * min(shortfall, 1) / time
 
 
-def pace(plan: Sampling, caution: float, total_steps: int) -> tuple[float, float, float]:
-    """The step size, the least autocorrelation time and the most heat, for a run that will take so many steps."""
-    slowing = max(1, total_steps / max(_USUAL_DRAWS, 64 * plan.num_parameters)) ** 0.5
+def pace(num_parameters: int, step_factor: float, total_steps: int) -> tuple[float, float, float]:
+    """The step size, the least autocorrelation time and the most inflation of a variance, for so many steps."""
+    slowing = max(1, total_steps / max(_USUAL_DRAWS, 64 * num_parameters)) ** 0.5
     time = float(np.clip(total_steps / _EFFECTIVE_DRAWS, _MIN_TIME, _USUAL_TIME)) * slowing
-    return caution * _STEP_SIZE * (_MIN_TIME / time) ** 0.5, time, _MAX_HEAT / slowing
+    return step_factor * _STEP_SIZE * (_MIN_TIME / time) ** 0.5, time, _MAX_INFLATION / slowing
 
 
 def diverges(rates: np.ndarray, in_warm_up: bool = False) -> bool:
@@ -64,6 +65,6 @@ def diverges(rates: np.ndarray, in_warm_up: bool = False) -> bool:
     return bool((rates == 0).sum() >= max(_MIN_DIVERGENCES / (1 + in_warm_up), _MAX_DIVERGENT_SHARE * rates.size))
 
 
-def more_caution(caution: float) -> float:
+def smaller_steps(step_factor: float) -> float:
     """The factor on the step size, after a window of adaptation with divergences."""
-    return max(caution / 2**0.5, _MIN_CAUTION)
+    return max(step_factor / 2**0.5, _MIN_STEP_FACTOR)

@@ -8,18 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.checks import check_optional_count
-from rvjax._core.pytree import Array, float_dtype, namespace
-from rvjax._pilot.segments import Segment, run_segment, start_simulations
+from rvjax._core.pytree import Array, float_dtype, full_precision, namespace
+from rvjax._pilot.segments import BURN_IN, Segment, run_segment, start_simulations
 from rvjax._pilot.tuning import Tuning
 from rvjax.models._gibbs import GibbsModel
-from rvjax.samplers._base import Info, Sampler
+from rvjax.samplers._transition import Rows, Transition
 
 _MIN_TEMPERATURE = 0.25  # of the injected noise, however much the scores add
 
 
 class Dynamics(NamedTuple):
-    """Takes the place of a `Proposal`. The vectors have an entry for each column of `scale`."""
+    """The tuned proposal. Its vectors have an entry for each column of `scale`."""
 
     anchor: Array  # where the unconstrained space has its origin
     scale: Array  # directions of one posterior sd, along which the score's noise is uncorrelated
@@ -39,16 +38,22 @@ class Dynamics(NamedTuple):
 
     @classmethod
     def of(
-        cls, anchor: np.ndarray, root: np.ndarray, noise: np.ndarray, step_size: float, min_time: float, max_heat: float
+        cls,
+        anchor: np.ndarray,
+        root: np.ndarray,
+        noise: np.ndarray,
+        step_size: float,
+        min_time: float,
+        max_inflation: float,
     ) -> "Dynamics":
         """From a square root of the posterior's covariance, and the covariance of the scores' noise.
 
         On a normal posterior, a direction whose draws have autocorrelation time t gains noise / t in variance. So
-        noisy directions get more friction, which keeps that under `max_heat`, and the injected noise makes up the rest.
+        noisy directions get more friction, which keeps that under `max_inflation`. Injected noise makes up the rest.
         """
         variances, directions = np.linalg.eigh(root.T @ noise @ root)
         half_square = step_size**2 / 2
-        times = np.clip(variances / max_heat, min_time, max(min_time, 2 / half_square))
+        times = np.clip(variances / max_inflation, min_time, max(min_time, 2 / half_square))
         damping = np.minimum(times * half_square / 2, 1)
         persistence = (1 - damping) / (1 + damping)
         temperature = np.maximum(1 - half_square * variances / (2 - half_square) / damping, _MIN_TEMPERATURE)
@@ -67,45 +72,17 @@ class LangevinState(NamedTuple):
 class Step(NamedTuple):
     """What one step saw, for each chain."""
 
-    is_divergent: jax.Array
+    acceptance_rate: jax.Array  # 0 for a divergence, and otherwise 1
+    is_accepted: jax.Array
     segment: Segment  # in the unconstrained space
 
 
 @dataclasses.dataclass(frozen=True)
-class Langevin(Sampler):
-    """Follows the simulated score of a Gibbs random field. Its draws are approximate, and come with their scores.
+class Baoab(Transition[GibbsModel]):
+    """The steps. A sampler's settings reach them as numbers, and so compile nothing."""
 
-    Each chain keeps one simulation running. After a move of theta, a quarter of `num_sweeps` lets the simulation
-    catch up, and the rest is averaged into the score. The move is a BAOAB step of underdamped Langevin dynamics,
-    preconditioned by the covariance of the simulated statistics, with the score's noise taken off the injected noise.
-    Unlike `Exchange`, it needs no more sweeps for each draw as parameters are added.
-
-    Args:
-        num_sweeps: For each step, rounded up to a multiple of 8. By default five to ten times the simulator's
-            autocorrelation time, as warm-up measures it.
-        step_size: In posterior sds, below 2. By default about 0.5; less in long runs, and after divergences.
-
-    Reference: Leimkuhler and Matthews (2013), Rational construction of stochastic numerical methods for molecular
-    sampling.
-    """
-
-    num_sweeps: int | None = None
-    step_size: float | None = None
-
-    scores_from = "simulations"
-
-    def __post_init__(self) -> None:
-        check_optional_count("num_sweeps", self.num_sweeps)
-        size = self.step_size
-        if size is not None and (isinstance(size, bool | str) or not 0 < size < 2):
-            raise ValueError(f"step_size is in posterior sds and must lie between 0 and 2, not {size!r}.")
-
-    def check(self, model: object) -> None:
-        if not isinstance(model, GibbsModel):
-            raise TypeError("Langevin needs a Gibbs random field. Leave sampler unset for this model.")
-
-    def traits(self) -> tuple[str, ...]:
-        return ("langevin", *["sampler_length"] * (self.num_sweeps is not None))
+    max_chunk = 8  # a draw's segment is large
+    opaque_fields = ("simulations",)
 
     def init(self, key: jax.Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> LangevinState:
         """At rest, with no score yet, and each chain at the origin of the unconstrained space."""
@@ -116,11 +93,28 @@ class Langevin(Sampler):
         zeros = jnp.zeros_like(positions)
         return LangevinState(positions, zeros, zeros, zeros, start_simulations(key, model, positions, origins))
 
+    def enter(
+        self, key: jax.Array, model: GibbsModel, positions: jax.Array, proposal: Dynamics, tuning: Tuning
+    ) -> LangevinState:
+        return _burn_in(key, model, positions, proposal, tuning)
+
     def step(
-        self, key: jax.Array, model: GibbsModel, state: LangevinState, proposal: Any, tuning: Tuning
-    ) -> tuple[LangevinState, Info]:
-        state, step = self.advance(key, model, state, proposal, tuning.length)
-        return state, Info((~step.is_divergent).astype(state.position.dtype), ~step.is_divergent)
+        self, key: jax.Array, model: GibbsModel, state: LangevinState, proposal: Dynamics, tuning: Tuning
+    ) -> tuple[LangevinState, Step]:
+        return self.advance(key, model, state, proposal, tuning.length)
+
+    def record(self, model: GibbsModel, state: LangevinState, info: Step, proposal: Dynamics) -> tuple[Rows, Rows]:
+        """With each segment's squared changes over one part and over all, along the dynamics' own directions."""
+        lasts = info.segment.lasts[..., BURN_IN:, :] @ proposal.scale
+        rows = {
+            "scores": state.score,
+            "rate": info.acceptance_rate,
+            "near": (jnp.diff(lasts, axis=2) ** 2).mean(2).sum(1),
+            "far": ((lasts[..., -1, :] - lasts[..., 0, :]) ** 2).sum(1),
+            "extreme": info.segment.collapsed,
+            "inexact": info.segment.inexact,
+        }
+        return jax.tree.map(jnp.asarray, (rows, info.segment._asdict()))
 
     def advance(
         self, key: jax.Array, model: GibbsModel, state: LangevinState, dynamics: Dynamics, num_sweeps: Array
@@ -146,5 +140,18 @@ class Langevin(Sampler):
         score = segment.score() + jax.vmap(jax.grad(model.prior.log_prob))(position)
         slope = jax.vmap(space.slope)(position)[:, None, None]
         segment = segment._replace(means=segment.means * slope, lasts=segment.lasts * slope)
-        is_divergent = ((excess > 1) | ~possible)[:, 0]
-        return LangevinState(position, free, velocity, score, simulations), Step(is_divergent, segment)
+        is_tame = ~((excess > 1) | ~possible)[:, 0]
+        step = Step(is_tame.astype(position.dtype), is_tame, segment)
+        return LangevinState(position, free, velocity, score, simulations), step
+
+
+@jax.jit
+@full_precision
+def _burn_in(
+    key: jax.Array, model: GibbsModel, positions: jax.Array, dynamics: Dynamics, tuning: Tuning
+) -> LangevinState:
+    """A state whose simulations have reached these positions."""
+    state = Baoab().init(key, model, positions, tuning)
+    state = state._replace(free=jax.vmap(model.free_space(dynamics.anchor).forward)(positions))
+    still = dynamics._replace(step_size=jnp.zeros_like(dynamics.step_size))
+    return Baoab().advance(key, model, state, still, 2 * tuning.length)[0]

@@ -10,14 +10,13 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.pytree import Array
 from rvjax._core.status import MAX_COLLAPSED_SHARE
-from rvjax._inference.ensemble import Ensemble
-from rvjax._inference.monitor import Buffers, Monitor
 from rvjax._pilot import fluctuations
 from rvjax._pilot.segments import BURN_IN, PARTS, whole_parts
-from rvjax._planning import stepping
-from rvjax._planning.plan import Sampling
-from rvjax.samplers._langevin import LangevinState
+from rvjax.models._gibbs import GibbsModel
+from rvjax.samplers._langevin import ensemble, stepping
+from rvjax.samplers._langevin.dynamics import LangevinState
 from rvjax.samplers._start import covariance_root, expand, laplace
+from rvjax.samplers._warm_up import Host
 
 _MAX_ITERATIONS, _MAX_SETBACKS = 48, 8
 _MIN_SEGMENTS = 16  # behind each Newton step, and at least one for each parameter
@@ -55,28 +54,28 @@ class Search(NamedTuple):
     is_settled: Any = False
 
 
-def find_mode(key: Array, ensemble: Ensemble, plan: Sampling, num_chains: int, monitor: Monitor) -> Search:
-    rough = laplace(ensemble.model, None if plan.init is None else np.atleast_2d(plan.init)[0])
+def find_mode(key: Array, host: Host[GibbsModel], num_chains: int, num_sweeps: int | None) -> Search:
+    rough = laplace(host.model, host.plan.first_init())
     whitening, zeros = np.linalg.inv(rough.scale), np.zeros(len(rough.mean))
-    length, precision = whole_parts(plan.num_sweeps or PARTS), whitening.T @ whitening
+    length, precision = whole_parts(num_sweeps or PARTS), whitening.T @ whitening
     untimed = fluctuations.Timings(*[fluctuations.Timing(0.0, 0.0, 0.0)] * 2)
     guess = Reading(rough.mean, length, zeros, zeros, precision, 0 * precision, False, 0.0, untimed)
-    state = ensemble.start(rough.mean, np.zeros(num_chains))
+    state = ensemble.start(host, rough.mean, np.zeros(num_chains))
 
-    def iterate(search: Search, _: Buffers, number: int, __: int) -> Search:
+    def iterate(search: Search, number: int) -> Search:
         if search.is_settled or search.num_setbacks >= _MAX_SETBACKS:
             return search
-        return _iterate(random.fold_in(key, number), ensemble, plan, search, number)
+        return _iterate(random.fold_in(key, number), host, search, number, is_fixed=num_sweeps is not None)
 
     start = Search(state, rough.mean, length, 2 + len(zeros) ** 0.5, guess, zeros)
-    return monitor.loop("search", iterate, start, _MAX_ITERATIONS, 1).carry
+    return host.repeat("search", iterate, start, _MAX_ITERATIONS)
 
 
-def _read(key: Array, ensemble: Ensemble, search: Search, segments_wanted: int) -> tuple[LangevinState, Reading]:
+def _read(key: Array, host: Host[GibbsModel], search: Search, segments_wanted: int) -> tuple[LangevinState, Reading]:
     size, length, chains = len(search.theta), int(search.num_sweeps), search.state.position[..., 0].size
-    _, (_, prior_slope, prior_hessian) = expand(ensemble.model, search.theta, with_likelihood=False)
-    state, steps = ensemble.hold(key, search.state, search.theta, length, -(-segments_wanted // chains))
-    segments, total = steps.segments, steps.is_divergent.size
+    _, (_, prior_slope, prior_hessian) = expand(host.model, search.theta, with_likelihood=False)
+    state, segments = ensemble.hold(host, key, search.state, search.theta, length, -(-segments_wanted // chains))
+    total = segments.collapsed.size
     information, noise = fluctuations.between_chains(segments)
     # The last estimate keeps a statistic that happened not to vary from having no curvature.
     trust = 1 / (1 + max(size, 8) / (2 * total))
@@ -97,39 +96,39 @@ def _is_setback(last: Reading, new: Reading) -> bool:
     return bool(last.gradient.any() and after > 2 * before + 6 + len(root) ** 0.5)
 
 
-def _iterate(key: Array, ensemble: Ensemble, plan: Sampling, search: Search, number: int) -> Search:
+def _iterate(key: Array, host: Host[GibbsModel], search: Search, number: int, is_fixed: bool) -> Search:
     size, chains, length = len(search.theta), search.state.position[..., 0].size, int(search.num_sweeps)
 
     def length_for(reading: Reading) -> int:
-        return length if plan.num_sweeps else stepping.segment_length(plan, length, reading.timings)
+        return length if is_fixed else stepping.segment_length(host.plan, length, reading.timings)
 
-    state, reading = _read(random.fold_in(key, 0), ensemble, search, max(_MIN_SEGMENTS, size))
+    state, reading = _read(random.fold_in(key, 0), host, search, max(_MIN_SEGMENTS, size))
     is_timed = reading.is_close and length_for(reading) <= _NEAR_ENOUGH * length
     if is_timed and not _is_setback(search.last, reading):
         wanted, steady = max(_TIMING_SEGMENTS, 2 * size, _TIMING_STEPS * chains), search._replace(last=reading)
-        state, reading = _read(random.fold_in(key, 1), ensemble, steady._replace(state=state), wanted)
+        state, reading = _read(random.fold_in(key, 1), host, steady._replace(state=state), wanted)
 
     if _is_setback(search.last, reading):
         # Such simulations do not come back, so they start again, for a shorter step from the last good theta.
-        state = ensemble.start(search.theta, np.zeros(chains))
+        state = ensemble.start(host, search.theta, np.zeros(chains))
         search = search._replace(state=state, num_setbacks=search.num_setbacks + 1)
         if search.last.gradient.any() and search.last.collapsed_share <= MAX_COLLAPSED_SHARE:
             radius = max(_length(search.last_step, search.last) / 3, 2 * _PINNED)
             if search.num_setbacks < _MAX_SETBACKS:
-                return _step(ensemble, search._replace(radius=radius))
+                return _step(host, search._replace(radius=radius))
             collapsed = search.last._replace(collapsed_share=reading.collapsed_share)
             return search._replace(theta=search.last.theta, last=collapsed)
-        return _step(ensemble, search._replace(last=reading))  # with no good one yet, they still lead towards it
+        return _step(host, search._replace(last=reading))  # with no good one yet, they still lead towards it
 
     wanted, radius = length_for(reading), float(search.radius)
     if not reading.is_close:  # a slow simulator may be slow only here
-        is_due = number % 3 == 2 and _FAR_SHARE * length < plan.pilot.max_sweeps
+        is_due = number % 3 == 2 and _FAR_SHARE * length < host.plan.pilot.max_sweeps
         wanted = int(np.clip(wanted, length, 2 * length)) if is_due else length
-        distance, turn = _length(_newton(reading), reading), reading.gradient @ search.last_step
-        radius = min(radius, 2 * distance) * (0.4 if turn < 0 else 2 if distance > radius and turn > 0 else 1)
+        distance, onward = _length(_newton(reading), reading), reading.gradient @ search.last_step
+        radius = min(radius, 2 * distance) * (0.4 if onward < 0 else 2 if distance > radius and onward > 0 else 1)
     is_settled = is_timed and reading.is_close and wanted <= _NEAR_ENOUGH * length
     search = search._replace(state=state, num_sweeps=wanted, radius=radius, last=reading, is_settled=is_settled)
-    return _step(ensemble, search)
+    return _step(host, search)
 
 
 def _newton(reading: Reading) -> np.ndarray:
@@ -142,31 +141,31 @@ def _length(step: np.ndarray, reading: Reading) -> float:
     return float(np.sqrt(abs(step @ reading.precision @ step)))
 
 
-def _step(ensemble: Ensemble, search: Search) -> Search:
+def _step(host: Host[GibbsModel], search: Search) -> Search:
     """From the last good reading, as far towards its mode as the trust region and the prior allow."""
     step = _newton(search.last)
     step *= min(1, search.radius / max(_length(step, search.last), 1e-30))
     for shrink in 0.25 ** np.arange(8):
-        theta, (value, _, _) = expand(ensemble.model, search.last.theta, shrink * step, with_likelihood=False)
+        theta, (value, _, _) = expand(host.model, search.last.theta, shrink * step, with_likelihood=False)
         if np.isfinite(value):
             return search._replace(theta=theta, last_step=shrink * step)
     return search._replace(theta=search.last.theta, radius=0.0)
 
 
-def share_stuck(key: Array, ensemble: Ensemble, search: Search) -> float:
+def share_stuck(key: Array, host: Host[GibbsModel], search: Search) -> float:
     """The share of the model's starting states from which simulations do not join the others, at the mode.
 
     One that is still closing in, as the domains of a lattice do, is slow and not in another mode.
     """
-    facts, last = ensemble.model.describe(), search.last
+    facts, last = host.model.describe(), search.last
     if facts.num_origins == 1 or facts.is_exact or not search.is_settled:
         return 0.0
     origins = np.arange(search.state.position[..., 0].size) % facts.num_origins
-    state, root, gaps = ensemble.start(last.theta, origins), covariance_root(-last.precision), []
+    state, root, gaps = ensemble.start(host, last.theta, origins), covariance_root(-last.precision), []
     usual = 4 + 2 * (max(np.trace(root.T @ last.noise @ root), 0) * (PARTS - BURN_IN)) ** 0.5
     for number in range(_AUDIT_STEPS):
-        state, steps = ensemble.hold(random.fold_in(key, number), state, last.theta, int(search.num_sweeps), 1)
-        distances = np.linalg.norm((steps.segments.score(slice(-1, None))[0] - last.score) @ root, axis=1)
+        state, segments = ensemble.hold(host, random.fold_in(key, number), state, last.theta, int(search.num_sweeps), 1)
+        distances = np.linalg.norm((segments.score(slice(-1, None))[0] - last.score) @ root, axis=1)
         gaps.append(np.array([np.median(distances[origins == origin]) for origin in np.unique(origins)]))
         if (gaps[-1] < usual).all():
             return 0.0

@@ -1,0 +1,59 @@
+"""Which sampler a model gets, and how each one's runs are sized. A sampler with no row gets the usual rules."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from rvjax._planning.sizes import (
+    Sizes,
+    default_sizes,
+    hamiltonian_sizes,
+    langevin_sizes,
+    prefers_hamiltonian,
+    prefers_langevin,
+)
+from rvjax.models._base import Description, Model
+from rvjax.models._gibbs import GibbsModel
+from rvjax.models._latent.base import LatentModel
+from rvjax.samplers import Exchange, Hamiltonian, Langevin, Metropolis, PseudoMarginal
+from rvjax.samplers._base import Sampler
+from rvjax.scores import Persistent
+from rvjax.scores._base import ScoreMethod
+
+
+class Rules(NamedTuple):
+    is_best: Callable[[Model, Description, int], bool] = lambda *_: True  # unless an earlier row is
+    sizes: Callable[[Description, int], Sizes] = default_sizes
+    knows_curvature: bool = False  # from its start, so that few draws suffice to correct it
+    own_score: ScoreMethod | None = None  # the method whose simulations its steps make anyway
+    sweep_factor: int = 1  # on the longest simulation
+    chunk_size: int = 32
+    max_extension: int = 2  # the factor by which doubling may lengthen a run that has nearly converged
+    fallback: Sampler | None = None  # for a posterior that proves too rough, where the sampler was not asked for
+
+
+RULES: dict[type[Sampler], Rules] = {
+    Langevin: Rules(
+        lambda model, facts, size: isinstance(model, GibbsModel) and prefers_langevin(facts, size),
+        langevin_sizes,
+        knows_curvature=True,
+        own_score=Persistent(),
+        sweep_factor=8,  # a step's simulation also averages, and serves as the score's too
+        chunk_size=8,
+        max_extension=4,  # its runs are short, and may have had to slow down
+        fallback=Exchange(),
+    ),
+    Hamiltonian: Rules(
+        lambda _, facts, size: prefers_hamiltonian(facts, size), hamiltonian_sizes, knows_curvature=True
+    ),
+    Metropolis: Rules(lambda _, facts, size: facts.is_tractable),
+    PseudoMarginal: Rules(lambda model, *_: isinstance(model, LatentModel)),
+    Exchange: Rules(),
+}
+
+
+def best_sampler(model: Model, facts: Description) -> Sampler:
+    return next(kind() for kind, rules in RULES.items() if rules.is_best(model, facts, len(model.parameter_names)))
+
+
+def rules_for(sampler: Sampler) -> Rules:
+    return next((rules for kind, rules in RULES.items() if isinstance(sampler, kind)), Rules())
