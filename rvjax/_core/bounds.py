@@ -26,7 +26,7 @@ class Unconstrain(NamedTuple):
     def _bounded(self) -> jax.Array:
         return jnp.isfinite(self.low) | jnp.isfinite(self.high)
 
-    def _gaps(self, theta: Array) -> tuple[jax.Array, jax.Array]:
+    def _gaps(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The distances to both bounds, relative to the anchor's."""
         below, above, _ = self._rates()
         low, high = jnp.where(below > 0, self.low, 0), jnp.where(above > 0, self.high, 0)
@@ -35,7 +35,7 @@ class Unconstrain(NamedTuple):
             jnp.where(above > 0, (high - theta) * above, 1),
         )
 
-    def forward(self, theta: Array) -> jax.Array:
+    def forward(self, theta: jax.Array) -> jax.Array:
         """One unconstrained point from one parameter vector."""
         below, above, rate = self._rates()
         offset = theta - self.anchor
@@ -48,7 +48,7 @@ class Unconstrain(NamedTuple):
         logit = log_gap(low_gap, below * offset) - log_gap(high_gap, -above * offset)
         return jnp.where(self._bounded(), logit / rate, offset)
 
-    def inverse(self, free: Array) -> jax.Array:
+    def inverse(self, free: jax.Array) -> jax.Array:
         """One parameter vector from one unconstrained point."""
         below, above, rate = self._rates()
         logit = jnp.clip(jnp.where(self._bounded(), rate * free, 0), -60, 60)
@@ -62,15 +62,15 @@ class Unconstrain(NamedTuple):
         theta = jnp.where(near_high, self.high - high_gap / jnp.where(near_high, above, 1), theta)
         return jnp.where(self._bounded(), theta, self.anchor + free)
 
-    def slope(self, theta: Array) -> jax.Array:
+    def slope(self, theta: jax.Array) -> jax.Array:
         """The derivative of each parameter with respect to its unconstrained coordinate."""
         low_gap, high_gap = self._gaps(theta)
         return low_gap * high_gap
 
-    def log_jacobian(self, theta: Array) -> jax.Array:
+    def log_jacobian(self, theta: jax.Array) -> jax.Array:
         return jnp.log(self.slope(theta)).sum()
 
-    def score(self, theta: Array, score: Array) -> jax.Array:
+    def score(self, theta: jax.Array, score: jax.Array) -> jax.Array:
         """The score of the unconstrained density, Jacobian included, from that of theta."""
         below, above, _ = self._rates()
         low_gap, high_gap = self._gaps(theta)
@@ -80,14 +80,14 @@ class Unconstrain(NamedTuple):
 class Shift(Unconstrain):
     """The same map for a sampler where nothing is bounded, which compiles to far less."""
 
-    def forward(self, theta: Array) -> jax.Array:
+    def forward(self, theta: jax.Array) -> jax.Array:
         return theta - self.anchor
 
-    def inverse(self, free: Array) -> jax.Array:
-        return self.anchor + free
+    def inverse(self, free: jax.Array) -> jax.Array:
+        return jnp.add(self.anchor, free)
 
-    def slope(self, theta: Array) -> jax.Array:
+    def slope(self, theta: jax.Array) -> jax.Array:
         return jnp.ones_like(theta)
 
-    def score(self, theta: Array, score: Array) -> jax.Array:
+    def score(self, theta: jax.Array, score: jax.Array) -> jax.Array:
         return score

@@ -8,6 +8,8 @@ import numpy as np
 
 from rvjax._core.pytree import Array, is_traced
 
+MAX_NUMBERS = 2**29
+
 
 def as_count(name: str, value: Any, minimum: int = 1) -> int:
     """`value` as an int of at least `minimum`."""
@@ -73,7 +75,7 @@ def as_tree(name: str, tree: Any) -> Any:
 
 def as_binary(name: str, value: Any) -> np.ndarray:
     """Booleans from -1/+1, from 0/1 or from booleans."""
-    values = as_finite(name, value)
+    values = np.asarray(as_finite(name, value))
     found = set(np.unique(values).tolist())
     if not (found <= {-1, 1} or found <= {0, 1}):
         raise ValueError(f"{name} must hold -1/+1, 0/1 or booleans, but it holds {sorted(found)[:6]}. Recode it.")
@@ -91,9 +93,6 @@ def is_covariance(matrix: np.ndarray, asymmetry: float = 1e-4, least: float = 1e
 def column_names(table: Any, count: int) -> list[str]:
     """A DataFrame's own names, or beta[0], beta[1] and so on."""
     return [str(name) for name in getattr(table, "columns", (f"beta[{i}]" for i in range(count)))]
-
-
-MAX_NUMBERS = 2**29
 
 
 def check_memory(what: str, numbers: int, fix: str) -> None:

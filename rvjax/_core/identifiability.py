@@ -31,11 +31,6 @@ def check_independent(design: np.ndarray, names: Sequence[str]) -> None:
         )
 
 
-def prior_decides(design: np.ndarray, ones: np.ndarray, zeros: np.ndarray, names: Sequence[str]) -> tuple[str, ...]:
-    """A warning if the pseudo-likelihood has no maximum."""
-    return extreme_warning(find_unlimited(design, ones, zeros), names)
-
-
 def find_unlimited(design: np.ndarray, ones: np.ndarray, zeros: np.ndarray) -> np.ndarray:
     """Marks the coefficients in which the pseudo-likelihood has no maximum: Newton's steps then never shrink."""
     unit, trials = _unit_columns(design), ones + zeros

@@ -53,6 +53,6 @@ def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any
 
 
 def only_if(condition: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """A conditional as a loop of at most one turn. In a native function, `lax.cond` aborts jaxlib 0.10."""
+    """A conditional as a loop of at most one pass. In a native function, `lax.cond` aborts jaxlib 0.10."""
     start = (condition, otherwise)
     return jax.lax.while_loop(lambda carry: carry[0], lambda _: (jnp.bool_(False), compute()), start)[1]

@@ -84,7 +84,7 @@ def full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.default_matmul_precision("highest")(function)
 
 
-def take(array: Array, *index: Array) -> jax.Array:
+def take(array: Array, *index: jax.typing.ArrayLike) -> jax.Array:
     """Indexing with no handling of negative or excessive indices, which would slow a hot loop."""
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

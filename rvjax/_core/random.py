@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 from rvjax._core.pytree import Array, is_traced, namespace, stored
 
@@ -46,7 +47,7 @@ def rotate_left(word: Array, distance: int) -> Array:
     return (word << np.uint32(distance)) | (word >> np.uint32(32 - distance))
 
 
-def threefry(key: Array, first: Array, second: Array, rounds: int = ROUNDS) -> tuple[Array, Array]:
+def threefry(key: Array, first: ArrayLike, second: ArrayLike, rounds: int = ROUNDS) -> tuple[Array, Array]:
     """Two random words for each key and pair of counters. All three broadcast."""
     xp = namespace(key, first, second)
     low, high, x, y = xp.broadcast_arrays(key[..., 0], key[..., 1], xp.uint32(first), xp.uint32(second))
@@ -57,9 +58,9 @@ def threefry(key: Array, first: Array, second: Array, rounds: int = ROUNDS) -> t
             x = x + y
             y = rotate_left(y, _ROTATIONS[(done - 1) % 8]) ^ x
             if done % 4 == 0:
-                turn = done // 4
-                x = x + schedule[turn % 3]
-                y = y + (schedule[(turn + 1) % 3] + np.uint32(turn))
+                injection = done // 4
+                x = x + schedule[injection % 3]
+                y = y + (schedule[(injection + 1) % 3] + np.uint32(injection))
     return x, y
 
 
@@ -69,7 +70,7 @@ def _derive(key: jax.Array, number: jax.Array) -> jax.Array:
     return stored(jnp.where(counters((1,) * (x.ndim - 1) + (2,)) == 0, x, y))
 
 
-def fold_in(key: Array, number: Array) -> Array:
+def fold_in(key: Array, number: ArrayLike) -> Array:
     """An independent key for each number. Keys and numbers broadcast."""
     if is_traced(key, number):
         return _derive(key, jnp.uint32(number))
@@ -87,23 +88,23 @@ def counters(shape: tuple[int, ...]) -> jax.Array:
     return jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
 
 
-def to_uniform(word: Array, dtype: Any) -> jax.Array:
+def to_uniform(word: Array, dtype: DTypeLike) -> jax.Array:
     """In (0, 1), with 31 random bits so that small probabilities stay accurate."""
     # A signed conversion is a single vector instruction; an unsigned one may not be.
     number = (jnp.int32(word >> np.uint32(1)).astype(dtype) + 0.5) * 2.0**-31
     return jnp.minimum(number, 1 - float(np.finfo(dtype).epsneg))
 
 
-def to_normal(word: Array, dtype: Any) -> jax.Array:
+def to_normal(word: Array, dtype: DTypeLike) -> jax.Array:
     centred = (jnp.int32(word >> np.uint32(9)).astype(dtype) + 0.5) * 2.0**-22 - 1
     return math.sqrt(2) * jax.lax.erf_inv(centred)
 
 
-def uniform(key: Array, stream: Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+def uniform(key: Array, stream: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
     return to_uniform(threefry(key, stream, counters(shape))[0], dtype)
 
 
-def normal(key: Array, stream: Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+def normal(key: Array, stream: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
     return to_normal(threefry(key, stream, counters(shape))[0], dtype)
 
 

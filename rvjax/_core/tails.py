@@ -45,14 +45,14 @@ class Tails(NamedTuple):
         xp = namespace(self.shape, autocorrelation_time)
         errors = math.sqrt(4 + math.log(len(self.shape)))  # two, and more where many columns could pass by chance
         # One excursion of a chain gives many extremes, which then count as few.
-        lowest, of_chain = (
-            self.shape * (1 - errors * xp.sqrt(time / self.num_extremes)) for time in (1.0, autocorrelation_time)
-        )
+        lowest = self.shape * (1 - errors * xp.sqrt(1.0 / self.num_extremes))
+        of_chain = self.shape * (1 - errors * xp.sqrt(autocorrelation_time / self.num_extremes))
         return (self.shape > 0.5) & (lowest > _SAFE_SHAPE) & ((of_chain > _SAFE_SHAPE) | (self.shape > _CLEAR_SHAPE))
 
     def shape_by_scores(self, rows: Array, scores: Array) -> Array:
         """The shape again, from the slope of the log-density at the extremes. It needs no draws far out in the tail."""
+        xp = namespace(rows)
         offsets = rows - self.median[None]
-        extreme = abs(offsets) > self.threshold[None]
-        steepness = -(extreme * offsets * scores).sum(0) / namespace(rows).maximum(extreme.sum(0), 1)
-        return 1 / namespace(rows).maximum(steepness - 1, 1e-3)
+        extreme = (xp.abs(offsets) > self.threshold[None]).astype(rows.dtype)
+        steepness = -(extreme * offsets * scores).sum(0) / xp.maximum(extreme.sum(0), 1)
+        return 1 / xp.maximum(steepness - 1, 1e-3)

@@ -1,6 +1,7 @@
 """A user's own Gibbs random field or unnormalised density, with the user's own simulator."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -47,7 +48,7 @@ class _OwnSimulator(GibbsModel):
         if self._simulate is not None:
             drawn = check_function("simulate(key, theta)", self._simulate, key, theta)
         else:
-            drawn = _check_on_states("sweep(key, y, theta)", self._move, data, before=(key,), after=(theta,))
+            drawn = _check_on_states("sweep(key, y, theta)", self._move, data, theta, before=(key,))
         if _shapes(drawn) != _shapes(data):
             raise ValueError(f"A simulation must be shaped like the data, {_shapes(data)}, not {_shapes(drawn)}.")
         # Integer data may have real simulations: hold the states in a type that fits both.
@@ -62,7 +63,7 @@ class _OwnSimulator(GibbsModel):
         return self._simulate(key, theta)
 
     @abc.abstractmethod
-    def _statistics_of(self, state: Any, theta: jax.Array) -> Array:
+    def _statistics_of(self, state: Any, theta: jax.Array) -> jax.Array:
         """For one replica."""
 
     def known_log_likelihood(self) -> None:
@@ -79,7 +80,7 @@ class _OwnSimulator(GibbsModel):
         return self.draw_statistics(key, jnp.tile(theta, (4, 1)), np.int32(1))
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
-        return _VmappedSimulator(self, key, thetas)
+        return _VmappedSimulator(key, thetas, self._origins, self._move, self._statistics_of)
 
 
 class GibbsRandomField(_OwnSimulator):
@@ -125,7 +126,7 @@ class GibbsRandomField(_OwnSimulator):
         self._set_origins(states, size)
         super().__init__(default_names(size, parameter_names), prior)
 
-    def _statistics_of(self, state: Any, theta: jax.Array) -> Array:
+    def _statistics_of(self, state: Any, theta: jax.Array) -> jax.Array:
         return jnp.asarray(self._statistics(state), theta.dtype)
 
 
@@ -174,9 +175,7 @@ class Unnormalised(_OwnSimulator):
         self._check_density(self._init.astype(float_dtype()))
 
     def _check_density(self, theta: np.ndarray) -> None:
-        value = _check_on_states(
-            "log_density(y, theta)", self._log_density, self._data(), after=(any_theta(len(theta)),)
-        )
+        value = _check_on_states("log_density(y, theta)", self._log_density, self._data(), any_theta(len(theta)))
         shape = getattr(value, "shape", None)
         if shape not in ((), (1,)):
             raise ValueError(f"log_density(y, theta) must return one number, not shape {shape}. Sum its terms.")
@@ -195,7 +194,7 @@ class Unnormalised(_OwnSimulator):
     def _log_f(self, state: Any, theta: jax.Array) -> jax.Array:
         return jnp.asarray(self._log_density(state, theta), theta.dtype).reshape(())
 
-    def _statistics_of(self, state: Any, theta: jax.Array) -> Array:
+    def _statistics_of(self, state: Any, theta: jax.Array) -> jax.Array:
         return jax.grad(self._log_f, argnums=1)(state, theta)
 
     @jax.jit
@@ -212,7 +211,7 @@ class Unnormalised(_OwnSimulator):
         return super().describe()._replace(needs_audit=True, traits=("own_simulator", "unnormalised"))
 
 
-def _check_on_states(usage: str, function: Any, data: Any, before: Any = (), after: Any = ()) -> Any:
+def _check_on_states(usage: str, function: Callable[..., Any], data: Any, *after: Any, before: Any = ()) -> Any:
     """At any state, since the data may mask a read that others do not. Then at the data, which may hold indices."""
     check_function(usage, function, *before, jax.eval_shape(lambda state: state, data), *after)
     return check_function(usage, function, *before, data, *after)
@@ -222,18 +221,22 @@ def _shapes(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.shape, tree)
 
 
+@dataclasses.dataclass
 class _VmappedSimulator(Simulator):
-    def __init__(self, model: _OwnSimulator, key: jax.Array, thetas: jax.Array) -> None:
-        self.model, self.key, self.thetas = model, key, thetas
+    key: jax.Array
+    thetas: jax.Array
+    origins: Any
+    move: Sweep
+    statistics_of: Callable[[Any, jax.Array], jax.Array]
 
     def start(self, origin: jax.Array) -> Any:
-        return jax.tree.map(lambda states: jnp.asarray(states)[origin], self.model._origins)
+        return jax.tree.map(lambda states: jnp.asarray(states)[origin], self.origins)
 
     def sweep(self, state: Any, index: jax.Array) -> Any:
         keys = random.jax_key(random.split(random.fold_in(self.key, index), len(self.thetas)))
-        moved = jax.vmap(self.model._move)(keys, state, self.thetas)
+        moved = jax.vmap(self.move)(keys, state, self.thetas)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, state)
 
     def statistics(self, state: Any) -> jax.Array:
-        values = jax.vmap(self.model._statistics_of)(state, self.thetas)
+        values = jax.vmap(self.statistics_of)(state, self.thetas)
         return values.astype(self.thetas.dtype).reshape(self.thetas.shape)

@@ -1,5 +1,6 @@
 """The paper's tractable example."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -50,7 +51,7 @@ class Exponential(GibbsModel):
         return self._count * jnp.log(theta[0]) + theta @ self.observed_statistics
 
     def known_log_likelihood(self) -> tuple[np.ndarray, float]:
-        rate = -self._count / self.observed_statistics
+        rate = -self._count / np.asarray(self.observed_statistics)
         return rate, self._count * float(np.log(rate[0]) - 1)
 
     def describe(self) -> Description:
@@ -60,11 +61,13 @@ class Exponential(GibbsModel):
         return _ExponentialSimulator(key, thetas, self._count)
 
 
+@dataclasses.dataclass
 class _ExponentialSimulator(Simulator):
     """The state is the statistic: minus the sum of the observations."""
 
-    def __init__(self, key: jax.Array, rates: jax.Array, count: int) -> None:
-        self.key, self.rates, self.count = key, rates, count
+    key: jax.Array
+    rates: jax.Array
+    count: int
 
     def start(self, origin: jax.Array) -> jax.Array:
         return jnp.zeros_like(self.rates)

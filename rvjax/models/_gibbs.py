@@ -12,6 +12,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from rvjax._core import random
 from rvjax._core.checks import as_count, as_finite
@@ -52,7 +53,7 @@ class Simulator(abc.ABC):
         """For a perfect sampler: which replicas had not coalesced by its limit."""
         return None
 
-    def advance(self, state: Any, first: Array, count: Array) -> Any:
+    def advance(self, state: Any, first: ArrayLike, count: ArrayLike) -> Any:
         """`count` sweeps. The count may be traced, so that a new length needs no new compilation."""
         first = jnp.asarray(first, jnp.int32)
         if isinstance(count, int) and count == 1:  # reverse mode cannot pass through a loop of open length
@@ -89,12 +90,12 @@ class GibbsModel(Model):
         """For each replica's Y: log f(Y, theta) - log f(Y, other), less the same for the data."""
         return ((thetas - others) * (simulator.statistics(state) - self.observed_statistics[None])).sum(1)
 
-    def run(self, key: jax.Array, thetas: jax.Array, num_sweeps: Array) -> tuple[Simulator, Any]:
+    def run(self, key: jax.Array, thetas: jax.Array, num_sweeps: ArrayLike) -> tuple[Simulator, Any]:
         """A simulator for these thetas, and its state after `num_sweeps` sweeps from the usual start."""
         simulator = self.simulator(key, thetas)
         return simulator, simulator.advance(simulator.start(jnp.zeros(len(thetas), jnp.int32)), 0, num_sweeps)
 
-    def draw_statistics(self, key: jax.Array, thetas: jax.Array, num_sweeps: Array) -> jax.Array:
+    def draw_statistics(self, key: jax.Array, thetas: jax.Array, num_sweeps: ArrayLike) -> jax.Array:
         """The statistics at the end of `run`."""
         simulator, state = self.run(key, thetas, num_sweeps)
         statistics = simulator.statistics(state)

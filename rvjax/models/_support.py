@@ -18,9 +18,9 @@ def _log_priors(model: Model, points: jax.Array) -> jax.Array:
     return jax.vmap(model.prior.log_prob)(points)
 
 
-def _inside_bounds(model: Model, points: np.ndarray) -> Array:
+def _inside_bounds(model: Model, points: np.ndarray) -> np.ndarray:
     low, high = map(np.asarray, model.box())
-    return ((points > low) & (points < high)).all(1)
+    return np.all((points > low) & (points < high), axis=1)
 
 
 def log_priors(model: Model, points: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.checks import as_binary, as_real, check_memory
-from rvjax._core.identifiability import check_independent, prior_decides
+from rvjax._core.identifiability import check_independent, extreme_warning, find_unlimited
 from rvjax._core.pytree import Array
 from rvjax._core.remarks import Remark
 from rvjax._networks.reading.outcomes import read_outcomes
@@ -42,8 +42,8 @@ class Autologistic(LatticeModel):
         reading: Other arguments of `rvjax.networks.network`, such as `nodes` and `binarize`.
     """
 
-    _unseen: Array = None  # (colours, slots): the sites with no outcome, if there are any
-    _held: Array = None  # in the model given the data, the spins that no simulation changes
+    _unseen: Array | None = None  # (colours, slots): the sites with no outcome, if there are any
+    _held: Array | None = None  # in the model given the data, the spins that no simulation changes
     _description = Remark(())
 
     def __init__(
@@ -99,14 +99,18 @@ class Autologistic(LatticeModel):
             raise ValueError(f"Covariate {constant[0]!r} is zero at every outcome, so it cannot be estimated. Drop it.")
         if columns:
             check_independent(design[:, :-1], names[:-1])
-        self._remarks = Remark(prior_decides(design, 1.0 * (own > 0), 1.0 * (own < 0), names))
+        self._remarks = Remark(extreme_warning(find_unlimited(design, 1.0 * (own > 0), 1.0 * (own < 0)), names))
 
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         drive = self._covariates @ theta[:-1] + theta[-1] * self._neighbour_sums
         return (jnp.abs(self._spins) * jax.nn.log_sigmoid(2 * self._spins * drive)).sum()
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
-        return (Spins if self._held is None else MissingSpins)(key, self, thetas)
+        return self._heat_bath(key, thetas)
+
+    def _heat_bath(self, key: jax.Array, thetas: jax.Array) -> Spins:
+        kind = Spins if self._held is None else MissingSpins
+        return kind(key, self._geometry, thetas, self._spins, self._covariates)
 
     def given_data(self) -> "Autologistic | None":
         if self._unseen is None:
@@ -114,9 +118,8 @@ class Autologistic(LatticeModel):
         return self._replace(_geometry=self._geometry._replace(present=self._unseen), _held=self._spins, _unseen=None)
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [super().__repr__(), *sum(self._description.distinct(), ()), *(f"  warning: {x}" for x in self.notes())]
-        )
+        notes = (f"  warning: {note}" for note in self.notes())
+        return "\n".join([super().__repr__(), *sum(self._description.distinct(), ()), *notes])
 
 
 def _as_columns(covariates: Any, inside: np.ndarray) -> list[tuple[str, np.ndarray]]:

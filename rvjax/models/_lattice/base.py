@@ -1,7 +1,5 @@
 """What lattice models and their general simulators share."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,8 +33,9 @@ def with_empty_slot(values: Array) -> jax.Array:
 class HeatBath(Simulator):
     """Scans the colour classes. The state is shaped (slots + 1, replicas)."""
 
-    def __init__(self, key: jax.Array, model: Any, thetas: jax.Array) -> None:
-        self.key, self.model, self.geometry = key, model, jax.tree.map(jnp.asarray, model._geometry)
+    def __init__(self, key: jax.Array, geometry: Geometry | Colouring, thetas: jax.Array) -> None:
+        self.key = key
+        self.geometry = jax.tree.map(jnp.asarray, geometry)
         self.thetas, self.dtype, self.lanes = thetas.T, thetas.dtype, len(thetas)
         self.streams = max(4, len(self.geometry.cells) + 1)  # of random numbers in a sweep; the last is for relabelling
 
@@ -47,7 +46,7 @@ class HeatBath(Simulator):
         """A move of all sites at once, which crosses between ordered phases."""
         raise NotImplementedError
 
-    def _kept(self, colour: jax.Array) -> Array:
+    def _kept(self, colour: jax.Array) -> jax.Array | int:
         """The values in a colour's slots that are not drawn."""
         return 0
 

@@ -44,7 +44,7 @@ class Board:
         if not self.is_periodic:
             return []
         rows, columns = np.indices(self.shape) + 1
-        sources = self.split(rows * self.width + columns, with_ghosts=True)
+        sources = np.asarray(self.split(rows * self.width + columns, with_ghosts=True))
         is_copy = (sources > 0) & (sources % 2 == colour) & ~self.split(np.ones(self.shape, bool))
         cells = [np.flatnonzero(is_copy[holder]).astype(np.int32) for holder in (0, 1)]
         return [

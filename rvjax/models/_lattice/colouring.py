@@ -21,7 +21,7 @@ class Colouring(NamedTuple):
         """(blocks, slots, ...) from (nodes, ...), with zeros in empty slots."""
         return np.where(self.present.reshape(self.present.shape + (1,) * (values.ndim - 1)), values[self.cells], 0)
 
-    def around(self, state: jax.Array, neighbours: Array, dtype: Any) -> list[jax.Array]:
+    def around(self, state: jax.Array, neighbours: Array, dtype: jax.typing.DTypeLike) -> list[jax.Array]:
         """The sum of the neighbours' values, for one block's `neighbours` or for all."""
         if neighbours.ndim == 3:
             return [jax.lax.map(lambda own: self.around(state, own, dtype)[0], neighbours)]

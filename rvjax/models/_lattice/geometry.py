@@ -26,7 +26,7 @@ class Geometry(NamedTuple):
         values = grid.reshape(grid.shape[0] * grid.shape[1], *grid.shape[2:])[self.cells]
         return np.where(self.present.reshape(self.present.shape + (1,) * (grid.ndim - 2)), values, 0)
 
-    def around(self, state: jax.Array, neighbours: Array, dtype: Any) -> list[jax.Array]:
+    def around(self, state: jax.Array, neighbours: Array, dtype: jax.typing.DTypeLike) -> list[jax.Array]:
         """For each direction, the neighbours' values, for one colour's `neighbours` or for all."""
         return [take(state, neighbours[..., k, :]).astype(dtype) for k in range(4)]
 
@@ -49,7 +49,7 @@ def join_sites(lattice: Any, mask: Any, covariates: Any = None) -> tuple[Any, An
 def as_grid(lattice: Any, mask: Any, allows_gaps: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """The values, and which sites take part. A gap is a site that does, whose value is NaN."""
     hidden = np.ma.getmaskarray(lattice) if np.ma.isMaskedArray(lattice) else False
-    values = as_real("lattice", np.ma.getdata(lattice) if np.ma.isMaskedArray(lattice) else lattice)
+    values = np.asarray(as_real("lattice", np.ma.getdata(lattice) if np.ma.isMaskedArray(lattice) else lattice))
     if values.ndim != 2:
         raise ValueError(f"lattice must be a 2-D array, but its shape is {values.shape}. Nodes need graph=.")
     if values.size > MAX_SITES:

@@ -14,6 +14,7 @@ from rvjax.models._lattice.board import Board
 from rvjax.models._lattice.geometry import Boundary, as_grid, build_geometry, join_sites
 from rvjax.models._lattice.packed import PackedIsing
 from rvjax.models._lattice.perfect import FromThePast
+from rvjax.models._lattice.spins import Spins
 
 
 class Ising(Autologistic):
@@ -68,7 +69,7 @@ class Ising(Autologistic):
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         if self._up is None or self._held is not None:
-            heat_bath = super().simulator(key, thetas)
+            heat_bath: Spins | PackedIsing = self._heat_bath(key, thetas)
         else:
             # The shortcut for no field does not keep states in order, so perfect sampling takes a zero field.
             field = thetas[:, 0] if thetas.shape[1] == 2 else jnp.zeros_like(thetas[:, 0]) if self._is_perfect else None

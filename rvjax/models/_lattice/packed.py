@@ -21,8 +21,13 @@ _LANES = np.arange(32, dtype=np.uint32)
 Colours = tuple[jax.Array, jax.Array]
 
 
-def _union(words: Iterable[jax.Array]) -> jax.Array:
-    return functools.reduce(operator.or_, words)
+def _union(words: Iterable[Array]) -> jax.Array:
+    return jnp.asarray(functools.reduce(operator.or_, words))
+
+
+def _for_all(flags: Array) -> Array:
+    """Words that have each flag in all of their bits."""
+    return flags.astype(np.uint32) * _ONES
 
 
 def _pack(bits: jax.Array) -> jax.Array:
@@ -60,7 +65,7 @@ class PackedIsing(Simulator):
         self.field = None if field is None else self._fill(field)
         self.coupling = self._fill(coupling)
         self.halo, self.degrees = board.halo, board.degrees
-        self.degree_masks = [[(board.degree[c] == k) * _ONES for k in self.degrees] for c in (0, 1)]
+        self.degree_masks = [[_for_all(board.degree[c] == k) for k in self.degrees] for c in (0, 1)]
 
         # Without a field, symmetry leaves one probability for each size of the neighbours' sum:
         # that of opposing them.
@@ -81,11 +86,8 @@ class PackedIsing(Simulator):
         arrays = list(state)
         for holder, cells, sources in self.board.ghosts(colour):
             copies = take(state[colour].T, self.halo + sources).T
-            arrays[holder] = (
-                arrays[holder]
-                .at[:, self.halo + cells]
-                .set(copies, mode="promise_in_bounds", unique_indices=True, indices_are_sorted=True)
-            )
+            ghosts = arrays[holder].at[:, self.halo + cells]
+            arrays[holder] = ghosts.set(copies, mode="promise_in_bounds", unique_indices=True, indices_are_sorted=True)
         return arrays[0], arrays[1]
 
     def _with_halo(self, words: jax.Array) -> jax.Array:
@@ -102,7 +104,7 @@ class PackedIsing(Simulator):
         origin = self._fill(origin)
         ordered = _pack(origin != 1)[:, None]
         aligned = ordered & _pack((origin == 0) == (self.coupling >= 0))[:, None]
-        up, present = self.board.split(self.up) * _ONES, self.board.sites * _ONES
+        up, present = _for_all(self.board.split(self.up)), _for_all(self.board.sites)
         even = (~ordered & up[:1]) | (ordered & present[:1])
         odd = (~ordered & up[1:]) | (aligned & present[1:])
         return self._copy_to_ghosts(self._copy_to_ghosts((self._with_halo(even), self._with_halo(odd)), 0), 1)
@@ -111,14 +113,14 @@ class PackedIsing(Simulator):
         top = self.start(jnp.zeros(self.size, jnp.int32))
         return top, self._flip(top, _ONES)
 
-    def _flip(self, state: Colours, replicas: Array) -> Colours:
-        occupied = self._with_halo(jnp.asarray(self.board.occupied * _ONES))
+    def _flip(self, state: Colours, replicas: jax.Array | np.uint32) -> Colours:
+        occupied = self._with_halo(jnp.asarray(_for_all(self.board.occupied)))
         return state[0] ^ (replicas & occupied[:1]), state[1] ^ (replicas & occupied[1:])
 
     def coalesced(self, top: Colours, bottom: Colours) -> jax.Array:
         return _count((top[0] ^ bottom[0]) | (top[1] ^ bottom[1]))[: self.size] == 0
 
-    def _uniform_bits(self, stream: jax.Array, shape: tuple[int, ...]) -> list[jax.Array]:
+    def _uniform_bits(self, stream: jax.Array, shape: tuple[int, ...]) -> list[Array]:
         """The bits of a uniform number for every replica and site, lowest first.
 
         The nine leading bits are a replica's own. The rest, which matter once in 512 updates, are
@@ -126,7 +128,7 @@ class PackedIsing(Simulator):
         """
         calls = [threefry(self.key, stream + call, counters(shape)) for call in range(_CALLS)]
         shared, *own = (word for pair in calls for word in pair)
-        return [rotate_left(shared, turn + 1) for turn in range(_PRECISION - len(own))] + own
+        return [rotate_left(shared, distance + 1) for distance in range(_PRECISION - len(own))] + own
 
     def _resample(self, other: jax.Array, colour: int, stream: jax.Array) -> jax.Array:
         ups, masks = _exactly(*self._neighbours(other, colour)), self.degree_masks[colour]
@@ -171,12 +173,12 @@ class PackedIsing(Simulator):
 
     def _magnetisation(self, state: Colours) -> jax.Array:
         sites = self.board.sites
-        ups = [self._inside(words) & (own * _ONES)[None] for words, own in zip(state, sites, strict=True)]
+        ups = [self._inside(words) & _for_all(own)[None] for words, own in zip(state, sites, strict=True)]
         return (2 * _count(jnp.concatenate(ups, axis=1)) - sites.sum()).astype(self.dtype)
 
     def statistics(self, state: Colours) -> jax.Array:
         unlike = [  # with the neighbours to the right and below
-            (self._inside(state[colour]) ^ other) & (bond * _ONES)[None]
+            (self._inside(state[colour]) ^ other) & _for_all(bond)[None]
             for colour in (0, 1)
             for other, bond in zip(
                 self._neighbours(state[1 - colour], colour)[2:], self.board.bonds[colour, 2:], strict=True

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from rvjax.models._gibbs import Simulator
+from rvjax.models._lattice.packed import PackedIsing
+from rvjax.models._lattice.spins import Spins
 
 MAX_SWEEPS = 2**15
 
@@ -22,7 +24,7 @@ class _Draw(NamedTuple):
 class FromThePast(Simulator):
     """One sweep is one exact draw. A replica that has not coalesced by `MAX_SWEEPS` keeps its upper chain."""
 
-    def __init__(self, heat_bath: Any) -> None:
+    def __init__(self, heat_bath: Spins | PackedIsing) -> None:
         self.heat_bath = heat_bath
 
     def start(self, origin: jax.Array) -> _Draw:
@@ -38,10 +40,7 @@ class FromThePast(Simulator):
             def run(start: Any) -> Any:
                 # Sweeps are numbered back from the present, so every attempt reuses their random numbers.
                 return jax.lax.fori_loop(
-                    0,
-                    length,
-                    lambda t, now: bath.local_sweep(now, index * MAX_SWEEPS + length - 1 - t),
-                    start,
+                    0, length, lambda t, now: bath.local_sweep(now, index * MAX_SWEEPS + length - 1 - t), start
                 )
 
             ends = jax.lax.map(run, extremes)
@@ -51,9 +50,8 @@ class FromThePast(Simulator):
         def unfinished(carry: tuple[jax.Array, _Draw]) -> jax.Array:
             return (carry[0] < MAX_SWEEPS) & ~carry[1].coalesced.all()
 
-        return jax.lax.while_loop(
-            unfinished, from_further_back, (jnp.int32(32), state._replace(coalesced=state.coalesced & False))
-        )[1]
+        first = (jnp.int32(32), state._replace(coalesced=state.coalesced & False))
+        return jax.lax.while_loop(unfinished, from_further_back, first)[1]
 
     def statistics(self, state: _Draw) -> jax.Array:
         return self.heat_bath.statistics(state.state)

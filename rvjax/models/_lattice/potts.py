@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.checks import as_count
+from rvjax._core.pytree import Array
 from rvjax._core.remarks import Remark
 from rvjax.models._base import Description
 from rvjax.models._gibbs import Simulator
 from rvjax.models._lattice.base import HeatBath, LatticeModel, with_empty_slot
-from rvjax.models._lattice.geometry import Boundary, as_grid, build_geometry, join_sites
+from rvjax.models._lattice.geometry import Boundary, Geometry, as_grid, build_geometry, join_sites
 from rvjax.priors import Normal
 
 MAX_COLOURS = 32
@@ -35,6 +36,7 @@ class Potts(LatticeModel):
     """
 
     static = ("_num_colours",)
+    _geometry: Geometry
 
     def __init__(
         self,
@@ -67,15 +69,12 @@ class Potts(LatticeModel):
         sizes = [(self._labels == colour).sum() for colour in range(1, q + 1)]
         self.observed_statistics = np.array([*(sizes[1:] if field else ()), own.sum(dtype=float) / 2], float)
         extreme = not ((neighbours > 0) & (neighbours != self._labels[:, None])).any()
-        self._remarks = Remark(
-            (
-                *remarks,
+        if extreme or not own.any() or (field and not all(sizes)):
+            remarks += (
                 "The data are at an extreme (neighbours all match or all differ, or a colour with a field is absent), "
                 "so they set no limit on one side and the prior decides the answer. Choose the prior with care.",
             )
-            if extreme or not own.any() or (field and not all(sizes))
-            else remarks
-        )
+        self._remarks = Remark(remarks)
 
     def _fields(self, thetas: jax.Array) -> jax.Array:
         """(colours, ...) from (parameters, ...)."""
@@ -91,27 +90,23 @@ class Potts(LatticeModel):
         return facts._replace(sweep_cost=facts.sweep_cost * self._num_colours / 2)
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
-        return _Colours(key, self, thetas)
+        return _Colours(key, self._geometry, thetas, self._labels, self._fields(thetas.T))
 
 
 class _Colours(HeatBath):
-    def __init__(self, key: jax.Array, model: Potts, thetas: jax.Array) -> None:
-        super().__init__(key, model, thetas)
-        self.q, self.fields = model._num_colours, model._fields(self.thetas)
+    def __init__(self, key: jax.Array, geometry: Geometry, thetas: jax.Array, labels: Array, fields: jax.Array) -> None:
+        super().__init__(key, geometry, thetas)
+        self.labels = labels
+        self.fields = fields
+        self.q = len(fields)
 
     def start(self, origin: jax.Array) -> jax.Array:
         """One colour (or for a negative coupling, the data), then the other of those two, then a checkerboard."""
         present = self.geometry.present.astype(self.dtype)[..., None]
         one_colour = present * (1 + self.fields.argmax(0)).astype(self.dtype)[None, None]
         mixed = present * np.resize(np.array([1, 2], self.dtype), len(present))[:, None, None]
-        state = jnp.where(
-            ((origin == 0) == (self.thetas[-1] >= 0))[None, None], one_colour, self.model._labels[..., None]
-        )
+        state = jnp.where(((origin == 0) == (self.thetas[-1] >= 0))[None, None], one_colour, self.labels[..., None])
         return with_empty_slot(jnp.where((origin == 2)[None, None], mixed, state))
-
-    def _matches(self, colour: Any, neighbours: list[jax.Array]) -> jax.Array:
-        first, *rest = ((side == colour).astype(self.dtype) for side in neighbours)
-        return sum(rest, first)
 
     def _weights(self, neighbours: list[jax.Array]) -> list[jax.Array]:
         """As products, since an exponential for each colour would cost more than all the rest."""
@@ -138,7 +133,6 @@ class _Colours(HeatBath):
 
     def statistics(self, state: jax.Array) -> jax.Array:
         sites = self._sites(state)
-        pairs = (
-            jnp.where(sites > 0, self._matches(sites, self._around(state, self.geometry.neighbours)), 0).sum((0, 1)) / 2
-        )
+        first, *rest = ((side == sites).astype(self.dtype) for side in self._around(state, self.geometry.neighbours))
+        pairs = jnp.where(sites > 0, sum(rest, first), 0).sum((0, 1)) / 2
         return jnp.concatenate([self._sizes(state)[self.q + 1 - len(self.thetas) :], pairs[None]]).T

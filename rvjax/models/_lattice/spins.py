@@ -1,19 +1,23 @@
 """The heat bath for spins with covariates, on a lattice or a graph."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.pytree import Array, take
 from rvjax.models._lattice.base import HeatBath, with_empty_slot
+from rvjax.models._lattice.colouring import Colouring
+from rvjax.models._lattice.geometry import Geometry
 
 
 class Spins(HeatBath):
-    def __init__(self, key: jax.Array, model: Any, thetas: jax.Array) -> None:
-        super().__init__(key, model, thetas)
-        self.field = model._covariates @ self.thetas[None, :-1]
+    def __init__(
+        self, key: jax.Array, geometry: Geometry | Colouring, thetas: jax.Array, spins: Array, covariates: Array
+    ) -> None:
+        super().__init__(key, geometry, thetas)
+        self.spins = jnp.asarray(spins)  # the data's, with 0 where one is missing
+        self.covariates = jnp.asarray(covariates)
+        self.field = self.covariates @ self.thetas[None, :-1]
 
     def _ordered(self, aligned: jax.Array) -> jax.Array:
         """All up, or alternating."""
@@ -25,7 +29,7 @@ class Spins(HeatBath):
         """The data, the ground state of the coupling, or that of its opposite; with no covariates, order first."""
         data_origin = int(len(self.thetas) == 1)
         ordered = self._ordered((origin != 2) == (self.thetas[-1] >= 0))
-        return jnp.where((origin == data_origin)[None], with_empty_slot(self.model._spins)[:, None], ordered)
+        return jnp.where((origin == data_origin)[None], with_empty_slot(self.spins)[:, None], ordered)
 
     def extremes(self) -> tuple[jax.Array, jax.Array]:
         top = self._ordered(self.thetas[-1] >= 0)
@@ -50,8 +54,7 @@ class Spins(HeatBath):
 
     def _linear(self, sites: jax.Array) -> jax.Array:
         """(covariates, replicas)"""
-        covariates = jnp.asarray(self.model._covariates)
-        return covariates.reshape(self.geometry.cells.size, -1).T @ sites.reshape(-1, self.lanes)
+        return self.covariates.reshape(self.geometry.cells.size, -1).T @ sites.reshape(-1, self.lanes)
 
     def statistics(self, state: jax.Array) -> jax.Array:
         return self._project(self._sites(state), self._around(state, self.geometry.neighbours), 0.5)
@@ -66,11 +69,11 @@ class Spins(HeatBath):
 class MissingSpins(Spins):
     """Draws the missing outcomes, which its geometry marks as present, and holds the others."""
 
-    def _kept(self, colour: jax.Array) -> Array:
-        return take(self.model._held, colour)[:, None]
+    def _kept(self, colour: jax.Array) -> jax.Array:
+        return take(self.spins, colour)[:, None]
 
     def _holding(self, state: jax.Array) -> jax.Array:
-        held = with_empty_slot(jnp.asarray(self.model._held))[:, None]
+        held = with_empty_slot(self.spins)[:, None]
         return jnp.where(held == 0, state, held)
 
     def start(self, origin: jax.Array) -> jax.Array:
