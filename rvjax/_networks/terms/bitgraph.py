@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from rvjax._core.pytree import Array, take
 
@@ -31,7 +32,7 @@ def pack_both(adjacency: np.ndarray, directed: bool) -> tuple[np.ndarray, ...]:
     return (pack(adjacency), pack(adjacency.T)) if directed else (pack(adjacency),)
 
 
-def pad_words(sets: jax.Array) -> jax.Array:
+def pad_words(sets: Array) -> jax.Array:
     """(nodes, words) with empty words added, up to a multiple of `GROUP` that vectorises."""
     words = sets.shape[1]
     return jnp.pad(sets, ((0, 0), (0, -words % (VECTOR if words > GROUP else GROUP))))
@@ -48,6 +49,13 @@ def unpack(sets: Array, size: int) -> jax.Array:
         for word in range(1, sets.shape[1]):
             words = jnp.where(along >> 5 == word, sets[:, word : word + 1], words)
     return (words >> (along & 31)) & np.uint32(1) > 0
+
+
+def start_bits(origin: jax.Array, data: Array, free: Array) -> jax.Array:
+    """Bit sets with replicas on a last axis. By origin they are the data, or have every free bit clear, or set."""
+    origin = origin[None, None]
+    far = jnp.where(origin == 1, (data & ~free)[..., None], (data | free)[..., None])
+    return jnp.where(origin == 0, data[..., None], far)
 
 
 def bit_of(nodes: Array, words: int) -> jax.Array:
@@ -78,8 +86,11 @@ def on_side(rows: Rows, side: int) -> jax.Array:
 class Graphs:
     """One graph for each replica, from arrays shaped (nodes, words, replicas)."""
 
-    def __init__(self, rows: Rows, dtype: Any) -> None:
-        self.rows, self.dtype, self.directed, self.size = rows, dtype, len(rows) == 2, len(rows[0])
+    def __init__(self, rows: Rows, dtype: DTypeLike) -> None:
+        self.rows = rows
+        self.dtype = dtype
+        self.directed = len(rows) == 2
+        self.size = len(rows[0])
 
     def degrees(self, side: int) -> jax.Array:
         """(nodes, replicas)"""
@@ -95,26 +106,28 @@ class Graphs:
 
     def sum_over(self, where: Array, values: Array) -> jax.Array:
         """A sum over dyads, each counted once."""
-        return jnp.where(where, values, 0).sum((0, 1), dtype=self.dtype) / (1 if self.directed else 2)
+        return jnp.where(where, values.astype(self.dtype), 0).sum((0, 1)) / (1 if self.directed else 2)
 
 
 class Dyads:
     """Dyads from `tails` to `heads`. Everything but `tie` is as if that tie were absent.
 
-    Subclasses fetch the rows. `tails` and `heads` broadcast against every result.
+    `tails` and `heads` broadcast against every result.
     """
 
-    tails: Array
-    heads: Array
-    tail_rows: Rows
-    head_rows: Rows
-
-    def __init__(self, tail_rows: Rows, head_rows: Rows, tail_bit: Array, head_bit: Array, dtype: Any) -> None:
-        self.dtype, self.directed, self.tail_bit, self.head_bit = dtype, len(tail_rows) == 2, tail_bit, head_bit
-        self.tie = size_of(tail_rows[OUT] & head_bit) > 0
-        tail_out, head_in = tail_rows[OUT] & ~head_bit, head_rows[IN] & ~tail_bit
-        self.tail_rows = (tail_out, tail_rows[IN]) if self.directed else (tail_out,)
-        self.head_rows = (head_rows[OUT], head_in) if self.directed else (head_in,)
+    def __init__(self, rows: Rows, tails: Array, heads: Array, dtype: DTypeLike) -> None:
+        self.rows = rows
+        self.dtype = dtype
+        self.directed = len(rows) == 2
+        self.size = len(rows[0])
+        for_replicas = (..., None) if rows[0].ndim == 3 else (...,)
+        self.tails, self.heads = tails[for_replicas], heads[for_replicas]
+        tail_rows, head_rows = (tuple(take(side, nodes) for side in rows) for nodes in (tails, heads))
+        self.tail_bit, self.head_bit = (bit_of(nodes, rows[0].shape[1])[for_replicas] for nodes in (tails, heads))
+        self.tie = size_of(tail_rows[OUT] & self.head_bit) > 0
+        tail_out, head_in = tail_rows[OUT] & ~self.head_bit, head_rows[IN] & ~self.tail_bit
+        self.tail_rows: Rows = (tail_out, tail_rows[IN]) if self.directed else (tail_out,)
+        self.head_rows: Rows = (head_rows[OUT], head_in) if self.directed else (head_in,)
 
     def count(self, sets: jax.Array) -> jax.Array:
         return size_of(sets).astype(self.dtype)
@@ -148,36 +161,23 @@ class Dyads:
 class SharedDyads(Dyads):
     """The same dyads in every replica: results are (dyads, replicas), and no replica needs a gather."""
 
-    def __init__(self, rows: Rows, tails: Array, heads: Array, dtype: Any) -> None:
-        self.rows, self.tails, self.heads = rows, tails[:, None], heads[:, None]
-        tail_rows, head_rows = (tuple(take(side, nodes) for side in rows) for nodes in (tails, heads))
-        tail_bit, head_bit = (bit_of(nodes, rows[0].shape[1])[..., None] for nodes in (tails, heads))
-        super().__init__(tail_rows, head_rows, tail_bit, head_bit, dtype)
-
     def sum_over(self, members: jax.Array, weight: Weight, sets: dict[int, jax.Array]) -> jax.Array:
-        size = len(self.rows[0])
-
         def add_up() -> jax.Array:
             overlaps = (size_of(on_side(self.rows, side)[None] & x[:, None], axis=2) for side, x in sets.items())
-            values = jnp.where(unpack(members, size), sum(weight(x.astype(self.dtype)) for x in overlaps), 0)
-            return jnp.einsum("k,pkr->pr", jnp.ones(size, self.dtype), values)
+            values = jnp.where(unpack(members, self.size), sum(weight(x.astype(self.dtype)) for x in overlaps), 0)
+            return jnp.einsum("k,pkr->pr", jnp.ones(self.size, self.dtype), values)
 
         # The branch is always taken. It makes XLA store the sets first, or the loop would not vectorise.
         return jax.lax.cond(self.tails[0, 0] >= 0, add_up, lambda: jnp.zeros(self.tie.shape, self.dtype))
 
     def map(self, function: Callable[[jax.Array, Array, Array], jax.Array]) -> jax.Array:
         over_replicas = jax.vmap(function, in_axes=(2, None, None))
-        ties = unpack(self.rows[OUT], len(self.rows[0]))
+        ties = unpack(self.rows[OUT], self.size)
         return jax.vmap(over_replicas, in_axes=(None, 0, 0))(ties, self.tails[:, 0], self.heads[:, 0])
 
 
 class OwnDyads(Dyads):
     """Dyads of one graph, from rows shaped (nodes, words): results are (dyads,)."""
-
-    def __init__(self, rows: Rows, tails: Array, heads: Array, dtype: Any) -> None:
-        self.rows, self.size, self.tails, self.heads = rows, len(rows[0]), tails, heads
-        tail_rows, head_rows = (tuple(take(side, nodes) for side in rows) for nodes in (tails, heads))
-        super().__init__(tail_rows, head_rows, bit_of(tails, rows[0].shape[1]), bit_of(heads, rows[0].shape[1]), dtype)
 
     def sum_over(self, members: jax.Array, weight: Weight, sets: dict[int, jax.Array]) -> jax.Array:
         starts = 32 * np.arange(members.shape[1], dtype=np.int32)[None]
@@ -185,9 +185,8 @@ class OwnDyads(Dyads):
         def last_below(limit: jax.Array) -> jax.Array:
             """The largest member below `limit`, or -1."""
             room = limit[:, None] - starts
-            left = jnp.where(
-                room > 31, members, members & ((np.uint32(1) << jnp.maximum(room, 0).astype(jnp.uint32)) - 1)
-            )
+            lower_bits = (np.uint32(1) << jnp.maximum(room, 0).astype(jnp.uint32)) - 1
+            left = jnp.where(room > 31, members, members & lower_bits)
             return over_words(jnp.maximum, jnp.where(left == 0, -1, starts + 31 - jax.lax.clz(left).astype(jnp.int32)))
 
         def visit(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -196,10 +195,7 @@ class OwnDyads(Dyads):
             term = sum(weight(self.count(on_side(rows, side) & x)) for side, x in sets.items())
             return last_below(node), total + jnp.where(node >= 0, term, 0)
 
-        first = (
-            last_below(jnp.full(len(members), self.size, jnp.int32)),
-            jnp.zeros(len(members), self.dtype),
-        )
+        first = (last_below(jnp.full(len(members), self.size, jnp.int32)), jnp.zeros(len(members), self.dtype))
         return jax.lax.while_loop(lambda carry: carry[0].max() >= 0, visit, first)[1]
 
     def map(self, function: Callable[[jax.Array, Array, Array], jax.Array]) -> jax.Array:

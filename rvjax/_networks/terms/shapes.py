@@ -6,8 +6,6 @@ import math
 import jax
 import jax.numpy as jnp
 
-from rvjax._core.pytree import Array
-
 
 class Shape:
     def __call__(self, count: jax.Array) -> jax.Array:
@@ -40,7 +38,7 @@ class Equals(Shape):
 
 @dataclasses.dataclass(frozen=True)
 class InRange(Shape):
-    low: Array
+    low: jax.Array | int
     beyond: float = math.inf
 
     def __call__(self, count: jax.Array) -> jax.Array:
@@ -101,7 +99,7 @@ def log_ratio(decay: jax.Array) -> jax.Array:
 class CappedGeometric(Shape):
     """With a traced decay for each replica, on the last axis. Counts beyond `cap` weigh as much as it does."""
 
-    decays: Array
+    decays: jax.Array
     cap: int
 
     def _log_ratios(self, count: jax.Array) -> jax.Array:

@@ -28,7 +28,7 @@ class Statistic(Pytree):
     label: str
     reach: Any = Reach.ANYTHING
     unit = 1.0  # what a tie adds, where that is tiny by design. The default prior widens to match
-    width: Any = 1  # how many numbers it is
+    width = 1  # how many numbers it is
 
     def __init__(self, label: str, **fields: Any) -> None:
         vars(self).update(fields, label=label)
@@ -58,7 +58,7 @@ class Covariate(Statistic):
         raise NotImplementedError
 
     def total(self, graphs: Graphs) -> jax.Array:
-        nodes = jnp.arange(graphs.size)
+        nodes = jnp.arange(graphs.size, dtype=jnp.int32)
         return graphs.sum_over(graphs.ties(), self.value(nodes[:, None, None], nodes[None, :, None]))
 
     def change(self, dyads: Dyads) -> jax.Array:

@@ -39,7 +39,7 @@ class Curves:
         ]
         return jnp.concatenate(columns, axis=1)
 
-    def gradient(self, thetas: jax.Array, totals: Array) -> jax.Array:
+    def gradient(self, thetas: jax.Array, totals: Array) -> Array:
         """In theta, of natural(theta) . totals."""
         if not self.decays.size:
             return totals
@@ -70,9 +70,8 @@ class Curves:
         for place in self.decays:
             points = np.where(np.arange(len(names)) == place, np.exp(logs)[:, None], draws.mean(0))
             density = np.nan_to_num(jax.jit(jax.vmap(prior.log_prob))(points), nan=-np.inf) + logs
-            share = (
-                np.log(draws[:, place]).std() / np.cov(logs, aweights=np.exp(density - density.max()), ddof=0) ** 0.5
-            )
+            prior_sd = np.cov(logs, aweights=np.exp(density - density.max()), ddof=0) ** 0.5
+            share = np.log(draws[:, place]).std() / prior_sd
             if share > _MAX_SPREAD:
                 found.append(
                     f"The data barely identify {names[place]}: on a log scale its posterior is {share:.0%} as wide as "

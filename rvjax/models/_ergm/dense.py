@@ -4,6 +4,7 @@ In Markov models the dyads of a matching share no node and are conditionally ind
 sweep is a round-robin tournament whose rounds update at once. Other models go one dyad at a time.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,20 +14,11 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.pytree import Array, take
-from rvjax._networks.terms.bitgraph import (
-    OUT,
-    Dyads,
-    Graphs,
-    Rows,
-    SharedDyads,
-    bit_of,
-    size_of,
-    unpack,
-)
+from rvjax._networks.terms.bitgraph import OUT, Dyads, Graphs, Rows, SharedDyads, bit_of, size_of, start_bits, unpack
 from rvjax._networks.terms.shapes import CappedGeometric
 from rvjax._networks.terms.statistics import Covariate, Curved, Reach
 from rvjax.models._ergm.mode_jumps import FreshGraphs, try_complement
-from rvjax.models._ergm.state import GraphSimulator
+from rvjax.models._ergm.state import Energy, GraphSimulator
 
 Logit = Callable[[Dyads], jax.Array]
 _ONES = np.uint32(0xFFFFFFFF)
@@ -47,49 +39,31 @@ def round_robin(size: int, directed: bool) -> tuple[np.ndarray, np.ndarray]:
 class _Potentials(Covariate):
     """A value for each end of a tie, shaped (tail and head, nodes, replicas)."""
 
-    values: Array
+    values: jax.Array
 
     def value(self, tails: Array, heads: Array) -> jax.Array:
         return take(self.values[0], tails[..., 0]) + take(self.values[1], heads[..., 0])
 
 
 class DenseGraphs(GraphSimulator):
-    """The state is bit sets shaped (nodes, words, replicas).
-
-    `summands` are the terms as one number each, with every replica's own decays, and `coefficients` go with them.
-    """
+    """The state is bit sets shaped (nodes, words, replicas)."""
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         decays = iter(self.thetas.T[self.curves.decays])
-        self.summands = [
+        terms = [
             term.inner.with_shape(CappedGeometric(next(decays), term.width)) if isinstance(term, Curved) else term
             for term in self.terms
         ]
-        self.coefficients = jnp.concatenate([self.thetas.T[self.curves.coefficients], self.offsets])[self.kept]
+        coefficients = jnp.concatenate([self.thetas.T[self.curves.coefficients], self.offsets])[self.kept]
         if self.potentials is not None:
-            self.summands.append(_Potentials("", values=self.potentials))
-            self.coefficients = jnp.pad(self.coefficients, ((0, 1), (0, 0)), constant_values=1)
-        self.fresh = FreshGraphs(self) if self.reach > Reach.DEGREES else None
-
-    def _changes(self, dyads: Dyads) -> list[jax.Array]:
-        return [statistic.change(dyads) for statistic in self.summands]
-
-    def _logit(self, changes: list[jax.Array]) -> jax.Array:
-        first, *rest = (jnp.expand_dims(self.coefficients[k], range(x.ndim - 1)) * x for k, x in enumerate(changes))
-        return sum(rest, first)
+            terms.append(_Potentials("", values=self.potentials))
+            coefficients = jnp.pad(coefficients, ((0, 1), (0, 0)), constant_values=1)
+        self.energy = Energy(terms, coefficients)
+        self.fresh = FreshGraphs(self, self.energy) if self.reach > Reach.DEGREES else None
 
     def start(self, origin: jax.Array) -> Rows:
-        """The data, or every free dyad empty, or every one tied."""
-        origin = origin[None, None]
-        return tuple(
-            jnp.where(
-                origin == 0,
-                data[..., None],
-                jnp.where(origin == 1, (data & ~free)[..., None], (data | free)[..., None]),
-            )
-            for data, free in zip(self.space.data, self.space.free, strict=True)
-        )
+        return tuple(start_bits(origin, *sets) for sets in zip(self.space.data, self.space.free, strict=True))
 
     def _sweep_matchings(self, state: Rows, first: jax.Array, logit: Logit) -> Rows:
         tails, heads = round_robin(self.size, self.directed)
@@ -107,10 +81,7 @@ class DenseGraphs(GraphSimulator):
 
         return self._play(state, first, tails, heads, logit, apply)
 
-    def _sweep_list(self, state: Rows, first: jax.Array, logit: Logit) -> Rows:
-        listed = self.space.listed
-        assert listed is not None
-
+    def _sweep_list(self, listed: Array, state: Rows, first: jax.Array, logit: Logit) -> Rows:
         def apply(rows: Rows, tie: jax.Array, number: jax.Array) -> Rows:
             return self._with_tie(rows, take(listed.T, number), tie)
 
@@ -123,10 +94,8 @@ class DenseGraphs(GraphSimulator):
         masks = (out, into) if self.directed else (out | into,)
         return tuple((side & ~bit) | (tie[None] & bit) for side, bit in zip(rows, masks, strict=True))
 
-    def _sweep_swaps(self, state: Rows, index: jax.Array) -> Rows:
+    def _sweep_swaps(self, listed: Array, state: Rows, index: jax.Array) -> Rows:
         """Pairs each dyad with a random other. Where just one of them is tied, it draws which."""
-        listed = self.space.listed
-        assert listed is not None
         key, empty = random.fold_in(self.key, index), jnp.zeros((1, self.lanes), jnp.uint32)
         others = random.threefry(key, 0, random.counters(listed.shape[1:]))[0] % listed.shape[1]
 
@@ -134,25 +103,17 @@ class DenseGraphs(GraphSimulator):
             ends = take(listed.T, jnp.stack([number, take(others, number).astype(jnp.int32)]))
             ties = SharedDyads(rows, ends[:, 0], ends[:, 1], self.dtype).tie
             rows = self._with_tie(self._with_tie(rows, ends[0], empty), ends[1], empty)
-            logits = jnp.broadcast_to(
-                self._logit(self._changes(SharedDyads(rows, ends[:, 0], ends[:, 1], self.dtype))), ties.shape
-            )
-            is_first = random.uniform(key, number + 1, (self.lanes,), self.dtype) < jax.nn.sigmoid(
-                logits[0] - logits[1]
-            )
+            dyads = SharedDyads(rows, ends[:, 0], ends[:, 1], self.dtype)
+            logits = jnp.broadcast_to(self.energy.logit(dyads), ties.shape)
+            uniform = random.uniform(key, number + 1, (self.lanes,), self.dtype)
+            is_first = uniform < jax.nn.sigmoid(logits[0] - logits[1])
             ties = jnp.where(jnp.where((ties[0] != ties[1])[None], jnp.stack([is_first, ~is_first]), ties), _ONES, 0)
             return self._with_tie(self._with_tie(rows, ends[0], ties[:1]), ends[1], ties[1:]), None
 
         return jax.lax.scan(swap, state, jnp.arange(listed.shape[1], dtype=jnp.int32))[0]
 
     def _play(
-        self,
-        rows: Rows,
-        first: jax.Array,
-        tails: Array,
-        heads: Array,
-        logit: Logit,
-        apply: Callable[..., Rows],
+        self, rows: Rows, first: jax.Array, tails: Array, heads: Array, logit: Logit, apply: Callable[..., Rows]
     ) -> Rows:
         """Scans the rounds. Each writes in the ties drawn by the one before, then draws its own.
 
@@ -171,20 +132,20 @@ class DenseGraphs(GraphSimulator):
         return apply(*carry, len(tails) - 1)
 
     def sweep(self, state: Rows, index: jax.Array) -> Rows:
-        if self.space.fixed_ties is not None:
-            return self._sweep_swaps(state, index)
-        listed, rounds = self.space.listed, 2 * self.size
+        listed = self.space.listed
+        if listed is not None and self.space.fixed_ties is not None:
+            return self._sweep_swaps(listed, state, index)
+        rounds = 2 * self.size
         first = index.astype(jnp.uint32) * (2 + rounds + (rounds if listed is None else listed.shape[1]))
-        scan = self._sweep_matchings if listed is None else self._sweep_list
-        state = scan(state, first + 2 + rounds, lambda dyads: self._logit(self._changes(dyads)))
+        scan = self._sweep_matchings if listed is None else functools.partial(self._sweep_list, listed)
+        state = scan(state, first + 2 + rounds, self.energy.logit)
         if self.fresh is not None:
             return self.fresh.try_one(state, first, lambda logit: self._sweep_matchings(state, first + 2, logit))
-        return try_complement(self, state, first) if self.reach > Reach.NOTHING else state
+        return try_complement(self, self.energy, state, first) if self.reach > Reach.NOTHING else state
 
     def tracked_totals(self, state: Rows) -> jax.Array:
-        totals = [
-            term.total(Graphs(state, self.dtype)).reshape(-1, self.lanes) for term in self.terms[: self.num_tracked]
-        ]
+        graphs = Graphs(state, self.dtype)
+        totals = [term.total(graphs).reshape(-1, self.lanes) for term in self.terms[: self.num_tracked]]
         return jnp.concatenate([jnp.zeros((0, self.lanes), self.dtype), *totals]).T
 
     def degrees(self, state: Rows, side: int) -> jax.Array:
@@ -198,17 +159,16 @@ class DenseGraphs(GraphSimulator):
 
         def add(totals: list[jax.Array], this: tuple[Array, Array]) -> tuple[list[jax.Array], None]:
             dyads = SharedDyads(state, *this, self.dtype)
-            changes = self._changes(dyads)
+            changes = self.energy.changes(dyads)
             free = size_of(take(self.space.free[OUT], this[0])[..., None] & dyads.head_bit) > 0
-            surprise = jnp.where(free, dyads.tie.astype(self.dtype) - jax.nn.sigmoid(self._logit(changes)), 0)
+            surprise = jnp.where(free, dyads.tie.astype(self.dtype) - jax.nn.sigmoid(self.energy.weigh(changes)), 0)
             return [total + change * surprise for total, change in zip(totals, changes, strict=False)], None
 
         zeros = [jnp.zeros((tails.shape[1], self.lanes), self.dtype)] * self.num_tracked
         return jnp.stack([total.sum(0) for total in jax.lax.scan(add, zeros, (tails, heads))[0]], 1)
 
     def collapsed(self, state: Rows) -> jax.Array:
-        ties = size_of(state[OUT] & self.space.free[OUT][..., None]).astype(self.dtype).sum(0)
-        return self._is_extreme(ties / (1 if self.directed else 2))
+        return self._is_extreme(self.count_free_ties(state))
 
     def adjacency(self, state: Rows) -> jax.Array:
         return jnp.moveaxis(unpack(state[OUT], self.size), 2, 0)

@@ -3,7 +3,7 @@
 They are if no allowed network exceeds them in some weighted sum of the statistics: the likelihood then never falls in
 that direction. Changing one tie is not enough to tell, since a constraint can bar the very changes that would show it.
 So a linear program proposes a direction that no known network rules out, a walk looks for a network that does, and the
-two take turns. A verdict of "not extreme" rests on networks that were found. One of "extreme" rests on the walk's
+two alternate. A verdict of "not extreme" rests on networks that were found. One of "extreme" rests on the walk's
 failure, unless the terms are dyad-independent.
 """
 
@@ -148,9 +148,8 @@ class _Search:
             gains = moves @ direction
             temperature = _TEMPERATURES[step // _STEPS_AT_ONE_TEMPERATURE % len(_TEMPERATURES)]
             spread = np.abs(gains[is_allowed]).mean() + _TOLERANCE
-            scores = np.where(
-                is_allowed, gains / (temperature * spread) + self.generator.gumbel(size=len(gains)), -np.inf
-            )
+            noise = self.generator.gumbel(size=len(gains))
+            scores = np.where(is_allowed, gains / (temperature * spread) + noise, -np.inf)
             if last >= 0 and is_allowed.sum() > 1:
                 scores[last] = -np.inf  # or it would step straight back to a local maximum
             last = int(scores.argmax())

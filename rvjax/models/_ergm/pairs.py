@@ -40,4 +40,4 @@ class Pairs(NamedTuple):
         seen, possible = (
             jax.nn.logsumexp(jnp.where(states, logits, -jnp.inf), axis=0) for states in (self.seen, self.possible)
         )
-        return self.counts @ (seen - possible)
+        return jnp.matmul(self.counts, seen - possible)

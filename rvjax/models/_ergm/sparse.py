@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from rvjax._core import native, random
-from rvjax._core.pytree import Array
 from rvjax._networks.terms.bitgraph import OUT, pad_words, size_of, unpack
 from rvjax._networks.terms.families.custom import Custom
 from rvjax._networks.terms.statistics import Statistic
@@ -36,7 +36,7 @@ class SparseGraphs(GraphSimulator):
     def sweep(self, state: Graph, index: jax.Array) -> Graph:
         return self.advance(state, index, 1)
 
-    def advance(self, state: Graph, first: Array, count: Array) -> Graph:
+    def advance(self, state: Graph, first: ArrayLike, count: ArrayLike) -> Graph:
         shared = (self.space, self.terms, jnp.stack([jnp.int32(first), jnp.int32(first) + jnp.int32(count)]))
         potentials = None if self.potentials is None else jnp.moveaxis(self.potentials, 2, 0)
         replicas = (random.split(self.key, self.lanes), self.natural[self.columns].T, potentials, state)

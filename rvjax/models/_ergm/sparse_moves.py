@@ -6,12 +6,14 @@ among a few candidates, so that dense clusters get their share of moves without 
 Statistics are tracked by their changes. With the number of ties fixed, a move drops one tie and adds another.
 """
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from rvjax._core import random
 from rvjax._core.native import only_if
@@ -34,14 +36,14 @@ class Graph(NamedTuple):
 
 
 class _Proposal(NamedTuple):
-    kind: Array
+    kind: jax.Array | int
     tail: jax.Array
     head: jax.Array  # -1, or the tail, where there is no such move
-    first: Array = 0  # of the candidates
-    total: Array = 0  # of their degrees
+    first: jax.Array | int = 0  # of the candidates
+    total: jax.Array | int = 0  # of their degrees
 
 
-def _below(word: jax.Array, count: Array) -> jax.Array:
+def _below(word: jax.Array, count: ArrayLike) -> jax.Array:
     """Uniform on 0 .. count - 1, to within count / 2**32."""
     return (word % jnp.maximum(count, 1).astype(jnp.uint32)).astype(jnp.int32)
 
@@ -50,7 +52,7 @@ def _locate(counts: jax.Array, rank: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Which of a few counts holds item number `rank`, and the item's rank within it."""
     place = passed = jnp.zeros_like(rank)
     for start in itertools.accumulate(jnp.unstack(counts)[:-1]):
-        place, passed = place + (start <= rank), jnp.where(start <= rank, start, passed)
+        place, passed = place + jnp.int32(start <= rank), jnp.where(start <= rank, start, passed)
     return stored(place), stored(rank - passed)
 
 
@@ -67,7 +69,9 @@ def _pick(members: jax.Array, word: jax.Array) -> jax.Array:
     for width in (16, 8, 4, 2, 1):
         lower = jax.lax.population_count(bits & np.uint32((1 << width) - 1)).astype(jnp.int32)
         skip = rank >= lower
-        node, rank, bits = node + width * skip, rank - lower * skip, jnp.where(skip, bits >> width, bits)
+        node += width * jnp.int32(skip)
+        rank -= lower * jnp.int32(skip)
+        bits = jnp.where(skip, bits >> width, bits)
     return stored(jnp.where(total > 0, node, -1))
 
 
@@ -78,11 +82,18 @@ def _add_at(array: jax.Array, index: tuple[jax.Array, ...], amount: jax.Array) -
     return jax.lax.dynamic_update_slice(array, old + amount, index, **options)
 
 
+@dataclasses.dataclass
 class _Mover:
-    def __init__(self, space: Space, terms: tuple[Statistic, ...], theta: jax.Array, potentials: Array) -> None:
-        self.space, self.terms, self.theta, self.potentials, self.dtype = space, terms, theta, potentials, theta.dtype
-        self.size, self.directed = len(space.data[0]), len(space.data) == 2
-        closes = any(term.reach >= Reach.NEIGHBOURS for term in terms)
+    space: Space
+    terms: tuple[Statistic, ...]
+    theta: jax.Array
+    potentials: jax.Array | None
+
+    def __post_init__(self) -> None:
+        self.dtype = self.theta.dtype
+        self.size = len(self.space.data[0])
+        self.directed = len(self.space.data) == 2
+        closes = any(term.reach >= Reach.NEIGHBOURS for term in self.terms)
         self.kinds = [_ADD, _DROP] + [_CLOSE] * 2 * closes + [_RECIPROCATE] * self.directed
         self.count = min(_CANDIDATES, self.size)
         self.gap = self.size // self.count  # candidates are evenly spaced from a random first one
@@ -93,7 +104,8 @@ class _Mover:
     def propose(self, graph: Graph, words: jax.Array, only: int | None = None) -> _Proposal:
         """`only` takes the place of both `_ADD` and `_DROP`."""
         if (listed := self.space.listed) is not None:
-            return _Proposal(_RECIPROCATE, *listed[:, _below(words[0], listed.shape[1])])  # a symmetric toggle
+            dyad = jnp.asarray(listed)[:, _below(words[0], listed.shape[1])]
+            return _Proposal(_RECIPROCATE, *dyad)  # a symmetric toggle
         kinds = self.kinds if only is None else [only, only, *self.kinds[2:]]
         kind = stored(take(np.array(kinds, np.int32), _below(words[0], len(kinds))))
         first = stored(_below(words[1], self.size))
@@ -123,18 +135,16 @@ class _Mover:
         """Whether the dyad is tied, the Metropolis-Hastings odds of a tie there, and the tracked change statistics."""
         kind, tail, head, first, total = proposal
         dyad = OwnDyads(graph.rows, tail[None], head[None], self.dtype)
-        changes, tie = (
-            jnp.concatenate([term.change(dyad).reshape(-1) for term in self.terms] or [self.theta]),
-            dyad.tie[0],
-        )
+        changes = jnp.concatenate([term.change(dyad).reshape(-1) for term in self.terms] or [self.theta])
+        tie = dyad.tie[0]
         logit = (self.theta * changes).sum()
         if self.potentials is not None:
             logit += take(self.potentials, 0, tail) + take(self.potentials, 1, head)
 
         # The chance of proposing to drop the tie, over that of proposing to add it, for these candidates.
         distance = self._wrap(head - first + self.size)
-        added = 1 + ((distance % self.gap == 0) & (distance < self.gap * self.count) & (not self.directed))
-        without = (total - added * tie).astype(self.dtype)
+        added = 1 + jnp.int32((distance % self.gap == 0) & (distance < self.gap * self.count) & (not self.directed))
+        without = (total - added * jnp.int32(tie)).astype(self.dtype)
         heads = self.size if self.space.num_partners is None else take(self.space.num_partners, tail)
         hastings = jnp.where(kind == _CLOSE, without, heads * self.count) / (without + added.astype(self.dtype))
         return tie, jnp.exp(logit) * jnp.where(kind == _RECIPROCATE, 1, hastings), changes[: len(graph.excess)]
@@ -168,16 +178,13 @@ class _Mover:
         is_free = self._has(self.space.free[OUT], proposal)
         step, changes = only_if(is_free, judge, (jnp.int32(0), jnp.zeros_like(graph.excess)))
         sign = step.astype(self.dtype)
-        return self._toggle(graph, proposal, step)._replace(
-            excess=graph.excess + sign * changes, ties=graph.ties + sign
-        )
+        graph = self._toggle(graph, proposal, step)
+        return graph._replace(excess=graph.excess + sign * changes, ties=graph.ties + sign)
 
     def swap(self, graph: Graph, words: jax.Array) -> Graph:
         """A drop and then an addition, accepted together. The reverse move is the same two, exchanged."""
-        nothing, old = (
-            (jnp.zeros((), self.dtype), jnp.zeros_like(graph.excess)),
-            self.propose(graph, words[:_WORDS], _DROP),
-        )
+        nothing = (jnp.zeros((), self.dtype), jnp.zeros_like(graph.excess))
+        old = self.propose(graph, words[:_WORDS], _DROP)
         drops = self._has(graph.rows[OUT], old)
         old_odds, old_changes = only_if(drops, lambda: self.weigh(graph, old)[1:], nothing)
         between = self._toggle(graph, old, -jnp.int32(drops))
@@ -186,15 +193,13 @@ class _Mover:
         adds = drops & self._has(self.space.free[OUT], new) & ~self._has(between.rows[OUT], new)
         new_odds, new_changes = only_if(adds, lambda: self.weigh(between, new)[1:], nothing)
         is_accepted = adds & (random.to_uniform(words[5], self.dtype) * old_odds < new_odds)
-        kept = _Proposal(
-            _ADD, *(stored(jnp.where(is_accepted, *ends)) for ends in zip(new[1:3], old[1:3], strict=True))
-        )
+        tail, head = (stored(jnp.where(is_accepted, *ends)) for ends in ((new.tail, old.tail), (new.head, old.head)))
         excess = graph.excess + jnp.where(is_accepted, new_changes - old_changes, 0)
-        return self._toggle(between, kept, jnp.int32(drops))._replace(excess=excess)
+        return self._toggle(between, _Proposal(_ADD, tail, head), jnp.int32(drops))._replace(excess=excess)
 
 
 def run_sweeps(
-    shared: tuple[Space, tuple[Statistic, ...], jax.Array], replica: tuple[jax.Array, jax.Array, Array, Graph]
+    shared: tuple[Space, tuple[Statistic, ...], jax.Array], replica: tuple[Array, jax.Array, jax.Array | None, Graph]
 ) -> Graph:
     """Sweeps from number `span[0]` up to `span[1]`. One has about enough moves to propose dropping every tie."""
     (space, terms, span), (key, theta, potentials, graph) = shared, replica

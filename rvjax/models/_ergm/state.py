@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.pytree import Array
+from rvjax._networks.terms.bitgraph import OUT, Dyads, Rows, size_of
 from rvjax._networks.terms.families.covariates import NodeSum
 from rvjax._networks.terms.statistics import Reach, Statistic
 from rvjax.models._ergm.curves import Curves
@@ -24,10 +25,28 @@ class Space(NamedTuple):
     listed: Array | None  # (2, dyads): the free dyads, where the simulator picks from a list
     extremes: Array  # (3, the statistics' widths): for the data, then with every free dyad empty, then tied
     typical_changes: Array  # (2, statistics): the mean change statistics in the data, and when all are tied
-    num_ties: Array  # in the data, among the free dyads
-    num_free: Array
+    num_ties: Array | float  # in the data, among the free dyads
+    num_free: Array | float
     num_partners: Array | None = None  # (nodes,): their free dyads, where blocks make those few
-    fixed_ties: Array | None = None  # `num_ties` again, if every graph has that many
+    fixed_ties: Array | float | None = None  # `num_ties` again, if every graph has that many
+
+
+class Energy(NamedTuple):
+    """The log density as a weighted sum of terms that are one number each, with every replica's own decays."""
+
+    terms: list[Statistic]
+    coefficients: jax.Array  # (terms, replicas)
+
+    def changes(self, dyads: Dyads) -> list[jax.Array]:
+        return [term.change(dyads) for term in self.terms]
+
+    def weigh(self, values: list[jax.Array]) -> jax.Array:
+        """The sum of a value for each term, with replicas on its last axis, times that term's coefficient."""
+        first, *rest = (jnp.expand_dims(self.coefficients[k], range(x.ndim - 1)) * x for k, x in enumerate(values))
+        return sum(rest, first)
+
+    def logit(self, dyads: Dyads) -> jax.Array:
+        return self.weigh(self.changes(dyads))
 
 
 class GraphSimulator(Simulator):
@@ -39,9 +58,14 @@ class GraphSimulator(Simulator):
     def __init__(
         self, key: jax.Array, space: Space, statistics: tuple[Statistic, ...], thetas: jax.Array, offsets: Array
     ) -> None:
-        self.key, self.space, self.thetas = key, jax.tree.map(jnp.asarray, space), thetas
-        self.dtype, self.lanes, (self.size, self.words) = thetas.dtype, len(thetas), space.data[0].shape
+        self.key = key
+        self.space: Space = jax.tree.map(jnp.asarray, space)
+        self.thetas = thetas
+        self.dtype = thetas.dtype
+        self.lanes = len(thetas)
+        self.size, self.words = np.shape(space.data[0])
         self.directed = len(space.data) == 2
+        self.repeats = 1 if self.directed else 2  # of each tie, among the rows
         self.reach = max((statistic.reach for statistic in statistics), default=Reach.NOTHING)
         count = len(statistics) - len(offsets)
         self.curves = Curves(statistics[:count])
@@ -78,11 +102,15 @@ class GraphSimulator(Simulator):
         if self.node_values is None:
             return tracked
         of_tails, of_heads = (self.degrees(state, side) @ self.node_values[side] for side in (0, -1))
-        both = jnp.concatenate([tracked, (of_tails + of_heads) / (1 if self.directed else 2)], axis=1)
+        both = jnp.concatenate([tracked, (of_tails + of_heads) / self.repeats], axis=1)
         return both[:, np.argsort(np.append(self.tracked_columns, self.folded_columns))]
 
     def statistics(self, state: Any) -> jax.Array:
-        return self.curves.gradient(self.thetas, self.totals(state))
+        return jnp.asarray(self.curves.gradient(self.thetas, self.totals(state)))
+
+    def count_free_ties(self, rows: Rows) -> jax.Array:
+        """For bit sets with replicas on the last axis."""
+        return size_of(rows[OUT] & self.space.free[OUT][..., None]).astype(self.dtype).sum(0) / self.repeats
 
     def _is_extreme(self, ties: jax.Array) -> jax.Array:
         """Whether a count of ties is nearly none or nearly all, where the data's is not."""

@@ -24,7 +24,7 @@ class Enumeration(NamedTuple):
     """A pattern's place in the table is the number whose bits are its answers."""
 
     complete_means: Array  # the statistics of the people with no gaps, divided by their number
-    num_complete: Array
+    num_complete: Array | float
     completions: tuple[Array, ...]  # for each number of gaps: (distinct rows, ways to fill them in), as places
     counts: tuple[Array, ...]  # of the people with each of those rows
 
@@ -55,4 +55,4 @@ class Enumeration(NamedTuple):
         total = self.num_complete * (theta @ self.complete_means - log_z)
         for places, counts in zip(self.completions, self.counts, strict=True):
             total += counts @ (jax.nn.logsumexp(take(table, jnp.asarray(places)), axis=1) - log_z)
-        return total
+        return jnp.asarray(total)

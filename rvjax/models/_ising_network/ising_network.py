@@ -8,6 +8,7 @@ import numpy as np
 
 from rvjax._core.pytree import float_dtype, take
 from rvjax._core.remarks import Remark
+from rvjax._networks.terms.bitgraph import pack
 from rvjax.models._base import Description, Family
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._ising_network.enumeration import Enumeration, count_completions
@@ -51,8 +52,9 @@ class IsingNetwork(GibbsModel):
 
         yes, unseen = answers == 1, np.isnan(answers)
         self.observed_statistics, self._num_answers = _statistics(yes), np.float64((~unseen).sum())
-        self._answers, gaps = Answers.of(yes, np.ones_like(yes)), unseen.any(1)
-        self._unseen = (Answers.of(yes[gaps], unseen[gaps]), _statistics(yes[gaps])) if gaps.any() else None
+        self._answers, gaps = Answers(pack(yes.T), pack(np.ones_like(yes.T))), unseen.any(1)
+        with_gaps = Answers(pack(yes[gaps].T), pack(unseen[gaps].T))
+        self._unseen = (with_gaps, _statistics(yes[gaps])) if gaps.any() else None
 
         room = min(max(_ENTRIES_PER_ANSWER * answers.size, _SMALL_TABLE), _MAX_TABLE) - 2 ** len(items)
         is_cheap = room >= 0 and count_completions(answers) <= room

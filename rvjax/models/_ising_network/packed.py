@@ -9,6 +9,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.pytree import Array, stored, take
+from rvjax._networks.terms.bitgraph import start_bits
 from rvjax.models._gibbs import Simulator
 
 _BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
@@ -20,12 +21,6 @@ class Answers(NamedTuple):
     yes: Array
     free: Array  # the answers that a simulation draws
 
-    @classmethod
-    def of(cls, yes: np.ndarray, free: np.ndarray) -> "Answers":
-        """From booleans shaped (people, items)."""
-        padded = (np.pad(flags.T, ((0, 0), (0, -len(flags) % 32))) for flags in (yes, free))
-        return cls(*(np.ascontiguousarray(np.packbits(x, axis=1, bitorder="little")).view("<u4") for x in padded))
-
 
 class PackedAnswers(Simulator):
     """The state is bit sets shaped (items, words, replicas). `thresholds` and `couplings` have replicas last."""
@@ -35,9 +30,7 @@ class PackedAnswers(Simulator):
         self.thresholds, self.couplings, self.dtype = thresholds, couplings, thresholds.dtype
 
     def start(self, origin: jax.Array) -> jax.Array:
-        """The data, or every free answer no, or every one yes."""
-        (yes, free), origin = (bits[..., None] for bits in self.answers), origin[None, None]
-        return jnp.where(origin == 0, yes, jnp.where(origin == 1, yes & ~free, yes | free))
+        return start_bits(origin, *self.answers)
 
     def sweep(self, state: jax.Array, index: jax.Array) -> jax.Array:
         items, bits = len(state), _BITS[:, None, None]

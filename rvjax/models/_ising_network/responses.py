@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rvjax._core.checks import as_real
+from rvjax._core.pytree import Array
 from rvjax._inputs.trees import join_tree
 
 MAX_ITEMS = 40
@@ -17,54 +18,46 @@ _NAMED = 4  # of the items or pairs in one remark
 def read_responses(responses: Any) -> tuple[list[str], np.ndarray, tuple[str, ...]]:
     """The items' names, and 0, 1 or NaN for each item and each person who answered any, and any warnings."""
     remarks: tuple[str, ...] = ()
-    if isinstance(responses, Mapping):
-        responses, remarks = _as_table(responses)
     if np.ma.isMaskedArray(responses):
         responses = np.ma.filled(responses.astype(float), np.nan)
-    table = responses if hasattr(responses, "columns") else as_real("responses", responses)
-    if len(table.shape) != 2 or table.shape[1] < 2 or not table.shape[0]:
+    if isinstance(responses, Mapping):
+        table, remarks = _join_columns(responses)
+        shape: tuple[int, ...] = (max(map(len, table.values()), default=0), len(table))
+    else:
+        table = responses if hasattr(responses, "columns") else as_real("responses", responses)
+        shape = table.shape
+    if len(shape) != 2 or shape[1] < 2 or not shape[0]:
         raise ValueError(
             f"responses needs a row for each person and a column for each of two or more items, but its shape is "
-            f"{table.shape}."
+            f"{shape}."
         )
-    people, count = table.shape
+    people, count = shape
     if count > MAX_ITEMS or people * count > MAX_ANSWERS:
         raise ValueError(
             f"responses has {people:,} rows (people) and {count:,} columns (items), but the limits are {MAX_ITEMS} "
             f"items and {MAX_ANSWERS:,} answers. " + ("Transpose it, or fit" if count > people else "Fit") + " a part."
         )
-    names = list(getattr(table, "columns", range(count)))
+    if not isinstance(table, Mapping) and not hasattr(table, "columns"):
+        table = dict(enumerate(table.T))
+    names = list(table if isinstance(table, Mapping) else table.columns)
     if repeated := [name for name in names if list(map(str, names)).count(str(name)) > 1]:
         raise ValueError(f"Item {repeated[0]!r} is listed twice. Rename or drop one.")
-    columns = [_as_numbers(name, table[name]) for name in names] if hasattr(table, "columns") else table.T
-    values = np.stack(columns, axis=1).astype(float)
+    values = np.stack([_as_numbers(name, table[name]) for name in names], axis=1).astype(float)
     _check_coding(names, values)
     answers = np.where(np.isnan(values), np.nan, values > 0)
     return list(map(str, names)), answers[~np.isnan(answers).all(1)], remarks
 
 
-class _Columns(dict[Any, Any]):
-    """The little of a DataFrame that is read here."""
-
-    @property
-    def columns(self) -> list[Any]:
-        return list(self)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return max(map(len, self.values()), default=0), len(self)
-
-
-def _as_table(items: Mapping[Any, Any]) -> tuple[_Columns, tuple[str, ...]]:
+def _join_columns(items: Mapping[Any, Any]) -> tuple[Any, tuple[str, ...]]:
     """From a dict of columns or a Dataset, whose people are joined by label."""
     joined, remarks, _ = join_tree("responses", OrderedDict((name, items[name]) for name in items), grouped=True)
     shapes = {np.shape(column) for column in joined.values()}
     if len(shapes) > 1 or any(len(shape) != 1 for shape in shapes):
         raise ValueError(f"Each item needs one answer for each person, but their shapes are {sorted(shapes)}.")
-    return _Columns(joined), remarks
+    return joined, remarks
 
 
-def _as_numbers(name: Any, column: Any) -> np.ndarray:
+def _as_numbers(name: Any, column: Any) -> Array:
     try:
         return as_real(name, column)
     except TypeError:

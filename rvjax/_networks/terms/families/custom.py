@@ -16,7 +16,7 @@ from rvjax._networks.terms.statistics import Statistic, Statistics
 
 class Custom(Statistic):
     static = ("statistic", "difference")
-    statistic: Callable[[jax.Array], Array]
+    statistic: Callable[[jax.Array], jax.Array]
     difference: Callable[[jax.Array, Array, Array], Array] | None
 
     def total(self, graphs: Graphs) -> jax.Array:

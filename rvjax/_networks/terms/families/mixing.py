@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.pytree import Array, take
@@ -36,7 +37,7 @@ class Between(Covariate):
         if not self.symmetric:
             return forward
         back = take(self.senders, heads) & take(self.receivers, tails)
-        return forward * 1 + back * 1 if self.counts_both_ways else forward | back
+        return jnp.int32(forward) + jnp.int32(back) if self.counts_both_ways else forward | back
 
 
 def matches(network: Network, attr: Any, diff: bool, keep: Any, levels: Any) -> list[Covariate]:

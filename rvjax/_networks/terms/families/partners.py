@@ -29,8 +29,8 @@ class SharedPartners(Statistic):
     tied_only: bool
     sides = (OUT, IN)
     # For a sum over the pairs of an undirected network:
-    pairs: Array = None  # (nodes, words): those that count
-    through: Array = None  # (1, words): the nodes that count as partners
+    pairs: Array | None = None  # (nodes, words): those that count
+    through: Array | None = None  # (1, words): the nodes that count as partners
 
     def total(self, graphs: Graphs) -> jax.Array:
         pairs = graphs.ties() if self.tied_only else ~np.eye(graphs.size, dtype=bool)[..., None]

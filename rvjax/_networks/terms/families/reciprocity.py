@@ -25,7 +25,7 @@ class Mutual(Statistic):
     def total(self, graphs: Graphs) -> jax.Array:
         if self.weight is None:
             return graphs.degrees(BOTH).sum(0) / 2
-        nodes = jnp.arange(graphs.size)
+        nodes = jnp.arange(graphs.size, dtype=jnp.int32)
         return graphs.sum_over(graphs.ties(BOTH), self.weight.value(nodes[:, None, None], nodes[None, :, None])) / 2
 
     def change(self, dyads: Dyads) -> jax.Array:
