@@ -11,10 +11,15 @@ import numpy as np
 
 from rvjax._core import doors
 from rvjax._inference.kernel import make_kernel
+from rvjax._result.estimate import Estimate
+from rvjax._storage import formats
 from rvjax.models._base import Model, guess_inside
 from rvjax.samplers import Langevin
 from rvjax.samplers._base import Kernel, Sampler
+from rvjax.samplers._chains import Chains
 from rvjax.samplers._windows import Adaptive
+
+formats.open_old_pickles(Estimate, Chains)
 
 
 def attach_to(owner: type) -> Callable[[type], type]:
@@ -31,6 +36,10 @@ def attach_to(owner: type) -> Callable[[type], type]:
 
 @attach_to(Model)
 class _Model:
+    def former(self: Any) -> Model:
+        """The model as checkpoints of format 1 knew it, without the faster paths that it has gained since."""
+        return formats.former(self)
+
     def guess_inside(self: Any) -> tuple[np.ndarray, np.ndarray]:
         """Its `init`, moved inside the bounds where it is not, and how far from there the prior allows."""
         return guess_inside(self)

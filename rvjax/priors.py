@@ -14,7 +14,7 @@ import numpy as np
 from rvjax._core import doors as _doors
 from rvjax._core import scipy_densities
 from rvjax._core.checks import as_finite, as_real, is_covariance
-from rvjax._core.pytree import Array, ByIdentity, Pytree, float_dtype, full_precision, is_traced, namespace
+from rvjax._core.pytree import Array, ByIdentity, Pytree, children, float_dtype, full_precision, is_traced, namespace
 
 __all__ = ["Flat", "Gamma", "MultivariateNormal", "Normal", "Truncated", "Uniform"]
 
@@ -41,13 +41,12 @@ class Prior(Pytree):
             return False
         return True
 
-    def former(self) -> "Prior":
-        """With the formulas that checkpoints recognise it by, which round badly at large shapes."""
-
-        def has_shapes(node: Any) -> bool:
-            return isinstance(node, Gamma | _Frozen)
-
-        return jax.tree.map(lambda x: x._replace(_large_shape=np.inf) if has_shapes(x) else x, self, is_leaf=has_shapes)
+    def inputs(self) -> dict[str, Any]:
+        """Its arguments, by which a checkpoint knows it."""
+        given = {name: value for name, value in children(self).items() if not name.startswith("_")}
+        return jax.tree.map(
+            lambda x: x.inputs() if isinstance(x, Prior) else x, given, is_leaf=lambda x: isinstance(x, Prior)
+        )
 
     def _parts(self) -> list["Prior"]:
         return []
@@ -255,6 +254,9 @@ class _Frozen(Prior):
 
     def box(self) -> tuple[Array, Array]:
         return self.low, self.high
+
+    def inputs(self) -> dict[str, Any]:
+        return {"family": self.family, "arguments": self.arguments}
 
     def __repr__(self) -> str:
         loc, scale, *shapes = self.arguments

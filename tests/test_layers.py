@@ -11,7 +11,7 @@ MODELS = {"_core", "priors", "models"}
 STRATEGIES = MODELS | {"_pilot", "samplers", "scores"}
 ALLOWED = {
     "_core": set(),
-    "_storage": set(),
+    "_storage": {"_core"},
     "priors": {"_core"},
     "_inputs": {"_core"},
     "_networks": {"_core", "_inputs"},
@@ -30,7 +30,7 @@ ALLOWED = {
     "networks": MODELS | {"_networks", "_pilot", "_planning"},
     "plots": {"_core", "_inputs", "_result", "_inference", "latent", "networks", "summaries"},
     "_self_check": MODELS | {"datasets", "estimate", "samplers"},
-    "_released": STRATEGIES | {"_planning", "_inference", "_storage"},
+    "_released": STRATEGIES | {"_result", "_planning", "_inference", "_storage"},
     "latent": MODELS | {"_inputs", "_inference"},
 }
 FAMILIES = ("_ergm", "_ising_network", "_lattice", "_sde", "_series", "_state_space")

@@ -41,9 +41,9 @@ class Provenance(NamedTuple):
         return cls(status, as_details(report), (), context).with_doubts(status)
 
     def doubts(self) -> Array | int:
-        """The trouble that rules out control variates. Results saved in format 1 have only the status to go by."""
+        """The trouble that rules out control variates."""
         fell_back = read(ReductionReport, self.details).fell_back
-        return self.status & Status.SCORE_MISMATCH.value if fell_back is None else fell_back
+        return 0 if fell_back is None else fell_back
 
     def with_doubts(self, bits: Array | int) -> "Provenance":
         return self._replace(details={**self.details, **as_details(ReductionReport(fell_back=bits))})

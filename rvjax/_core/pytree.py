@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.remarks import Remark  # pickles name it by this module
+from rvjax._core import remarks
 
 Array = Any
 """A NumPy array, a JAX array or a tracer. Data stay in NumPy until `jit` picks their precision."""
@@ -25,13 +25,13 @@ class Pytree:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        static = {name for base in cls.__mro__ for name in vars(base).get("static", ())}
+        static = _static_names(cls)
 
         def flatten(node: Any) -> tuple[list[Any], Any]:
             fields = vars(node)
-            names = tuple(sorted(fields.keys() - static, key=lambda name: (isinstance(fields[name], Remark), name)))
+            names = sorted(fields.keys() - static, key=lambda name: (isinstance(fields[name], remarks.Remark), name))
             fixed = tuple((name, fields[name]) for name in sorted(fields.keys() & static))
-            return [fields[name] for name in names], (names, fixed)
+            return [fields[name] for name in names], (tuple(names), fixed)
 
         def unflatten(structure: Any, children: Any) -> Any:
             names, fixed = structure
@@ -45,6 +45,16 @@ class Pytree:
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **changes)
         return copy
+
+
+def _static_names(owner: type) -> set[str]:
+    return {name for base in owner.__mro__ for name in vars(base).get("static", ())}
+
+
+def children(node: Pytree) -> dict[str, Any]:
+    """Its attributes that are not static."""
+    static = _static_names(type(node))
+    return {name: value for name, value in vars(node).items() if name not in static}
 
 
 class ByIdentity:

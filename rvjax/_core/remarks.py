@@ -143,10 +143,6 @@ class Remark:
         remark._source = source
         return remark
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles from the first releases hold the bare value.
-        vars(self).update(vars(Remark(state["value"])) if "value" in state else state)
-
     def _is_traced(self) -> bool:
         return isinstance(self._leaf, jax.core.Tracer)
 

@@ -113,12 +113,12 @@ def estimate(
 
     num_points = None if given is None else given.draws[..., 0].size
     request = Request(*sampling, chunk_size, score_method, num_simulations, target, max_draws, num_points)
-    call = plan_call(model, request, checkpoint)
+    call = plan_call(model, request, checkpoint, checkpoint_interval)
     shape = (call.plan.sampling.num_chains, call.plan.sampling.num_draws, size)
     check_control(control, num_points or shape[0] * shape[1], size, outputs)
     settings = {"key": sample_key, "score_method": score_method, "target_mcse": target, "max_draws": max_draws}
     settings |= {"num_simulations": int(num_simulations or 0) or None} | ({"draws": given.draws} if given else {})
-    model, plan, monitor = call.open(checkpoint_interval, call="estimate", **settings)
+    model, plan, monitor = call.open(call="estimate", **settings)
 
     def reduce(*arrays: np.ndarray) -> Estimate:
         points, scores = (array if has_chains else array[0] for array in arrays)

@@ -10,7 +10,7 @@ from rvjax._core.provenance import Approximation
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax._result.estimate import Estimate
-from rvjax._storage import archive, serial
+from rvjax._storage import archive, formats, serial
 from rvjax._storage.checkpoint import read_loops
 from rvjax.samplers._chains import Chains, Drawn
 from rvjax.samplers._warm_up import Review
@@ -46,7 +46,7 @@ def load(path: archive.FilePath) -> Any:
     Args:
         path: The file.
     """
-    header, arrays = archive.read(path)
+    header, arrays = formats.read(path)
     with archive.reporting_damage(path):
         result = (_draws_so_far if header["kind"] == "checkpoint" else _saved_result)(header, arrays)
     if result is None:
@@ -64,17 +64,12 @@ def _draws_so_far(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Chai
 
 
 def _saved_result(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Estimate | Chains:
-    fields = {
-        name: serial.decode(node, arrays, infer_order=header["version"] == 1 and name != "details")
-        for name, node in header["fields"].items()
-    }
+    fields = {name: serial.decode(node, arrays) for name, node in header["fields"].items()}
     if arrays:
         raise ValueError("it holds arrays that its header does not use")
     if fields.get("approximation") is not None:
         fields["approximation"] = Approximation(*fields["approximation"])
-    elif "langevin" in fields.get("context", ()):
-        fields["approximation"] = Approximation(fields["details"].get("lag_bias", np.zeros(())))
-    result = _KINDS[header["kind"]](**fields)
+    result = _KINDS[header["kind"]](**formats.upgrade_result(fields))
     _check(result)
     return result
 

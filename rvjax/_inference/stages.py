@@ -73,8 +73,8 @@ def sample(
     check_eager("sample", key, model)
     key, chosen = as_key(key), placement.resolve(devices)
     request = Request(sampler, num_chains, num_draws, num_warmup, thin, init, chunk_size, needs_scores=False)
-    call = plan_call(model, request, checkpoint)
-    model, plan, monitor = call.open(checkpoint_interval, key=key, call="sample")
+    call = plan_call(model, request, checkpoint, checkpoint_interval)
+    model, plan, monitor = call.open(key=key, call="sample")
     with monitor.deferring_interrupts():
         run, plan = start_run(key, model, plan, chosen, monitor)
         drawn = run.draw(plan.sampling.num_draws, plan.uses_sampler_scores)

@@ -8,7 +8,7 @@ import stat
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,8 +16,9 @@ import numpy as np
 
 from rvjax._storage.checkpoint_layout import check_checkpoint
 
-VERSION = 2
+VERSION = 3
 FilePath = str | os.PathLike[str]
+Contents = tuple[dict[str, Any], dict[str, np.ndarray]]  # the header and the arrays
 
 # rvjax does not compress. These leave room for a file that its owner compressed, but not for a bomb.
 _MAX_EXPANSION, _SPARE_BYTES = 20, 2**20
@@ -36,16 +37,24 @@ _FAULTS = (
 )
 
 
+def check_folder(path: FilePath) -> None:
+    if not (folder := Path(path).resolve().parent).is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: the folder {folder} does not exist. Create it first.")
+
+
+def list_arrays(arrays: dict[str, np.ndarray]) -> dict[str, list[Any]]:
+    """The dtype and shape of each, as a header holds them."""
+    return {name: [array.dtype.str, list(array.shape)] for name, array in arrays.items()}
+
+
 def write(path: FilePath, kind: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     """Atomic: the path holds the old file or the whole new one, even after a crash."""
+    check_folder(path)
     target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
     # Before NumPy 2.2, savez has no allow_pickle.
     if any(array.dtype.hasobject for array in arrays.values()):
         raise ValueError("Cannot save an array of Python objects without pickle. Convert it to numbers.")
-    listed = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
-    text = json.dumps({"format": "rvjax", "version": VERSION, "kind": kind, **header, "arrays": listed})
+    text = json.dumps({"format": "rvjax", "version": VERSION, "kind": kind, **header, "arrays": list_arrays(arrays)})
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
         with _create_like(scratch, target) as file:
@@ -85,15 +94,19 @@ def reporting_damage(path: FilePath) -> Iterator[None]:
         ) from None
 
 
-def read(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays. No size that the file declares is believed before it is checked."""
+def read(path: FilePath, upgrade: Callable[[dict[str, Any], dict[str, np.ndarray]], None]) -> Contents:
+    """No size that the file declares is believed before it is checked. `upgrade` lays out older formats as today's."""
     with open(path, "rb") as file, reporting_damage(path), _open_zip(file) as archive:
         header = json.loads(_read_array(archive, "header").tobytes())
         version = header["version"]
         if header["format"] != "rvjax" or type(header["kind"]) is not str or type(version) is not int or version < 1:
             raise ValueError("its header is not rvjax's")
         if version <= VERSION:
-            arrays = _read_arrays(archive, dict(header["arrays"].items()) if version > 1 else None)
+            names = [name.removesuffix(".npy") for name in archive.namelist() if name != "header.npy"]
+            arrays = {name: _read_array(archive, name) for name in names}
+            upgrade(header, arrays)
+            if header["arrays"] != list_arrays(arrays):
+                raise ValueError("its arrays are not those that its header lists")
             if header["kind"] == "checkpoint":
                 check_checkpoint(header, arrays)
             return header, arrays
@@ -118,16 +131,8 @@ def _open_zip(file: BinaryIO) -> zipfile.ZipFile:
     return archive
 
 
-def _read_arrays(archive: zipfile.ZipFile, listed: dict[str, Any] | None) -> dict[str, np.ndarray]:
-    """`listed` holds the dtype and shape of each array. Version 1 has no such list."""
-    names = [name.removesuffix(".npy") for name in archive.namelist() if name != "header.npy"]
-    if listed is not None and listed != {name: _describe(archive, name) for name in names}:
-        raise ValueError("its arrays are not those that its header lists")
-    return {name: _read_array(archive, name) for name in names}
-
-
-def _describe(archive: zipfile.ZipFile, name: str) -> list[Any]:
-    """The dtype and shape that an array declares, which must account for exactly the bytes it has."""
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """The dtype and shape that it declares must account for exactly the bytes it has."""
     entry = archive.getinfo(f"{name}.npy")
     with archive.open(entry) as stream:
         # Later versions of .npy may declare gigabytes of header.
@@ -139,10 +144,5 @@ def _describe(archive: zipfile.ZipFile, name: str) -> list[Any]:
             raise ValueError(f"{name} is unreadable") from None
         if not dtype.itemsize or math.prod(shape) * dtype.itemsize != entry.file_size - stream.tell():
             raise ValueError(f"{name} does not have the size that it declares")
-    return [dtype.str, list(shape)]
-
-
-def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    _describe(archive, name)
-    with archive.open(f"{name}.npy") as stream:  # reading to the end verifies the checksum
+    with archive.open(entry) as stream:  # reading to the end verifies the checksum
         return np.lib.format.read_array(stream, allow_pickle=False)

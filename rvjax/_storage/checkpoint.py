@@ -4,14 +4,15 @@ A run is a fixed function of its key, model and settings. So resuming repeats th
 between loops, and takes each loop up where it stood. Choices that are costly to repeat are stored.
 """
 
+import dataclasses
 import time
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from rvjax._storage import archive
+from rvjax._storage.serial import digest
 
 _PROBE_ROUNDING = 2e-4  # a likelihood in float32 moves by 3e-5 of itself with the compiler's options or the processor
 _FIX = "It was left as it is: use another path, or delete it to start afresh."
@@ -26,12 +27,12 @@ class Loop(NamedTuple):
 
 
 class Identity(NamedTuple):
-    """What a checkpoint must share with the run that resumes it."""
+    """What a checkpoint knows its model by."""
 
     parameter_names: tuple[str, ...]
-    data: str  # a digest
-    probe: np.ndarray  # the model's outputs at a fixed point, which stand in for its functions
-    settings: dict[str, str]
+    inputs: dict[str, str]  # a digest of each
+    point: np.ndarray
+    probe: np.ndarray  # the model's outputs at that point, which stand in for its functions
 
 
 def read_loops(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> list[Loop]:
@@ -47,36 +48,49 @@ def read_loops(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> list[Lo
     ]
 
 
+@dataclasses.dataclass
 class Checkpoint:
-    def __init__(self, path: archive.FilePath, identity: Identity, interval: float, choices: dict[str, Any]) -> None:
-        self.path, self.identity, self.interval = path, identity, interval
-        self.loops: list[Loop] = []
-        self.choices = choices  # as JSON; a file that exists has its own
-        if Path(path).exists():
-            header, arrays = archive.read(path)
-            self._check(header, arrays)
-            self.loops, self.choices = read_loops(header, arrays), header.get("choices", {})
-            self.written = time.monotonic()
-        else:
-            self.write()  # a path that cannot be written fails now, not after the first hour
+    path: archive.FilePath
+    interval: float
+    identity: Identity
+    settings: dict[str, str] = dataclasses.field(default_factory=dict)  # empty until its run begins
+    choices: dict[str, Any] = dataclasses.field(default_factory=dict)  # as JSON
+    loops: list[Loop] = dataclasses.field(default_factory=list)
+    written: float = dataclasses.field(default_factory=time.monotonic)
 
-    def _check(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        ours = self.identity
+    @classmethod
+    def from_file(
+        cls, path: archive.FilePath, interval: float, header: dict[str, Any], arrays: dict[str, np.ndarray]
+    ) -> Self:
         if header["kind"] != "checkpoint":
-            raise ValueError(f"{self.path} holds a saved result, not a checkpoint. {_FIX}")
-        saved = {"model": ours.settings["model"], **header["settings"]}  # format 1 does not record that one
-        changed = [name for name, value in ours.settings.items() if saved.get(name) != value]
-        same_model = tuple(header["parameter_names"]) == ours.parameter_names and header["data"] == ours.data
-        probe = arrays["probe"][-len(ours.probe) :]  # a model with no functions to probe compares only its prior
-        if not same_model or not np.allclose(probe, ours.probe, rtol=_PROBE_ROUNDING, atol=1e-6, equal_nan=True):
-            raise ValueError(
-                f"{self.path} is a checkpoint of another model: its data, prior, functions or precision differ. {_FIX}"
-            )
-        if changed:
-            raise self.mismatch(changed)
+            raise ValueError(f"{path} holds a saved result, not a checkpoint. {_FIX}")
+        identity = Identity(tuple(header["parameter_names"]), header["inputs"], arrays["probe_point"], arrays["probe"])
+        return cls(path, interval, identity, header["settings"], header["choices"], read_loops(header, arrays))
 
-    def mismatch(self, settings: list[str]) -> ValueError:
-        return ValueError(f"{self.path} is a checkpoint of a run with another {' and '.join(settings)}. {_FIX}")
+    def check_model(self, ours: Identity) -> None:
+        saved = self.identity
+        changed = [name for name in saved.inputs | ours.inputs if saved.inputs.get(name) != ours.inputs.get(name)]
+        if changed:  # another precision changes every digest
+            raise self.of_another_model(["precision"] if "precision" in changed else changed)
+        if saved.parameter_names != ours.parameter_names:
+            raise self.of_another_model(["parameter names"])
+        is_alike = saved.probe.shape == ours.probe.shape
+        if not is_alike or not np.allclose(saved.probe, ours.probe, _PROBE_ROUNDING, atol=1e-6, equal_nan=True):
+            raise self.of_another_model(["functions or prior"])
+
+    def of_another_model(self, changed: list[str]) -> ValueError:
+        parts = " and ".join(changed)
+        return ValueError(f"{self.path} is a checkpoint of another model, which differs in its {parts}. {_FIX}")
+
+    def begin(self, choices: dict[str, Any], **settings: Any) -> None:
+        """Starts or resumes a run with these settings, whose pilots made these choices."""
+        ours = {name: digest(x) if isinstance(x, np.ndarray) else repr(x) for name, x in settings.items()}
+        self.choices |= choices
+        if not self.settings:
+            self.settings = ours
+            self.write()  # a path that cannot be written fails now, not after the first hour
+        elif changed := [name for name, value in ours.items() if self.settings.get(name) != value]:
+            raise ValueError(f"{self.path} is a checkpoint of a run with another {' and '.join(changed)}. {_FIX}")
 
     def resume(self, index: int, stage: str, total: int) -> Loop | None:
         if index >= len(self.loops):
@@ -94,13 +108,14 @@ class Checkpoint:
             self.write()
 
     def write(self) -> None:
-        arrays, loops = {"probe": self.identity.probe}, []
+        arrays = {"probe": self.identity.probe, "probe_point": self.identity.point}
+        loops = []
         for index, (stage, done, total, carry, buffers) in enumerate(self.loops):
             loops.append({"stage": stage, "done": done, "total": total, "leaves": len(carry), "buffers": list(buffers)})
             arrays |= {f"{index}/carry/{leaf}": np.asarray(value) for leaf, value in enumerate(carry)}
             arrays |= {f"{index}/{name}": value for name, value in buffers.items()}
         if jax.process_index() == 0:
-            header = {name: value for name, value in self.identity._asdict().items() if name != "probe"}
-            header |= {"loops": loops} | ({"choices": self.choices} if self.choices else {})
-            archive.write(self.path, "checkpoint", header, arrays)
+            header = {"parameter_names": self.identity.parameter_names, "inputs": self.identity.inputs}
+            run = {"settings": self.settings, "choices": self.choices, "loops": loops}
+            archive.write(self.path, "checkpoint", header | run, arrays)
         self.written = time.monotonic()

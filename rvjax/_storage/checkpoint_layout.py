@@ -14,11 +14,12 @@ def _is_text(items: Any) -> bool:
 def check_checkpoint(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     """Raises a ValueError that gives the cause, or a KeyError for a missing part."""
     names, settings, loops = header["parameter_names"], header["settings"], header["loops"]
-    if not (_is_text(names) and _is_text([header["data"], *settings.values()]) and type(loops) is list):
+    texts = [*header["inputs"].values(), *settings.values()]
+    if not (_is_text(names) and _is_text(texts) and type(loops) is list and type(header["choices"]) is dict):
         raise ValueError("its header has an entry of the wrong type")
     if any(array.dtype.kind not in "biuf" for array in arrays.values()):
         raise ValueError("an array does not hold numbers")
-    if arrays["probe"].ndim != 1 or not arrays["probe"].size:
+    if arrays["probe"].ndim != 1 or not arrays["probe"].size or arrays["probe_point"].shape != (len(names),):
         raise ValueError("its probe of the model is not a vector")
     held = collections.Counter(name.partition("/")[0] for name in arrays if name[:1].isdigit())
     if set(held) != set(map(str, range(len(loops)))):

@@ -2,10 +2,23 @@
 
 import collections
 import functools
+import hashlib
 from typing import Any
 
 import jax
 import numpy as np
+
+from rvjax._core.pytree import float_dtype
+
+
+def digest(tree: Any) -> str:
+    """Of its words, and of its arrays' values as the computation sees them, whatever types they came in."""
+    summary = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        array = np.asarray(leaf)
+        dtype = {"f": float_dtype(), "U": array.dtype}.get(array.dtype.kind, np.int64)
+        summary.update(repr(array.shape).encode() + array.astype(dtype).tobytes())
+    return summary.hexdigest()
 
 
 def encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -37,12 +50,8 @@ def _dict_kind(node: dict[Any, Any]) -> str | None:
     return "dict" if children == [id(node[key]) for key in sorted(node)] else None
 
 
-def decode(node: Any, arrays: dict[str, np.ndarray], infer_order: bool) -> Any:
-    """Undoes `encode`, taking each array out of `arrays`.
-
-    `infer_order` is for version 1, which wrote every dict alike. JAX had sorted the keys of all but an
-    OrderedDict, so keys out of order give one away.
-    """
+def decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Undoes `encode`, taking each array out of `arrays`."""
     if node is None or isinstance(node, str | bool):
         return node
     if node.keys() == {"array"}:
@@ -51,14 +60,13 @@ def decode(node: Any, arrays: dict[str, np.ndarray], infer_order: bool) -> Any:
     if type(node[kind]) is not list:
         raise ValueError(f"a {kind} has no list of items")
     if kind in ("dict", "ordered_dict"):
-        entries = {key: decode(value, arrays, infer_order) for key, value in node[kind]}
+        entries = {key: decode(value, arrays) for key, value in node[kind]}
         keys = list(entries)
         if len(keys) < len(node[kind]) or not all(isinstance(key, str | int) for key in keys):
             raise ValueError("a dict has repeated or impossible keys")
         sortable = len({isinstance(key, str) for key in keys}) < 2
-        ordered = kind == "ordered_dict" or not sortable or (infer_order and keys != sorted(keys))
-        return collections.OrderedDict(entries) if ordered else entries
-    items = [decode(item, arrays, infer_order) for item in node[kind]]
+        return entries if kind == "dict" and sortable else collections.OrderedDict(entries)
+    items = [decode(item, arrays) for item in node[kind]]
     if kind == "namedtuple":
         return _named_tuple(node["name"], tuple(node["fields"]), tuple(items))
     return {"list": list, "tuple": tuple}[kind](items)

@@ -13,7 +13,7 @@ from rvjax._core.bounds import Shift, Unconstrain
 from rvjax._core.checks import as_finite
 from rvjax._core.doors import closed_over
 from rvjax._core.pytree import Array, Pytree, float_dtype, is_traced, namespace
-from rvjax._core.remarks import Remark
+from rvjax._core.remarks import Remark, data_leaves
 from rvjax._core.user_code import OutOfRange, check_function
 from rvjax.models._discretisation import Discretisation
 from rvjax.models._reach import Reach, measure_reach
@@ -49,8 +49,6 @@ class Description(NamedTuple):
     is_curved: bool = False  # whether a parameter sits in an exponent, so that the curvature varies greatly
     needs_audit: bool = False  # whether its simulator and its density are a user's separate functions
     has_score: bool = True  # if not, estimates are plain means
-    had_invalid_score: bool = False  # whether its scores in a checkpoint of format 1 must be dropped
-    variant: str = ""  # any setting that a checkpoint must match and that neither the leaves nor `probe` show
     traits: tuple[str, ...] = ()  # words for `rvjax._core.advice`: what its user is able to change
 
 
@@ -133,13 +131,17 @@ class Model(Pytree, abc.ABC):
         assert value is not None
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
+    def inputs(self) -> dict[str, Any]:
+        """Its data as read, and the settings that change a sampler's state: arrays or words by name, None if not given.
+
+        A checkpoint knows the model by these, its prior and `probe`. So they must not follow from how the data are
+        packed, and a released one never changes. The default serves until the model's attributes change.
+        """
+        return {"leaves": data_leaves(self)}
+
     def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array | None:
         """Numbers that depend on all of the user's functions, by which a checkpoint tells this model from another."""
         return None
-
-    def former(self) -> "Model":
-        """The model as checkpoints of format 1 knew it, without the faster paths that it has gained since."""
-        return self
 
     def tuned(self) -> Self:
         """With the choices that a pilot run of its own makes, such as a filter's. The model must not be traced."""

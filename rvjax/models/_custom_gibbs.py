@@ -75,6 +75,9 @@ class _OwnSimulator(GibbsModel):
         batch, is_exact = int(np.clip(2**18 // max(size, 1), 8, 2048)), self._simulate is not None
         return Description(is_exact=is_exact, batch_size=batch, num_origins=origins, traits=("own_simulator",))
 
+    def inputs(self) -> dict[str, Any]:
+        return {"data and starts": self._origins, "init": self._init, "simulator": "sweep" if self._sweep else "exact"}
+
     def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
         # As a loop, since an inlined sweep might round otherwise than checkpoints recorded.
         return self.draw_statistics(key, jnp.tile(theta, (4, 1)), np.int32(1))

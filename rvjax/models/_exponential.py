@@ -54,8 +54,11 @@ class Exponential(GibbsModel):
         rate = -self._count / np.asarray(self.observed_statistics)
         return rate, self._count * float(np.log(rate[0]) - 1)
 
+    def inputs(self) -> dict[str, Any]:
+        return {"count": self._count, "total": -self.observed_statistics}
+
     def describe(self) -> Description:
-        return Description(Family.CLOSED_FORM, is_exact=True, batch_size=2**14, variant=f"{self._count} observations")
+        return Description(Family.CLOSED_FORM, is_exact=True, batch_size=2**14)
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         return _ExponentialSimulator(key, thetas, self._count)

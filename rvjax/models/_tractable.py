@@ -56,5 +56,8 @@ class Tractable(Model):
     def describe(self) -> Description:
         return Description(is_tractable=True, traits=("own_density",))
 
+    def inputs(self) -> dict[str, Any]:
+        return {"data": self._data, "init": self._init}
+
     def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
         return self.log_likelihood(theta)

@@ -17,7 +17,6 @@ from truth import DATA, assert_agrees, assert_same, gaussian_draws, key
 
 import rvjax
 from rvjax import models
-from rvjax._inference.resume import open_checkpoint
 from rvjax._planning.plan import Request, make_plan
 
 MODEL = models.Exponential(4.0)
@@ -135,16 +134,6 @@ def test_files_of_every_format_still_open_and_resume(version, context, tmp_path)
     np.testing.assert_array_equal(resumed.draws[:, : stored.shape[1]], stored)
 
 
-def test_a_network_checkpoint_knows_its_terms(tmp_path):
-    def run(weight):
-        model = rvjax.models.ERGM(rvjax.datasets.gamaneg(), rvjax.terms.custom("same", lambda a: weight * a.sum()))
-        return open_checkpoint(tmp_path / "run.npz", 30, model, {}, None)
-
-    run(1.0), run(1.0)
-    with pytest.raises(ValueError, match="another model"):
-        run(2.0)
-
-
 @pytest.mark.slow
 def test_a_run_to_a_target_resumes_although_its_error_bar_has_changed_since(tmp_path):
     """This file's second batch was sized by the mcse of version 0.1.0."""
@@ -163,20 +152,6 @@ def test_lattice_and_network_checkpoints_of_format_1_resume(name, tmp_path):
     chains = rvjax.sample(key(0), model, num_chains=8, num_draws=100, checkpoint=path)
     assert stored.shape[1] < chains.draws.shape[1] and chains.warnings == ()
     np.testing.assert_array_equal(chains.draws[:, : stored.shape[1]], stored)
-
-
-@pytest.mark.parametrize(
-    "pair",
-    [
-        lambda: [models.Ising(np.eye(4), simulator=kind) for kind in ("gibbs", "perfect")],
-        lambda: [models.Exponential(4.0), models.Exponential([1.0, 3.0])],
-    ],
-)
-def test_a_checkpoint_knows_settings_that_are_not_among_the_data(pair, tmp_path):
-    first, second = pair()
-    open_checkpoint(tmp_path / "run.npz", 30, first, {}, None)
-    with pytest.raises(ValueError, match="another model"):
-        open_checkpoint(tmp_path / "run.npz", 30, second, {}, None)
 
 
 @pytest.mark.slow

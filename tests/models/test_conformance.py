@@ -17,8 +17,9 @@ from truth import key
 
 import rvjax
 from rvjax import latent, models, networks, scores
+from rvjax._core.remarks import data_leaves
 from rvjax._core.status import Status
-from rvjax._inference.resume import digest
+from rvjax._storage import serial
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._latent.base import LatentModel
 from rvjax.models._series.series import Series
@@ -36,6 +37,10 @@ def build(name, seed=0, **changes):
 
 def theta_of(name):
     return np.float32(FAMILIES[name].theta)
+
+
+def digest(model):
+    return serial.digest(data_leaves(model))
 
 
 def stack(*trees):

@@ -40,12 +40,6 @@ def test_so_does_the_gamma_prior():
     check(rvjax.priors.Gamma(shape=1e6, scale=2), exact.logpdf, exact.ppf([0.1, 0.5, 0.9]))
 
 
-@pytest.mark.slow
-def test_the_former_formula_is_kept_for_checkpoints():
-    prior = rvjax.priors.Truncated([stats.t(1e6)])
-    np.testing.assert_allclose(prior.former().log_prob(np.array([0.5])), jax.scipy.stats.t.logpdf(0.5, 1e6), rtol=1e-6)
-
-
 @pytest.mark.skipif(not hasattr(stats, "Logistic"), reason="an older SciPy")
 @pytest.mark.parametrize(
     "build",

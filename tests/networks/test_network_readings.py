@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import rvjax
-from rvjax._inference.resume import digest
+from rvjax._inference.resume import input_digests
 from rvjax._networks.reading.remarks import build_on, remarks
 from rvjax._networks.terms.attributes import dyad_values, numbers, one_number
 from rvjax._networks.terms.specification import _build_statistics
@@ -175,4 +175,4 @@ def test_remarks_reach_the_model_and_change_neither_its_data_nor_its_program():
     remarked, confirmed = (rvjax.models.ERGM(graph, "edges", bipartite=choice) for choice in (None, False))
     assert "two-mode" in remarked.notes()[0] and "two-mode" in repr(remarked) and confirmed.notes() == ()
     assert jax.tree.structure(remarked) == jax.tree.structure(confirmed)
-    assert digest(remarked) == digest(confirmed)
+    assert input_digests(remarked) == input_digests(confirmed)

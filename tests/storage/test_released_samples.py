@@ -12,7 +12,7 @@ from truth import DATA, assert_same
 
 import rvjax
 from rvjax._core.status import Status
-from rvjax._inference.resume import digest, recall
+from rvjax._inference.resume import input_digests, recall
 
 SAMPLES = DATA / "1fa00a9"
 FINISHED = [name for name, call in CALLS.items() if call.stage == "sampling"]
@@ -37,16 +37,16 @@ def test_a_saved_result_opens_whole(name, tmp_path):
 @pytest.mark.parametrize("kind", ["estimate", "chains"])
 def test_a_pickled_result_opens_as_its_file_does(kind):
     result, saved = unpickled(f"langevin.{kind}"), rvjax.load(SAMPLES / f"langevin.{kind}.npz")
-    np.testing.assert_array_equal(result.draws, saved.draws)
-    assert result.warnings == saved.warnings
+    assert_same(result, saved)
+    assert result.approximation.lag_bias == result.details["lag_bias"]
 
 
 @pytest.mark.parametrize("name", FINISHED)
 def test_a_checkpoint_knows_its_model_whether_built_or_unpickled(name):
     built, old = build(name), unpickled(f"{name}.model")
-    assert digest(old) == digest(built) and repr(old) == repr(built)
+    assert input_digests(old) == input_digests(built) and repr(old) == repr(built)
     for model in (built, old):
-        assert recall(SAMPLES / f"{name}.checkpoint.npz", model).choices is not None
+        assert recall(SAMPLES / f"{name}.checkpoint.npz", 30, model).defaults.keys() >= {"sampler", "num_draws"}
 
 
 @pytest.mark.slow

@@ -14,10 +14,10 @@ def dense_sweep(size: int, sides: int, reach: Reach) -> float:
     return size**2 * sides / 2 * (2 + 2 * words) * {Reach.NEIGHBOURS: 2, Reach.ANYTHING: 2 + size / 2.5}.get(reach, 1)
 
 
-def sparse_is_faster(network: Network, reach: Reach, is_native: bool) -> tuple[bool, bool]:
-    """In effective draws per second. Then the same for moves that are not native, which format 1 always assumed."""
+def sparse_is_faster(network: Network, reach: Reach, is_native: bool) -> bool:
+    """In effective draws per second."""
     size, ties = len(network.nodes), network.adjacency.sum() / (1 if network.directed else 2)
     saved = dense_sweep(size, 1 + network.directed, reach) / (3 * ties + size)
     in_any_case = bool(saved > (600 + 20 * size / 32) * (1 + (reach == Reach.ANYTHING) * (1 + ties / size)))
     # With independent ties a dense sweep is an exact draw.
-    return in_any_case or bool(is_native and reach > Reach.NOTHING and saved > _NATIVE_MOVE), in_any_case
+    return in_any_case or bool(is_native and reach > Reach.NOTHING and saved > _NATIVE_MOVE)

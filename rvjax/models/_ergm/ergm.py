@@ -52,7 +52,7 @@ class ERGM(GibbsModel):
             its decay's is the derivative of that.
     """
 
-    static = ("_is_sparse", "_was_dense", "_reach")
+    static = ("_is_sparse", "_chose_sparse", "_reach")
     _space: Space
 
     def __init__(
@@ -106,10 +106,10 @@ class ERGM(GibbsModel):
         self._pairs = pairs.Pairs.of(self._statistics, data, free, unseen) if self._reach == Reach.REVERSE else None
 
         is_native = runs_natively(self._statistics)
-        is_faster, was_chosen = costs.sparse_is_faster(network, self._reach, is_native)
+        is_faster = costs.sparse_is_faster(network, self._reach, is_native)
         is_faster |= model.has_fixed_ties and is_native  # most pairs of dyads that a dense sweep tries cannot swap
         self._is_sparse = simulator == "sparse" or (simulator == "auto" and is_faster)
-        self._was_dense = simulator == "auto" and is_faster and not was_chosen
+        self._chose_sparse = simulator == "auto" and is_faster
         self._set_spaces(free, unseen, typical, model.has_fixed_ties)
         if model.has_blocks:
             self._space = self._space._replace(num_partners=free.sum(1) * 1.0)
@@ -125,13 +125,27 @@ class ERGM(GibbsModel):
             self._space = self._space._replace(fixed_ties=self._space.num_ties)
         self._unseen = self._as_space(typical, unseen, reaches_far or self._is_sparse) if np.any(unseen) else None
 
-    def former(self) -> "ERGM":
-        model, network = self._replace(_pairs=None), self.network()
-        if self._was_dense:
-            model._is_sparse, free = False, self.free_dyads()
-            unseen = free & (False if network.missing is None else network.missing)
-            model._set_spaces(free, unseen, self._space.typical_changes[0])
-        return model
+    def as_dense(self) -> "ERGM":
+        """With the dense simulator."""
+        model, free, missing = self._replace(_is_sparse=False), self.free_dyads(), self.network().missing
+        unseen = free & (False if missing is None else missing)
+        model._set_spaces(free, unseen, self._space.typical_changes[0], self.has_fixed_ties())
+        return model._replace(_space=model._space._replace(num_partners=self._space.num_partners))
+
+    def inputs(self) -> dict[str, Any]:
+        """Terms are known by what they give: totals of three networks, and the change statistics of the data."""
+        network, counts = self.network(), np.stack([self._ties, self._gaps])
+        rows, places = np.unique(self._design[counts.any(0)], axis=0, return_inverse=True)
+        changes = [rows, *(np.bincount(places.ravel(), count[counts.any(0)]) for count in counts)]
+        return {
+            "ties": np.argwhere(network.adjacency),
+            "directed": network.directed,
+            "missing dyads": None if network.missing is None else np.argwhere(network.missing),
+            "constraints": [self.free_dyads(), self.has_fixed_ties()],
+            "terms": [self._space.extremes, changes, self.curves().first_decays],
+            "offset_coef": self._offsets,
+            "simulator": "sparse" if self._is_sparse else "dense",
+        }
 
     def _as_space(self, typical: np.ndarray, free: np.ndarray, listed: bool) -> Space:
         data, directed, frozen = self.network().adjacency, self.network().directed, with_first_decays(self._statistics)

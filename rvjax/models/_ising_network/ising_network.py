@@ -90,6 +90,10 @@ class IsingNetwork(GibbsModel):
             return None
         return self._replace(_answers=self._unseen[0], observed_statistics=self._unseen[1], _unseen=None)
 
+    def inputs(self) -> dict[str, Any]:
+        incomplete = None if self._unseen is None else self._unseen[0].unpacked()
+        return {"responses": self._answers.unpacked()[0], "missing responses": incomplete}
+
     def describe(self) -> Description:
         answers, is_enumerated = 32 * self._answers.yes.size, self._enumeration is not None
         return Description(

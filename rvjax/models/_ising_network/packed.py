@@ -21,6 +21,11 @@ class Answers(NamedTuple):
     yes: Array
     free: Array  # the answers that a simulation draws
 
+    def unpacked(self) -> tuple[np.ndarray, np.ndarray]:
+        """As 0 and 1, shaped (people, items), for the people who have a free answer."""
+        yes, free = (np.unpackbits(np.ascontiguousarray(x).view(np.uint8), axis=1, bitorder="little").T for x in self)
+        return yes[free.any(1)], free[free.any(1)]
+
 
 class PackedAnswers(Simulator):
     """The state is bit sets shaped (items, words, replicas). `thresholds` and `couplings` have replicas last."""

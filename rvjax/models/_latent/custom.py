@@ -111,6 +111,9 @@ class LatentVariable(LatentModel):
     def group_size(self) -> int:
         return sum(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(self._data))
 
+    def inputs(self) -> dict[str, Any]:
+        return {"data": self._data, "init": self._init, "reparameterised": self._reparameterised}
+
     def describe(self) -> Description:
         return super().describe()._replace(traits=("latent", "own_proposal"))
 

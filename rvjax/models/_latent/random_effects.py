@@ -110,6 +110,14 @@ class RandomEffectsLogistic(LatentVariable):
     def arrange(self, data: Any) -> Any:
         return data.reshape(len(data), -1)[:, self._layout.compute(operator.itemgetter(1))]
 
+    def inputs(self) -> dict[str, Any]:
+        """The rows are in the order of their groups."""
+        counts, signs = self._data.get("count"), self._data["sign"]
+        width = signs.shape[1] // (1 if counts is None else 2)
+        groups, places = np.divmod(np.sort(self._layout.value[1]), width)
+        y = signs[groups, places] > 0 if counts is None else [counts[groups, places], counts[groups, places + width]]
+        return {"y": y, "covariates": self._data["x"][groups, places], "groups": groups}
+
     def describe(self) -> Description:
         return super().describe()._replace(traits=("latent",))  # the proposal is built in
 

@@ -112,6 +112,13 @@ class Autologistic(LatticeModel):
         kind = Spins if self._held is None else MissingSpins
         return kind(key, self._geometry, thetas, self._spins, self._covariates)
 
+    def inputs(self) -> dict[str, Any]:
+        """A missing outcome is 0, and the others are -1 and 1."""
+        return super().inputs() | {
+            "outcomes": self._by_site(self._spins),
+            "covariates": self._by_site(self._covariates),
+        }
+
     def given_data(self) -> "Autologistic | None":
         if self._unseen is None:
             return None

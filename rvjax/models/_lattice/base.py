@@ -1,5 +1,7 @@
 """What lattice models and their general simulators share."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,17 @@ _SMALL, _RELABEL_EVERY = 2048, 8
 
 class LatticeModel(GibbsModel):
     _geometry: Geometry | Colouring
+
+    def _by_site(self, values: Array) -> np.ndarray:
+        """(sites, ...) in the order of the grid or of the nodes, from (colours, slots, ...)."""
+        cells, present = np.asarray(self._geometry.cells), np.asarray(self._geometry.present)
+        return np.asarray(values)[present][np.argsort(cells[present])]
+
+    def inputs(self) -> dict[str, Any]:
+        sites = np.append(np.where(self._geometry.present, self._geometry.cells, -1), -1)
+        pairs = sites[self._geometry.neighbouring_slots()]
+        pairs = pairs[:, (pairs >= 0).all(0)]
+        return {"sites": self._by_site(self._geometry.cells), "neighbours": pairs[:, np.lexsort(pairs)]}
 
     def describe(self) -> Description:
         sites = self._geometry.cells.size

@@ -28,6 +28,11 @@ class Colouring(NamedTuple):
         values, slots = take(state, neighbours[0]).astype(dtype), self.cells.shape[1]
         return [jax.ops.segment_sum(values, neighbours[1], slots, indices_are_sorted=True, mode="promise_in_bounds")]
 
+    def neighbouring_slots(self) -> np.ndarray:
+        """As in `Geometry`."""
+        beyond, own = np.swapaxes(self.neighbours, 0, 1)
+        return np.reshape([own + self.cells.shape[1] * np.arange(len(own))[:, None], beyond], (2, -1))
+
     def sum_around(self, values: np.ndarray) -> np.ndarray:
         """On the host, for values shaped (blocks, slots)."""
         sums, (beyond, own) = np.zeros(values.shape), self.neighbours.swapaxes(0, 1)

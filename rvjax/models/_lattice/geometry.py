@@ -30,6 +30,11 @@ class Geometry(NamedTuple):
         """For each direction, the neighbours' values, for one colour's `neighbours` or for all."""
         return [take(state, neighbours[..., k, :]).astype(dtype) for k in range(4)]
 
+    def neighbouring_slots(self) -> np.ndarray:
+        """(2, pairs) of flat slot numbers, each pair both ways round. Some are empty slots."""
+        own = np.arange(self.cells.size).reshape(len(self.cells), 1, -1)
+        return np.reshape(np.broadcast_arrays(own, self.neighbours), (2, -1))
+
     def sum_around(self, values: np.ndarray) -> np.ndarray:
         """On the host, for values shaped (colours, slots)."""
         return np.append(values, 0)[self.neighbours].sum(1)

@@ -64,8 +64,8 @@ class Ising(Autologistic):
     def _is_plain_rectangle(self) -> bool:
         return self._inside is None and not self._is_periodic
 
-    def former(self) -> "Ising":
-        return self if self._is_plain_rectangle() else self._replace(_up=None, _inside=None)
+    def inputs(self) -> dict[str, Any]:
+        return super().inputs() | {"simulator": "perfect" if self._is_perfect else "gibbs"}
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         if self._up is None or self._held is not None:
@@ -78,7 +78,7 @@ class Ising(Autologistic):
         return FromThePast(heat_bath) if self._is_perfect else heat_bath
 
     def describe(self) -> Description:
-        facts = super().describe()._replace(variant="perfect" if self._is_perfect else "gibbs")
+        facts = super().describe()
         if self._up is not None:  # 32 replicas share each word
             batch = 32 * int(np.clip(2**14 // self._up.size, 1, 16))
             facts = facts._replace(sweep_cost=facts.sweep_cost / 8, batch_size=batch)

@@ -85,6 +85,9 @@ class Potts(LatticeModel):
         chosen = self._labels[None] == jnp.arange(1, self._num_colours + 1, dtype=theta.dtype)[:, None, None]
         return jnp.where(chosen, jax.nn.log_softmax(logits, axis=0), 0).sum()
 
+    def inputs(self) -> dict[str, Any]:
+        return super().inputs() | {"colours": self._by_site(self._labels), "num_colours": self._num_colours}
+
     def describe(self) -> Description:
         facts = super().describe()
         return facts._replace(sweep_cost=facts.sweep_cost * self._num_colours / 2)

@@ -49,6 +49,12 @@ class Diffusion(Series):
     _seen: Array
     _noise: Array
 
+    def inputs(self) -> dict[str, Any]:
+        inputs = super().inputs() | {"num_latent": self._num_latent if self._grid is None else None}
+        if self._observations is None:
+            inputs |= {"observations": np.where(self._seen, self._values, np.nan), "noise": self._noise}
+        return inputs | {"initial_mean": self._mean, "initial_covariance": self._root}
+
     def _gap_counts(self) -> np.ndarray:
         """The steps in each gap."""
         return np.full(len(self._steps), self._num_latent + 1) if self._grid is None else np.array(self._grid)

@@ -101,6 +101,9 @@ class SIR(SDE):
         )
         self._remarks = Remark(rows.remarks)
 
+    def inputs(self) -> dict[str, Any]:
+        return super().inputs() | {"population": self._population}
+
     def state_names(self) -> tuple[str, ...]:
         return ("susceptible", "infected", "new cases")[: self._size]
 

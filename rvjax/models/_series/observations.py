@@ -32,6 +32,11 @@ class Observations(Pytree):
         # A gap holds a real value of its column, so that the emission and its gradient stay finite there.
         self.rows = np.where(cells, values, np.nan_to_num(np.take_along_axis(values, cells.argmax(0)[None], 0)))
 
+    def as_read(self) -> np.ndarray:
+        """With NaN in the gaps."""
+        cells = self.seen.reshape(-1, *[1] * (self.rows.ndim - 1)) if self.cells is None else self.cells
+        return np.where(cells, self.rows, np.nan)
+
     def cells_at(self, row: Array) -> Array:
         """Which of a row's columns were observed."""
         return np.ones(self.rows.shape[1:], bool) if self.cells is None else take(self.cells, row)

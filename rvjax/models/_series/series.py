@@ -129,6 +129,16 @@ class Series(LatentModel):
 
         return jax.vmap(jax.vmap(of_run))(keys)
 
+    def inputs(self) -> dict[str, Any]:
+        return {
+            "observations": None if self._observations is None else self._observations.as_read(),
+            "times": self._times,
+            "covariates": self._covariates,
+            "init": self._init,
+            "num_particles": None if self._chooses_particles else self._num_particles,
+            "proposal": "auto" if self._may_guide else "given",
+        }
+
     def describe(self) -> Description:
         facts = super().describe()._replace(has_score=self._has_score)
         return facts if self._guide is None else facts._replace(family=Family.GUIDED_FILTER)

@@ -203,7 +203,7 @@ class StateSpace(Filtered):
     def describe(self) -> Description:
         facts, route = super().describe(), self._route
         traits = (*facts.traits, "own_transition" if self._has_densities() else "simulated_transition")
-        return facts._replace(has_score=route.is_valid, had_invalid_score=route != Route(), traits=traits)
+        return facts._replace(has_score=route.is_valid, traits=traits)
 
 
 def _shapes(tree: Any) -> Any:
