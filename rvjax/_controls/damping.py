@@ -13,14 +13,13 @@ import jax
 import jax.numpy as jnp
 
 from rvjax._controls.base import Problem
+from rvjax._core import allowances
 from rvjax._core.tails import Tails
 
 DAMPED_FROM = 3  # the degree; lower ones are valid in any tails, and keep a normal posterior's answer exact
 _KNEE = 2.0  # in spreads: where w turns from linear to logarithmic
 _SCORE_SHAPE = 2.4  # over log n: a little above what the scores of an exponential tail give
-_UNSEEN_SHARE = 0.35  # of the mean beyond the draws; it gave 95% intervals for inverse-gamma variances
-_MAX_UNSEEN_ERRORS = 5
-_STRETCH_FROM, _STRETCH_ROWS = 0.3, 4096  # a Pareto shape, and the rows at which that one was chosen
+_STRETCH_ROWS = 4096  # an estimate of shape depends on the rows, and `GAP_STRETCH_FROM` is for so many
 
 
 class Damping(NamedTuple):
@@ -68,12 +67,11 @@ def tamed(problem: Problem) -> Problem:
 def tail_allowance(problem: Problem, held_out: jax.Array) -> jax.Array:
     """The variance to add for a fit that follows g as far as the draws reach, but no further."""
     tails, rows = Tails.of(jax.lax.stop_gradient(problem.values)), len(held_out)
-    unseen = jnp.where(tails.are_polynomial(), _UNSEEN_SHARE * tails.unseen_mean(rows), 0)
-    # A fit that leaves next to nothing is exact, in the tail too.
-    return jnp.minimum(unseen**2, _MAX_UNSEEN_ERRORS**2 * held_out.var(0) / rows)
+    unseen = jnp.where(tails.are_polynomial(), allowances.UNSEEN_TAIL * tails.unseen_mean(rows), 0)
+    return jnp.minimum(unseen**2, allowances.MAX_UNSEEN_ERRORS**2 * held_out.var(0) / rows)
 
 
 def tail_stretch(problem: Problem) -> jax.Array:
-    """A factor of 1 to 2 on the gap between degrees: the heavier g's tail, the more of it lies beyond the draws."""
+    """A factor of 1 to 2 on the gap between degrees, which grows with g's Pareto shape."""
     values = jax.lax.stop_gradient(problem.values[:: -(-len(problem.values) // _STRETCH_ROWS)])
-    return jnp.clip(Tails.of(values).shape / _STRETCH_FROM, 1, 2)
+    return jnp.clip(Tails.of(values).shape / allowances.GAP_STRETCH_FROM, 1, 2)

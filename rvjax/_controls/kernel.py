@@ -15,13 +15,13 @@ from rvjax._controls.base import Control, Fit, Problem
 from rvjax._controls.basis import check_basis, monomial_basis
 from rvjax._controls.damping import tail_allowance, tamed, too_heavy_for
 from rvjax._controls.folds import Folds
+from rvjax._core import allowances
 from rvjax._core.checks import as_count, check_memory, check_optional_count
 from rvjax._core.reports import ControlReport
 
 MAX_CENTRES = 4000
 _EXACT_UP_TO, _DEFAULT_CENTRES, _FOLDS = 512, 200, 8
 _LENGTH_SCALES = np.array([0.7, 1.4, 2.8])  # times the root of the dimension
-_RIVAL_SHARE = 0.8  # of the gap to the other length scales' estimates; less covers too seldom in heavy tails
 
 
 def stein_kernel(left: Problem, right: Problem, length_scale: jax.Array, order: int) -> jax.Array:
@@ -107,7 +107,8 @@ class Kernel(Control):
         shift = 0 if self.cross_fit else problem.mean(fit.controlled) - problem.mean(fit.held_out)
         gaps = jax.vmap(problem.mean)(fits.held_out)[:, 0] - problem.mean(fit.held_out)
         # The rivals are the other length scales, or else the refits.
-        rivals = ((_RIVAL_SHARE * gaps) ** 2).sum(0) / (len(scales) - 1) if len(scales) > 1 else fit.jackknife
+        squares = ((allowances.LENGTH_SCALE_GAP * gaps) ** 2).sum(0)
+        rivals = squares / (len(scales) - 1) if len(scales) > 1 else fit.jackknife
         return fit._replace(
             controlled=fit.held_out + shift,
             report=fit.report._replace(length_scale=scales[best]),

@@ -10,12 +10,11 @@ import numpy as np
 from rvjax._controls.base import Control, Fit, Problem
 from rvjax._controls.damping import tail_allowance, tamed
 from rvjax._controls.regression import solve_jittered
-from rvjax._core import random
+from rvjax._core import allowances, random
 from rvjax._core.checks import as_count, check_memory
 from rvjax._core.reports import ControlReport
 
 _FOLDS, _BATCH, _MAX_FEATURES = 4, 128, 3000
-_TAIL_FACTOR = 2  # on the other controls' allowance: a network follows g more closely up to the last draw
 Layers = list[tuple[jax.Array, jax.Array]]
 
 
@@ -98,7 +97,8 @@ class Neural(Control):
         def step(carry: Any, number: jax.Array) -> tuple[Any, None]:
             weights, state = carry
             batch = rows[(random.uniform(key, number, (_BATCH,), dtype) * len(rows)).astype(jnp.int32)]
-            updates, state = optimiser.update(jax.grad(loss)(weights, batch), state)
+            with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count of steps with floats
+                updates, state = optimiser.update(jax.grad(loss)(weights, batch), state)
             return (optax.apply_updates(weights, updates), state), None
 
         start = jax.tree.map(jnp.asarray, (layers, head))
@@ -124,5 +124,5 @@ class Neural(Control):
         held_out = held_out.reshape(-1, held_out.shape[-1])[:count]
         phi, jackknife = -solutions[:, 1:].reshape(-1, held_out.shape[1]), (_FOLDS - 1) * solutions[:, 0].var(0)
         # The networks share most of their draws, so their errors add to the held-out noise and do not show in it.
-        allowance = jackknife + _TAIL_FACTOR**2 * tail_allowance(problem, held_out)
+        allowance = jackknife + allowances.NEURAL_TAIL**2 * tail_allowance(problem, held_out)
         return Fit(held_out, held_out, phi, ControlReport(), jackknife, allowance)

@@ -15,9 +15,9 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from rvjax._controls.base import Problem
 from rvjax._controls.folds import Folds
+from rvjax._core import allowances
 
 Design = Callable[[Problem], jax.Array]  # (1 + terms, rows), with ones first
-_GAP_SHARES = np.array([0, 0, 0, 0.2, 0.3, 0.45, 0.5])  # by degree; these gave 95% intervals on skewed and heavy tails
 
 
 class Moments(NamedTuple):
@@ -117,11 +117,8 @@ def choose(coefficients: jax.Array, loss: jax.Array) -> tuple[jax.Array, jax.Arr
 
 
 def gap_allowance(degree: jax.Array | int, gap: jax.Array) -> jax.Array:
-    """The variance to add for a polynomial, from the gap between its estimate and that of one degree lower.
-
-    From degree 3 a few extreme draws decide the fit, and a run that missed them looks precise.
-    """
-    share = jnp.asarray(_GAP_SHARES, gap.dtype)[jnp.minimum(degree, len(_GAP_SHARES) - 1)]
+    """The variance to add for a polynomial, from the gap between its estimate and that of one degree lower."""
+    share = jnp.asarray(allowances.DEGREE_GAP, gap.dtype)[jnp.minimum(degree, len(allowances.DEGREE_GAP) - 1)]
     return jnp.where(share > 0, share * gap, 0) ** 2
 
 

@@ -5,20 +5,21 @@ import dataclasses
 import jax
 import numpy as np
 
+from rvjax._core import allowances
 from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._result.marginals import Marginals
 
 _ROWS_PER_PARAMETER = 8
 _MAX_FACTOR = 4  # on a variance; beyond it the scores and the draws are too far apart for either to mend the other
-_FOR_ANY_FUNCTION = 3  # lag widens a posterior by more than it shifts it
 
 
 def with_lag_allowance(result: Estimate, of_parameters: bool = False) -> Estimate:
     """Adds the bias that approximate draws may have to the error bar."""
     if result.approximation is None or not result.approximation.lag_bias:
         return result
-    bias = float(result.approximation.lag_bias) * (1 if of_parameters else _FOR_ANY_FUNCTION)
+    factor = allowances.LAG_OF_PARAMETERS if of_parameters else allowances.LAG_OF_FUNCTIONS
+    bias = float(result.approximation.lag_bias) * factor
     mcse = jax.tree.map(lambda mcse, sd: np.hypot(mcse, bias * np.asarray(sd)), result.mcse, result.sd)
     return dataclasses.replace(result, mcse=jax.device_put(mcse))
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from rvjax._controls.base import Fit, Problem
+from rvjax._core import allowances
 from rvjax._core.pytree import Array, float_dtype, namespace
 from rvjax._core.reports import CheckReport, ControlReport, ReductionReport
 from rvjax._core.status import Status, flag_if
@@ -55,8 +56,8 @@ def assess(draws: Array, fitted: Fitted, weighted: bool, may_decline: bool, run:
     scaled = ratio(offsets, xp.abs(offsets).max((0, 1), keepdims=True), 0)  # so that no square overflows
     plain, drawn, ours, held_out = map(summarise, (white.values, scaled, fit.controlled, fit.held_out))
     error = _controlled_error(fit, ours, held_out)
-    # Rounding in the scores does not average away, so it sets a floor as that of the mean does.
-    rounding = xp.where(peak > 0, eps * (xp.abs(offset) / unit / 2 + 16 * root(plain.variance)), 0) ** 2
+    rounding_units = xp.abs(offset) / unit / 2 + allowances.SCORE_ROUNDING * root(plain.variance)
+    rounding = xp.where(peak > 0, eps * rounding_units, 0) ** 2
 
     of_draws = checks.check_draws(run(checks.inspect)(draws), drawn, white.weights)
     of_values = checks.check_values(white.values, plain)
@@ -76,7 +77,7 @@ def assess(draws: Array, fitted: Fitted, weighted: bool, may_decline: bool, run:
     status |= flag_if((invalid > 0).any() & ~is_plain.all(), Status.INVALID_CONTROL)
     status = xp.where(stuck, np.int32(Status.STUCK.value), status)
 
-    unknown = xp.where(stuck & (peak == 0), np.inf, 0)
+    unknown = xp.where(stuck & (peak == 0), np.inf, 0.0)
     residual = xp.maximum(ours.variance, eps**2 * plain.variance)
     fields = {
         "mean": offset + mean * unit,

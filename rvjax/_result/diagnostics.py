@@ -8,6 +8,7 @@ import math
 import jax
 import numpy as np
 
+from rvjax._core import allowances
 from rvjax._core.pytree import Array, namespace
 
 _MAX_LENGTH = 512  # longer chains are summed in batches first, which keeps their long-run variance
@@ -44,7 +45,7 @@ def widening(centred: Array) -> Array:
     total = squares.sum(0, keepdims=True)
     # About 1 / m if m batches hold the variance, and 3 / (batches + 2) if their sums are normal.
     concentration = ((squares / xp.where(total > 0, total, 1)) ** 2).sum(0)
-    return 1 + 2 * xp.maximum(concentration - 3 / (len(squares) + 2), 0)
+    return 1 + allowances.FEW_BATCHES * xp.maximum(concentration - 3 / (len(squares) + 2), 0)
 
 
 def rhat(centred: Array) -> Array:
