@@ -109,11 +109,10 @@ class Calendar(NamedTuple):
 
 def _candidates(dates: np.ndarray, clock: Clock) -> Iterator[Calendar]:
     """The likeliest first."""
-    elapsed = Calendar(_Multiples(dates[0], np.timedelta64(1, "us")), Clock())
     if dates.dtype.kind == "M" and not _is_under_a_day(clock.frequency):
         local = clock.to_local(dates)
         yield from (Calendar(rule, clock) for rule in _local_rules(local, clock.frequency, _common_gap(dates)))
-    yield elapsed
+    yield Calendar(_Multiples(dates[0], np.timedelta64(1, "us")), Clock())  # elapsed time
 
 
 def _is_under_a_day(frequency: Any) -> bool:

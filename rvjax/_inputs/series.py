@@ -38,7 +38,7 @@ def as_times(times: Any, owner: str = _TIMES) -> Axis:
         if owner != _TIMES:
             raise TypeError(f"{owner} is text. Convert it, say with pandas.to_datetime.")
         raise TypeError("times are text. Convert them, say with pandas.to_datetime, and give time_unit.")
-    return Axis(owner, as_finite(owner, times), owner)
+    return Axis(owner, np.asarray(as_finite(owner, times)), owner)
 
 
 def check_order(times: Axis) -> None:
@@ -160,8 +160,7 @@ def _by_index(
     check_order(given)
     if is_discrete and (np.diff(ordered.labels).astype(int) > 0).all():
         calendar = find_calendar(ordered.labels, ordered.clock, is_discrete)
-        is_skipping = calendar is not None and _steps(calendar, ordered)[-1] >= len(ordered.labels)
-        if is_skipping:
+        if calendar is not None and _steps(calendar, ordered)[-1] >= len(ordered.labels):
             remarks.append(
                 f"{dated.owner} skips some dates, but times are numbers, so each row is one step. Leave out times= to "
                 f"read the skipped dates as missing rows. {_UNDATED}"

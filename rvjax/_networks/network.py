@@ -43,6 +43,21 @@ class Network:
         return f"Network({describe(self)}; attributes={list(self.attributes)})" + "".join(notes)
 
 
+def reading_of(network: Network) -> Reading:
+    """The record that its readers and a formula's terms share. Users see only what follows from it."""
+    return network._reading
+
+
+def note_use(network: Network, what: str | Order) -> None:
+    """Called by a term that depends on a node attribute, or on the order of the modes or the nodes."""
+    reading_of(network).used.add(what)
+
+
+def note_doubt(network: Network, text: str, **when: Any) -> None:
+    """Called by a reader or a term whose result may not be what its user meant. See `Doubt`."""
+    reading_of(network).remark(text, **when)
+
+
 def describe(network: Network) -> str:
     """What was read, in one line."""
 
@@ -57,7 +72,7 @@ def describe(network: Network) -> str:
         "one mode" if second is None else f"bipartite with {(~second).sum()} in mode 1 and {second.sum()} in mode 2",
         counted(0 if network.missing is None else network.missing.sum() // sides, "missing dyad"),
     ]
-    return "; ".join([", ".join(parts), *network._reading.facts.values()])
+    return "; ".join([", ".join(parts), *reading_of(network).facts.values()])
 
 
 def possible_dyads(network: Network) -> np.ndarray:

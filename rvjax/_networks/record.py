@@ -69,9 +69,10 @@ class Reading:
     is_from_matrix: bool = False
     is_one_mode: bool = False
 
-    def remark(self, text: str) -> None:
-        if Doubt(text) not in self.doubts:
-            self.doubts.append(Doubt(text))
+    def remark(self, text: str, **when: Any) -> None:
+        """Adds a doubt, whose other fields are `when`."""
+        if (doubt := Doubt(text, **when)) not in self.doubts:
+            self.doubts.append(doubt)
 
     def copy(self) -> Self:
         """For a new formula, which has used nothing yet."""

@@ -5,21 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from rvjax._networks.network import Network
+from rvjax._networks.network import Network, reading_of
 from rvjax._networks.record import Form
 
 
 def write(network: Network, adjacency: np.ndarray) -> Any:
     """Other ties on the same nodes. Graphs keep their nodes' attributes."""
-    form, labels = network._reading.form, network.nodes
+    form, labels = reading_of(network).form, network.nodes
     tails, heads = np.nonzero(adjacency if network.directed else np.triu(adjacency))
     if form is None:
-        return dataclasses.replace(network, adjacency=adjacency, missing=None, _reading=network._reading.copy())
+        return dataclasses.replace(network, adjacency=adjacency, missing=None, _reading=reading_of(network).copy())
     if form.kind == "igraph":
         attributes = {name: list(column) for name, column in network.attributes.items()}
         return form.type(len(labels), np.stack([tails, heads], 1).tolist(), network.directed, vertex_attrs=attributes)
     if form.kind == "networkx":
-        graph, columns = form.type(), network.attributes.items()
+        graph = form.type()
+        columns = network.attributes.items()
         graph.add_nodes_from((x, {a: c[k] for a, c in columns if c[k] is not None}) for k, x in enumerate(labels))
         graph.add_edges_from((labels[tail], labels[head]) for tail, head in zip(tails, heads, strict=True))
         return graph

@@ -10,6 +10,7 @@ from formulas import build
 from truth import DATA
 
 from rvjax import models, networks, terms
+from rvjax._networks.network import reading_of
 from rvjax._networks.terms import design
 
 STORED = json.loads((DATA / "ergm_summaries.json").read_text(encoding="utf-8"))
@@ -31,14 +32,14 @@ def count(formula, network):
 
 def warnings(formula, network):
     build(formula, network)
-    return " ".join(doubt.text for doubt in network._reading.open_doubts())
+    return " ".join(doubt.text for doubt in reading_of(network).open_doubts())
 
 
 @pytest.mark.parametrize("case", STORED["arguments"], ids=lambda case: case["formula"])
 def test_arguments_mean_what_they_do_in_r(case):
     network = load(case["network"])
     assert count(case["formula"], network) == pytest.approx(case["statistics"])
-    assert not network._reading.open_doubts()
+    assert not reading_of(network).open_doubts()
 
 
 def test_the_other_mode_may_lack_an_attribute():

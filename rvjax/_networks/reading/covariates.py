@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from rvjax._core.checks import as_real
+from rvjax._core.pytree import Array
 from rvjax._inputs.labels import Lookup, are_numbered
-from rvjax._networks.network import Network
+from rvjax._networks.network import Network, note_doubt, note_use
 from rvjax._networks.reading.graphs import has_only_numbers, read_graph
 from rvjax._networks.reading.grids import Grid, as_grid, has_r_names
 from rvjax._networks.reading.misreads import check_parsing
-from rvjax._networks.reading.remarks import note_doubt, note_use
 from rvjax._networks.reading.tables import as_numbers, from_frame
 from rvjax._networks.record import Order
 
@@ -78,7 +78,7 @@ def _layouts(network: Network) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(everyone, everyone), (first, second), (second, first)]
 
 
-def _placed(network: Network, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _placed(network: Network, values: Array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     matrix = np.zeros(network.adjacency.shape)
     matrix[np.ix_(rows, columns)] = values
     return matrix if len(rows) == len(matrix) else matrix + matrix.T
@@ -86,10 +86,7 @@ def _placed(network: Network, values: np.ndarray, rows: np.ndarray, columns: np.
 
 def _by_label(network: Network, grid: Grid) -> np.ndarray | None:
     """None if the matrix has only pandas' default numbers, and they are not the nodes' labels."""
-    row_labels, column_labels = (
-        list(range(size)) if labels is None else labels
-        for labels, size in zip((grid.rows, grid.columns), grid.values.shape, strict=True)
-    )
+    row_labels, column_labels = grid.labels()
     is_labelled = not (are_numbered(row_labels) and are_numbered(column_labels))
     if (order := grid.column_order()) is not None and grid.rows is not None:
         column_labels = [row_labels[position] for position in np.argsort(order)]

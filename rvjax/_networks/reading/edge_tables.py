@@ -96,7 +96,7 @@ def _find_ends(table: Table, nodes: NodeTable, options: Options, reading: Readin
         _refuse_wide_form(table, names)
         names = _compare_columns(table, names, nodes, reading)
     if table.is_frame:
-        _check_header(table, names[0], names[1], nodes, reading)
+        _check_header(names[0], names[1], nodes, reading)
     return names[0], names[1]
 
 
@@ -132,7 +132,7 @@ def _compare_columns(table: Table, names: list[Any], nodes: NodeTable, reading: 
     return names
 
 
-def _check_header(table: Table, tail: Any, head: Any, nodes: NodeTable, reading: Reading) -> None:
+def _check_header(tail: Any, head: Any, nodes: NodeTable, reading: Reading) -> None:
     """A file with no header loses its first edge to the column names."""
     if isinstance(tail, str) and isinstance(head, str) and nodes.may_name(tail) and nodes.may_name(head):
         text = (

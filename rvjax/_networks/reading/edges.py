@@ -38,7 +38,8 @@ class Edges:
 def from_edges(edges: Edges, directed: bool | None, options: Options, reading: Reading, is_table: bool) -> Network:
     """`directed` is None for a table whose direction was not given."""
     values = _values(edges, options, reading, is_table)
-    tails, heads, count = edges.tails, edges.heads, len(edges.labels)
+    tails, heads = edges.tails, edges.heads
+    count = len(edges.labels)
     if (loops := (tails == heads) & (np.nan_to_num(values) != 0)).any():
         node = edges.labels[tails[loops][0]]
         raise ValueError(
@@ -49,7 +50,8 @@ def from_edges(edges: Edges, directed: bool | None, options: Options, reading: R
     values = as_ties(values, options, reading, edges.name)
     if not (directed or is_table):
         tails, heads = np.minimum(tails, heads), np.maximum(tails, heads)
-    is_pair, forward, back = tails != heads, tails * count + heads, heads * count + tails
+    is_pair = tails != heads
+    forward, back = tails * count + heads, heads * count + tails
     _, kinds, listings = np.unique(forward, return_inverse=True, return_counts=True)
     if (repeated := is_pair & (listings[kinds] > 1)).any():
         if not options.binarize:
@@ -60,7 +62,8 @@ def from_edges(edges: Edges, directed: bool | None, options: Options, reading: R
     if not directed:
         differs = (tied != np.isin(back, forward[tied])) | (unseen != np.isin(back, forward[unseen]))
         _check_both_ways(edges, is_pair & np.isin(back, forward), tied, differs, directed, reading)
-        tails, heads, tied, unseen = np.r_[tails, heads], np.r_[heads, tails], np.tile(tied, 2), np.tile(unseen, 2)
+        tails, heads = np.r_[tails, heads], np.r_[heads, tails]
+        tied, unseen = np.tile([tied, unseen], 2)
     check_size(count, is_dense=unseen.any())
     missing = as_adjacency(count, tails[unseen], heads[unseen]) if unseen.any() else None
     ties = as_adjacency(count, tails[tied], heads[tied])

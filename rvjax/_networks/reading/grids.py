@@ -47,12 +47,16 @@ class Grid:
     def diagonal(self) -> np.ndarray:
         return np.arange(len(self.values))[:, None] == np.arange(self.values.shape[1])
 
+    def labels(self) -> tuple[list[Any], list[Any]]:
+        """Of the rows and of the columns, with numbers from 0 for a side that has none."""
+        height, width = self.values.shape
+        return self.rows or list(range(height)), self.columns or list(range(width))
+
     def column_order(self) -> list[int] | None:
         """The column with each row's label, if the two sides have the same labels."""
         if not self.is_square or (self.rows is None and self.columns is None):
             return None
-        numbers = list(range(len(self.values)))
-        return _match(self.rows or numbers, self.columns or numbers)
+        return _match(*self.labels())
 
     def with_row_labels(self, is_symmetric: bool) -> "Grid":
         """Settles whether unlabelled rows under a header such as 2, 0, 1 go by number or follow the header."""
@@ -61,9 +65,8 @@ class Grid:
             return self
 
         def fit(values: np.ndarray) -> tuple[bool, bool]:
-            return not np.nan_to_num(values.diagonal()).any(), is_symmetric and np.allclose(
-                values, values.T, equal_nan=True
-            )
+            is_hollow = not np.nan_to_num(values.diagonal()).any()
+            return is_hollow, is_symmetric and np.allclose(values, values.T, equal_nan=True)
 
         by_number, by_header = fit(self.values[:, order]), fit(self.values)
         is_from_file = all(isinstance(name, str) for name in self.columns)
@@ -82,8 +85,8 @@ class Grid:
             row, column = np.argwhere(self.unread & where)[0].tolist()
             cell = self.cells[column][row]
             raise ValueError(
-                f"{what} must hold numbers, but it has {cell!r} in row {self.rows[row] if self.rows else row!r}, "
-                f"column {self.columns[column] if self.columns else column!r}.{number_advice(cell)}"
+                f"{what} must hold numbers, but it has {cell!r} in row {self.labels()[0][row]!r}, "
+                f"column {self.labels()[1][column]!r}.{number_advice(cell)}"
             )
 
 
@@ -106,9 +109,8 @@ def as_grid(table: Table, two_mode: bool) -> Grid:
         keep[:] = True  # a node with every dyad missing
     labels = None if rows is None else [whole(x) for x in rows[keep].tolist()]
     names = list(columns) if table.has_header else None
-    return Grid(
-        values[keep], unread[keep], labels, names, [column[keep] for column in columns.values()], table.is_frame
-    )
+    cells = [column[keep] for column in columns.values()]
+    return Grid(values[keep], unread[keep], labels, names, cells, table.is_frame)
 
 
 def _match(rows: list[Any], columns: list[Any]) -> list[int] | None:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from rvjax._inputs.labels import Lookup, are_numbered, canonical, is_blank
-from rvjax._networks.network import Network
+from rvjax._networks.network import Network, note_doubt, reading_of
 from rvjax._networks.reading import keys
 from rvjax._networks.reading.edges import as_adjacency
 from rvjax._networks.reading.labels import as_labels, check_size
 from rvjax._networks.reading.node_tables import Claim, Key, NodeTable
 from rvjax._networks.reading.tables import KEY_NAMES, as_column, blanks, simple_name
-from rvjax._networks.record import Doubt, Order, Reading
+from rvjax._networks.record import Order, Reading
 
 BY_ROW = "node table joined by row"
 # Where igraph keeps the labels of a graph from GraphML, Pajek or NetworkX.
@@ -34,7 +34,7 @@ def nodes_for_ends(
         return as_labels(key.labels), nodes.attributes(key.rows)
     if rows is None:
         if closest := keys.closest_key(nodes, ends):
-            raise keys.mismatch(closest, ends, [])
+            raise keys.mismatch(closest, ends)
         absent = next(end for end in ends if canonical(end) not in range(count))
         raise ValueError(
             f"An edge ends at {absent!r}, which is not among the nodes: no column of the node table holds the labels. "
@@ -56,13 +56,12 @@ def nodes_for_ends(
 def join_labelled(network: Network, nodes: NodeTable) -> Network:
     """For a network with labels of its own. Nodes that are only in the table go last, as isolates."""
     rows = _rows_in_order(nodes, len(network.nodes))
-    key = keys.match_key(nodes, network.nodes, rows, network._reading)
-    if key is not None:
-        _doubt_default_numbers(nodes, key, network.nodes, network._reading)
-        return _by_label(network, nodes, key, network.nodes)
+    if (key := keys.match_key(nodes, network.nodes, rows, reading_of(network))) is not None:
+        _doubt_default_numbers(nodes, key, network.nodes, reading_of(network))
+        return _by_label(network, nodes, key)
     if rows is None and (closest := keys.closest_key(nodes, network.nodes)) and closest.is_distinct:
-        raise keys.mismatch(closest, network.nodes, [])
-    keys.remark_on_unused_ids(nodes, network.nodes, "row", network._reading)
+        raise keys.mismatch(closest, network.nodes)
+    keys.remark_on_unused_ids(nodes, network.nodes, "row", reading_of(network))
     return _by_row(network, nodes, None)
 
 
@@ -71,8 +70,7 @@ def join_numbered(network: Network, nodes: NodeTable) -> Network:
     own = [column.tolist() for name, column in network.attributes.items() if simple_name(name) in _OWN_LABELS]
     own = [labels for labels in own if len(set(map(canonical, labels))) == len(labels)]
     if not own:
-        declared = [key for key in nodes.keys if key.claim == Claim.DECLARED]
-        if any(key.is_distinct and key.rows_of(network.nodes) for key in declared or nodes.keys):
+        if any(key.is_distinct and key.rows_of(network.nodes) for key in nodes.keys_by(Claim.DECLARED) or nodes.keys):
             return join_labelled(network, nodes)
         return join_unlabelled(network, nodes, is_key_named=False)
     labels = next((x for x in own if any(key.rows_of(x) for key in nodes.keys)), None)
@@ -86,13 +84,12 @@ def join_numbered(network: Network, nodes: NodeTable) -> Network:
 def join_unlabelled(network: Network, nodes: NodeTable, is_key_named: bool) -> Network:
     """For an array, whose rows take the table's labels."""
     label_key = max(nodes.stated_keys, key=lambda key: key.is_distinct, default=None)
-    first = next((key for key in nodes.keys if key.claim == Claim.COLUMN), None)
-    key = label_key or first
+    key = label_key or next(iter(nodes.keys_by(Claim.COLUMN)), None)
     if key is None or not nodes.table.columns or len(key.labels) != len(network.nodes):
         return _by_row(network, nodes, label_key)
     if _holds_row_numbers(key) and not are_numbered(key.labels):
         if is_key_named:
-            return _by_label(network, nodes, key, network.nodes)
+            return _by_label(network, nodes, key)
         raise ValueError(
             f"The matrix has no labels, and {key.place} of the node table holds its row numbers in another order. "
             f"Pass {key.option} to match those numbers, or node_key=False to join by row."
@@ -105,7 +102,7 @@ def join_unlabelled(network: Network, nodes: NodeTable, is_key_named: bool) -> N
                 f"The matrix has no labels, so the node table was joined by row, but {suspect.place} numbers the rows "
                 f"in another order. Sort the table by it, or pass node_key=False."
             )
-            network._reading.doubts.append(Doubt(text, unless_used=str(suspect.name)))
+            note_doubt(network, text, unless_used=str(suspect.name))
     return _by_row(network, nodes, label_key)
 
 
@@ -121,7 +118,7 @@ def _doubt_default_numbers(nodes: NodeTable, key: Key, labels: Sequence[Any], re
         f"name the nodes, name the index: .rename_axis('id')."
     )
     for name in nodes.table.columns:
-        reading.doubts.append(Doubt(text, if_used=str(name), is_fatal=reading.is_from_matrix))
+        reading.remark(text, if_used=str(name), is_fatal=reading.is_from_matrix)
 
 
 def _holds_row_numbers(key: Key) -> bool:
@@ -141,33 +138,34 @@ def _by_row(network: Network, nodes: NodeTable, key: Key | None) -> Network:
             f"The node table has {len(nodes.table)} rows, but the network has {len(network.nodes)} nodes. With no "
             f"labels in common they are joined by row, so give one row for each node."
         )
-    _remark_on_shift(nodes, network._reading)
+    reading = reading_of(network)
+    _remark_on_shift(nodes, reading)
     labels = network.nodes
-    network._reading.facts["key"] = BY_ROW
+    reading.facts["key"] = BY_ROW
     if key is not None:
         label_of = dict(zip(key.rows.tolist(), key.labels, strict=True))
         labels = as_labels([label_of.get(row) for row in rows])
-        network._reading.facts["key"] += f", with labels from {key.place}"
-        network._reading.is_labelled_by_table = True
+        reading.facts["key"] += f", with labels from {key.place}"
+        reading.is_labelled_by_table = True
     return dataclasses.replace(network, nodes=labels, attributes={**network.attributes, **nodes.attributes(rows)})
 
 
-def _by_label(network: Network, nodes: NodeTable, key: Key, labels: Sequence[Any]) -> Network:
-    reading, order = network._reading, key.lookup.find_distinct(labels)
-    if order is None:
-        first, second = (labels[position] for position in Lookup(labels).lookalikes()[0][:2])
+def _by_label(network: Network, nodes: NodeTable, key: Key) -> Network:
+    if (order := key.lookup.find_distinct(network.nodes)) is None:
+        first, second = (network.nodes[position] for position in Lookup(network.nodes).lookalikes()[0][:2])
         raise ValueError(
             f"The network has both {first!r} and {second!r}, but the node table has one row for them. "
             f"Merge them in the network, or give each its own row."
         )
-    _record(nodes, key, labels, reading)
+    reading = reading_of(network)
+    _record(nodes, key, network.nodes, reading)
     reading.rows = order
     if order != sorted(order):
         text = (
             "The matrix for edgecov has no labels, and was read in the graph's order of nodes, which is not the node "
             "table's. Label it: pandas.DataFrame(matrix, index=labels, columns=labels)."
         )
-        reading.doubts.append(Doubt(text, if_used=Order.OF_NODES))
+        reading.remark(text, if_used=Order.OF_NODES)
     extra = sorted(set(range(len(key.labels))) - set(order))
     attributes = nodes.attributes(key.rows[order + extra])
     if extra:
@@ -182,7 +180,7 @@ def _with_isolates(network: Network, labels: list[Any]) -> Network:
         )
     count = len(labels)
     check_size(len(network.nodes) + count, is_dense=network.missing is not None)
-    network._reading.facts["isolates"] = f"{count} isolate(s) only in the node table"
+    reading_of(network).facts["isolates"] = f"{count} isolate(s) only in the node table"
     return dataclasses.replace(
         network,
         nodes=as_labels([*network.nodes, *labels]),

@@ -6,7 +6,7 @@ from typing import Any
 from rvjax._inputs.labels import are_numbered, canonical, folded, is_blank
 from rvjax._networks.reading.labels import as_labels
 from rvjax._networks.reading.node_tables import Claim, Key, NodeTable
-from rvjax._networks.record import Doubt, Reading
+from rvjax._networks.record import Reading
 
 _BY_ROW = "node_key=False to join by row"
 # With fewer nodes, an attribute of small whole numbers can resemble their labels by chance.
@@ -21,7 +21,7 @@ def match_key(
     Args:
         unlabelled_rows: The row that each label would get if the table had no key, where that is possible.
     """
-    declared = [key for key in nodes.keys if key.claim == Claim.DECLARED]
+    declared = nodes.keys_by(Claim.DECLARED)
     holders = [key for key in nodes.keys if key.rows_of(labels) is not None and key.is_distinct]
     if found := [key for key in holders if key.claim == Claim.DECLARED]:
         return _agreed(found, labels)
@@ -37,11 +37,11 @@ def match_key(
         remark_on_unused_ids(nodes, labels, numbers[0].place, reading)
         return numbers[0]
     if unmatched := nodes.stated_keys:
-        raise mismatch(unmatched[0], labels, [])
+        raise mismatch(unmatched[0], labels)
     return None
 
 
-def mismatch(key: Key, labels: Sequence[Any], others: list[Key]) -> ValueError:
+def mismatch(key: Key, labels: Sequence[Any], others: Sequence[Key] = ()) -> ValueError:
     """The error for a key that does not hold every label once."""
     if not key.is_distinct and _overlap(key, labels):
         try:
@@ -73,7 +73,7 @@ def closest_key(nodes: NodeTable, labels: Sequence[Any]) -> Key | None:
 def remark_on_unused_ids(nodes: NodeTable, labels: Sequence[Any], joined_by: str, reading: Reading) -> None:
     """Remarks on columns that look like labels, when the join passed them over."""
     is_numbered = _are_small_numbers(labels, len(nodes.table) - 1)
-    for position, key in enumerate(key for key in nodes.keys if key.claim == Claim.COLUMN):
+    for position, key in enumerate(nodes.keys_by(Claim.COLUMN)):
         values = [canonical(label) for label in key.labels]
         if not key.is_distinct or any(isinstance(value, float) for value in values):
             continue
@@ -87,7 +87,7 @@ def remark_on_unused_ids(nodes: NodeTable, labels: Sequence[Any], joined_by: str
                 f"The node table was joined by {joined_by}, but {key.place} looks like labels that are not the "
                 f"network's. Correct them and pass {key.option}, or pass {_BY_ROW}."
             )
-            reading.doubts.append(Doubt(text, unless_used=str(key.name)))
+            reading.remark(text, unless_used=str(key.name))
 
 
 def _overlap(key: Key, labels: Sequence[Any]) -> int:
@@ -135,13 +135,13 @@ def _against_rows(
         f"networks. Pass {key.option} or {option}."
     )
     if numbers is None and nodes.is_first_column(key):
-        reading.doubts.append(Doubt(text, if_used=str(key.name), is_fatal=True))
+        reading.remark(text, if_used=str(key.name), is_fatal=True)
         return key
     if numbers is not None and numbers.name is None and _is_deliberate(numbers):
-        reading.doubts.append(Doubt(f"{text} Without either, the index is the key.", unless_used=str(key.name)))
+        reading.remark(f"{text} Without either, the index is the key.", unless_used=str(key.name))
         return numbers
     if not (nodes.is_first_column(key) or _are_small_numbers(key.labels, len(key.labels))):
-        reading.doubts.append(Doubt(text, unless_used=str(key.name), is_fatal=True))
+        reading.remark(text, unless_used=str(key.name), is_fatal=True)
         return numbers
     reading.guessed_key = key.name
     reading.remark(f"{text} Without either, that column is the key unless the formula uses it.")
@@ -159,13 +159,10 @@ def _refuse_near_misses(nodes: NodeTable, labels: Sequence[Any], rows: Sequence[
     from_zero = _are_small_numbers(labels, count - 1)
     if _are_small_numbers(labels, count) and (from_zero or count < _BEYOND_CHANCE) and rows is not None:
         return
-    for key in nodes.keys:
+    for key in nodes.keys_by(Claim.COLUMN):
         held = [folded(label) for label in key.labels]
-        if key.claim == Claim.COLUMN and 2 * _overlap(key, labels) >= len(labels) > 0:
-            is_nearly_distinct = len(set(held)) >= min(len(held) - 1, 0.9 * len(held))
+        is_nearly_distinct = len(set(held)) >= min(len(held) - 1, 0.9 * len(held))
+        if is_nearly_distinct and 2 * _overlap(key, labels) >= len(labels) > 0:
             row_of = dict(zip(held, key.rows.tolist(), strict=True))
-            agrees = rows is not None and all(
-                row_of.get(folded(x), row) == row for x, row in zip(labels, rows, strict=True)
-            )
-            if is_nearly_distinct and not agrees:
-                raise mismatch(key, labels, [])
+            if rows is None or any(row_of.get(folded(x), row) != row for x, row in zip(labels, rows, strict=True)):
+                raise mismatch(key, labels)

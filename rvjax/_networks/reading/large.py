@@ -6,7 +6,7 @@ import numpy as np
 
 from rvjax._inputs.labels import Lookup, are_numbered
 from rvjax._networks.network import Network
-from rvjax._networks.reading.edges import as_adjacency, as_ties
+from rvjax._networks.reading.edges import Edges, as_adjacency, as_ties
 from rvjax._networks.reading.labels import MAX_NODES, as_labels, check_size, node_limit
 from rvjax._networks.reading.options import Options
 from rvjax._networks.record import Reading
@@ -21,7 +21,7 @@ def from_large_matrix(source: Any, options: Options) -> tuple[Network, bool]:
     """The network, and whether the matrix has labels."""
     from scipy import sparse
 
-    count, reading = source.shape[0], Reading()
+    count = source.shape[0]
     check_size(count)
     labels, rows = as_labels(list(getattr(source, "columns", range(count)))), np.arange(count)
     if hasattr(source, "columns"):
@@ -30,13 +30,12 @@ def from_large_matrix(source: Any, options: Options) -> tuple[Network, bool]:
         source, rows = source.to_numpy(), np.array(found)
     entries = sparse.coo_array(source)
     entries.sum_duplicates()
-    tails, heads, values = rows[entries.row], entries.col, entries.data.astype(float)
-
-    def name(where: np.ndarray) -> str:
-        return f"The edge between {labels[tails[where][0]]!r} and {labels[heads[where][0]]!r}"
-
+    tails, heads = rows[entries.row], entries.col
+    values = entries.data.astype(float)
+    name = Edges(labels, tails, heads, {}).name
     if (unfit := np.isnan(values) | (tails == heads) & (values != 0)).any():
         raise ValueError(f"{name(unfit)} is NaN or a self-loop. Set it to 0, or to 1 for a tie between two nodes.")
+    reading = Reading()
     tied = as_ties(values, options, reading, name) == 1
     ties = as_adjacency(count, tails[tied], heads[tied])
     directed = bool(options.directed or (ties != ties.T).nnz)

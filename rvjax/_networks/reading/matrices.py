@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rvjax._networks.network import Network, name_pair
+from rvjax._networks.network import Network, name_pair, reading_of
 from rvjax._networks.reading.edges import as_ties
 from rvjax._networks.reading.grids import Grid, has_r_names
 from rvjax._networks.reading.labels import as_labels, check_size
@@ -30,11 +30,9 @@ def from_square(grid: Grid, options: Options) -> tuple[Network, bool]:
     order, labels = grid.column_order(), grid.rows
     if order is None:
         order = list(range(count))
-        if grid.columns is not None and has_r_names(grid.columns) and grid.rows is not None:
-            labels = grid.rows
-        elif grid.rows is None or grid.columns is None:
+        if grid.rows is None or grid.columns is None:
             labels = grid.rows or grid.columns
-        else:
+        elif not has_r_names(grid.columns):
             odd = next((label for label in grid.rows if label not in grid.columns), grid.rows[0])
             as_labels(grid.rows)
             raise ValueError(
@@ -49,9 +47,10 @@ def from_square(grid: Grid, options: Options) -> tuple[Network, bool]:
 def from_two_modes(grid: Grid, options: Options) -> tuple[Network, bool]:
     """The network with the rows as its first mode, and whether the matrix has labels."""
     grid.check_numbers(np.ones(grid.values.shape, bool), "The two-mode matrix")
-    values, (first, second) = grid.values, grid.values.shape
+    values = grid.values
+    first, second = values.shape
     check_size(first + second, is_dense=True)
-    rows, columns = grid.rows or list(range(first)), grid.columns or list(range(second))
+    rows, columns = grid.labels()
     is_labelled = not set(rows) & set(columns)
     nodes = as_labels([*rows, *columns] if is_labelled else range(first + second))
     second_mode = np.arange(first + second) >= first
@@ -59,7 +58,7 @@ def from_two_modes(grid: Grid, options: Options) -> tuple[Network, bool]:
     if options.directed:
         raise ValueError("A bipartite network must be undirected. Leave out directed=True.")
     network = _from_values(square, nodes, second_mode[:, None] != second_mode, options)
-    reading = network._reading
+    reading = reading_of(network)
     reading.facts["modes"], reading.form = ROWS_FIRST, Form("matrix", None, sides=(rows, columns))
     looks_one_mode = grid.is_square and not values.diagonal().any() and np.array_equal(values, values.T, True)
     if looks_one_mode and values.any() and (not is_labelled or grid.column_order() is not None):

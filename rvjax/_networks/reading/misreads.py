@@ -79,9 +79,8 @@ def _title(table: Table) -> tuple[str, str] | None:
     is_over_numbers = len(columns) > 1 and len(rows) > 2 and any(map(_are_numbers, zip(*rows[1:], strict=False)))
     for position, cells in enumerate(rows):
         is_text = not any(map(is_blank, cells)) and all(isinstance(canonical(cell), str) for cell in cells)
-        if is_text and (
-            is_title or (position == 0 and is_over_numbers) or _HEADER_WORDS & set(map(simple_name, cells))
-        ):
+        is_header = is_title or (position == 0 and is_over_numbers) or _HEADER_WORDS & set(map(simple_name, cells))
+        if is_text and is_header:
             return f"has its header {cells} in a row of data", f"header={position + table.has_header}"
     return None
 

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from rvjax._inputs.labels import Lookup, are_numbered, canonical, plain
-from rvjax._networks.network import Network, possible_dyads
+from rvjax._networks.network import Network, note_doubt, possible_dyads, reading_of
 from rvjax._networks.reading import tables
 from rvjax._networks.reading.edge_tables import named_ends
 from rvjax._networks.reading.joins import BY_ROW
 from rvjax._networks.reading.labels import MAX_NODES, check_size
-from rvjax._networks.record import Doubt
 
 
 def with_missing(network: Network, listed: list[Any]) -> Network:
@@ -43,7 +42,7 @@ def with_missing(network: Network, listed: list[Any]) -> Network:
 
 def _compare_with_attributes(network: Network, labels: list[Any]) -> None:
     """Where the nodes are only numbered, the pairs may be meant as values of the first column joined by row."""
-    if network.attributes and network._reading.facts.get("key") == BY_ROW and are_numbered(network.nodes):
+    if network.attributes and reading_of(network).facts.get("key") == BY_ROW and are_numbered(network.nodes):
         name, column = next(iter(network.attributes.items()))
         values = [canonical(value) for value in column]
         if len(set(values)) == len(values) and not are_numbered(values) and Lookup(values).find_all(labels):
@@ -51,7 +50,7 @@ def _compare_with_attributes(network: Network, labels: list[Any]) -> None:
                 f"The pairs in missing= were read as row numbers from 0, but column {name!r} holds them too. "
                 f"Pass node_key={name!r} if they are its labels, or nodes with a column id=range({len(values)}) if not."
             )
-            network._reading.doubts.append(Doubt(text, unless_used=name))
+            note_doubt(network, text, unless_used=name)
 
 
 def as_pairs(pairs: Any) -> list[Any]:

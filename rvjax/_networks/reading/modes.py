@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from rvjax._inputs.labels import canonical, folded, is_blank
-from rvjax._networks.network import Network, name_pair, possible_dyads
+from rvjax._networks.network import Network, name_pair, note_doubt, possible_dyads, reading_of
 from rvjax._networks.reading.edges import Edges
 from rvjax._networks.reading.labels import check_size
 from rvjax._networks.reading.options import Options
 from rvjax._networks.reading.tables import as_number, simple_name
-from rvjax._networks.record import Doubt, Order
+from rvjax._networks.record import Order
 
 # The names that NetworkX, igraph and statnet use, and the value that marks the first mode in each.
 FIRST_VALUES = {"bipartite": 0, "type": 0, "is_actor": 1}
@@ -29,13 +29,13 @@ def with_modes(network: Network, options: Options, edges: Edges | None) -> Netwo
     """`edges` are those of an edge table, whose two columns may be the modes."""
     name = mode_attribute(network.attributes, options.bipartite)
     if network.second_mode is not None and options.first_mode is None:
-        if name is not None and network._reading.facts.get("modes") == ROWS_FIRST:
+        if name is not None and reading_of(network).facts.get("modes") == ROWS_FIRST:
             _compare_with_rows(network, name, network.second_mode, is_named=options.bipartite is not True)
         return network
     if network.directed:
         raise ValueError("A bipartite network must be undirected. Convert the graph, or leave out directed=True.")
     check_size(len(network.nodes), is_dense=True)
-    reading = network._reading
+    reading = reading_of(network)
     reading.doubts[:] = [doubt for doubt in reading.doubts if doubt.if_used != Order.OF_MODES]
     if name is not None:
         second = _from_attribute(network, name, options.first_mode, edges)
@@ -73,7 +73,7 @@ def _compare_with_rows(network: Network, name: str, second: np.ndarray, is_named
             f"The matrix's rows are one first mode, and {name!r} gives the other. Pass first_mode={cells[0]!r} "
             f"for the rows, or first_mode={shown[first]!r} for the columns."
         )
-        network._reading.doubts.append(Doubt(text, if_used=Order.OF_MODES, is_fatal=True))
+        note_doubt(network, text, if_used=Order.OF_MODES, is_fatal=True)
 
 
 def _from_attribute(network: Network, name: str, first_mode: Any, edges: Edges | None) -> np.ndarray:
@@ -93,7 +93,7 @@ def _from_attribute(network: Network, name: str, first_mode: Any, edges: Edges |
     elif (first := _by_convention(name, shown)) is None:
         first = kinds[0]
         _doubt_order(network, name, [shown[kind] for kind in kinds], members[first], edges)
-    network._reading.facts["modes"] = f"mode 1 is {name}={shown[first]!r}"
+    reading_of(network).facts["modes"] = f"mode 1 is {name}={shown[first]!r}"
     return ~members[first]
 
 
@@ -128,7 +128,7 @@ def _doubt_order(network: Network, name: str, kinds: list[Any], first: np.ndarra
             is_contradicted |= [as_number(x) == value for x in network.attributes[other]] == (~first).tolist()
     if not is_contradicted:
         text += f" Without either, it is {kinds[0]!r}, which sorts first."
-    network._reading.doubts.append(Doubt(text, if_used=Order.OF_MODES, is_fatal=bool(is_contradicted)))
+    note_doubt(network, text, if_used=Order.OF_MODES, is_fatal=bool(is_contradicted))
 
 
 def _from_columns(network: Network, edges: Edges) -> np.ndarray:
@@ -140,7 +140,7 @@ def _from_columns(network: Network, edges: Edges) -> np.ndarray:
             f"Node {network.nodes[np.flatnonzero(first & second)[0]]!r} is in both columns of the edge table, so they "
             f"are not the two modes. {advice} If the modes share their labels, add a prefix to one mode's."
         )
-    network._reading.facts["modes"] = "mode 1 is the edges' first end"
+    reading_of(network).facts["modes"] = "mode 1 is the edges' first end"
     known, unknown = np.flatnonzero(first | second), np.flatnonzero(~(first | second))
     if unknown.size:
         text = f"Node {network.nodes[unknown[0]]!r} has no ties, so the edge table does not give its mode"
@@ -148,5 +148,5 @@ def _from_columns(network: Network, edges: Edges) -> np.ndarray:
             raise ValueError(f"{text}. {advice}")
         # The nodes are listed one mode after the other.
         second[unknown] = second[known[np.maximum(np.searchsorted(known, unknown) - 1, 0)]]
-        network._reading.remark(f"{text}. It was given that of the nodes listed before it. {advice}")
+        note_doubt(network, f"{text}. It was given that of the nodes listed before it. {advice}")
     return second

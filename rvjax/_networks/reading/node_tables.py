@@ -65,6 +65,9 @@ class NodeTable:
     table: Table
     keys: list[Key]
 
+    def keys_by(self, claim: Claim) -> list[Key]:
+        return [key for key in self.keys if key.claim == claim]
+
     def attributes(self, rows: Any) -> dict[str, np.ndarray]:
         return {str(name): as_column(column[rows]) for name, column in self.table.columns.items()}
 
@@ -78,13 +81,12 @@ class NodeTable:
         """Whether this is a possible label, or else the number of a row in a table without labels."""
         value = canonical(label)
         is_row = isinstance(value, int) and 0 <= value < len(self.table)
-        return value in self.known or (is_row and all(key.claim != Claim.DECLARED for key in self.keys))
+        return value in self.known or (is_row and not self.keys_by(Claim.DECLARED))
 
     @property
     def stated_keys(self) -> list[Key]:
         """The keys that say that the table has labels, whatever the network's are."""
-        declared = [key for key in self.keys if key.claim == Claim.DECLARED]
-        return declared or [key for key in self.keys if key.name is None and self.table.is_frame]
+        return self.keys_by(Claim.DECLARED) or [key for key in self.keys if key.name is None and self.table.is_frame]
 
     def may_hold(self, labels: Sequence[Any]) -> bool:
         """Whether one key, or else the row numbers, could name all of these."""
@@ -144,11 +146,9 @@ def _as_table(nodes: Any) -> Table:
         is_by_node = all(not isinstance(label, str) and isinstance(x, Mapping) for label, x in nodes.items())
         if type(nodes).__name__ == "NodeView" or (nodes and is_by_node):
             return _from_labelled_records(tables.listed(nodes.items(), node_limit(), "nodes"))
-        if len(nodes) > node_limit():
-            check_size(len(nodes))
-        for column in nodes.values():
-            if hasattr(column, "__len__") and len(column) > node_limit():
-                check_size(len(column))
+        for part in (nodes, *nodes.values()):
+            if hasattr(part, "__len__") and len(part) > node_limit():
+                check_size(len(part))
         return tables.from_columns(nodes, "The node table")
     if getattr(getattr(nodes, "dtype", None), "names", None):
         check_size(len(nodes))

@@ -26,11 +26,7 @@ class Options:
         for name in ("directed", "binarize"):
             if getattr(self, name) not in (None, True, False):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
-        if (
-            not isinstance(self.bipartite, bool | str)
-            and self.bipartite is not None
-            and not np.array_equal(self.bipartite, 0)
-        ):
+        if not isinstance(self.bipartite, bool | str | None) and not np.array_equal(self.bipartite, 0):
             raise TypeError(
                 f"bipartite must be True or the name of a node attribute, not {self.bipartite!r}. If the first k of n "
                 f'nodes are the first mode, pass nodes={{"mode": [1] * k + [2] * (n - k)}}, bipartite="mode".'

@@ -8,11 +8,11 @@ import numpy as np
 from rvjax._core.checks import as_real, column_names
 from rvjax._inputs.axes import axis_of, is_xarray
 from rvjax._inputs.labels import are_numbered, canonical
-from rvjax._networks.network import Network, describe
+from rvjax._networks.network import Network, describe, note_use, reading_of
 from rvjax._networks.reading import read
 from rvjax._networks.reading.labels import larger_graphs
 from rvjax._networks.reading.node_tables import NodeTable, read_nodes
-from rvjax._networks.reading.remarks import doubts, note_use
+from rvjax._networks.reading.remarks import doubts
 from rvjax._networks.reading.tables import Table, as_numbers, is_unnamed
 from rvjax._networks.terms import attributes
 
@@ -123,23 +123,24 @@ def _join(graph: Any, tables: dict[str, NodeTable], options: dict[str, Any]) -> 
 
     # An edge table or a bare matrix takes its labels from the first, so those that state theirs lead.
     order = sorted(tables, key=lambda what: (what != "nodes", not tables[what].stated_keys, not tables[what].keys))
-    network, keys, by_row, reordered = None, set(), [], []
+    network = None
+    keys = set()
+    by_row, reordered = [], []
     for what in order:
         if network is not None:
-            network._reading.rows, network._reading.key = None, None
+            reading_of(network).rows = reading_of(network).key = None
         try:
             network = read.network(graph if network is None else network, tables[what], **options)
         except ValueError as error:
             raise ValueError(f"{error} (The node table here is `{what}`.)") from None
         if what == "covariates" and "values" in tables and not tables["values"].keys:
             network = _as_covariate(network)
-        reading, options = network._reading, {}
+        reading, options = reading_of(network), {}
         keys.add(reading.key)
         by_row += [what] * (reading.rows is None and not (what == "nodes" and tables[what].stated_keys))
         if reading.rows is not None and reading.rows != sorted(reading.rows):
-            reordered.append(
-                f"`{what}`" + f" by its column {reading.key!r}" * (reading.key in tables[what].table.columns)
-            )
+            is_column = reading.key in tables[what].table.columns
+            reordered.append(f"`{what}`" + f" by its column {reading.key!r}" * is_column)
     network = read.network(graph, **options) if network is None else network
     if by_row and node_key is not False:
         _check_order(network, by_row[0], reordered)
@@ -148,10 +149,10 @@ def _join(graph: Any, tables: dict[str, NodeTable], options: dict[str, Any]) -> 
 
 def _as_covariate(network: Network) -> Network:
     """Beside outcomes that have no labels, a column that was only guessed to be the key is a covariate."""
-    name, other = network._reading.guessed_key, network._reading.without_guess
-    if other is None or name != network._reading.key:
+    name, other = reading_of(network).guessed_key, reading_of(network).without_guess
+    if other is None or name != reading_of(network).key:
         return network
-    other._reading.remark(
+    reading_of(other).remark(
         f"Column {name!r} of the covariates holds the nodes' numbers in another order, and was read as a covariate. "
         f"Pass node_key=False if it is one. If it is the key, make it the index of both values and covariates."
     )
@@ -168,7 +169,7 @@ def _check_order(network: Network, what: str, reordered: list[str]) -> None:
         )
     numbers = [label for label in map(canonical, network.nodes) if isinstance(label, int)]
     is_range = len(numbers) == len(network.nodes) and are_numbered(sorted(numbers), min(numbers))
-    if is_range and numbers != sorted(numbers) and not network._reading.is_labelled_by_table:
+    if is_range and numbers != sorted(numbers) and not reading_of(network).is_labelled_by_table:
         raise ValueError(
             f"`{what}` has no labels, and the graph lists its nodes in the order {numbers[:4]}. For rows in the order "
             f"of those numbers, pass a Series or DataFrame with a named index; for the graph's order, node_key=False."

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 from rvjax._inputs.labels import are_numbered, plain
-from rvjax._networks.network import Network
+from rvjax._networks.network import Network, reading_of
 from rvjax._networks.reading import graphs, joins, large, matrices, sources
 from rvjax._networks.reading.edge_tables import from_edge_table
 from rvjax._networks.reading.grids import Grid, as_grid
@@ -77,14 +77,14 @@ def network(
     source = graph if is_graph or large.is_large_matrix(graph) else _as_source(graph, node_table, options)
     pairs = as_pairs(missing)
     result = _read(source, node_table, pairs, options)
-    reading = result._reading
-    if isinstance(graph, Network) and graph._reading.without_guess is not None:
-        reading.without_guess = _read(graph._reading.without_guess, node_table, pairs, options)
+    reading = reading_of(result)
+    if isinstance(graph, Network) and reading_of(graph).without_guess is not None:
+        reading.without_guess = _read(reading_of(graph).without_guess, node_table, pairs, options)
     elif node_table is not None and reading.guessed_key is not None:
         with contextlib.suppress(ValueError):  # then there is only one reading
             reading.without_guess = _read(source, node_table.without_key(reading.guessed_key), pairs, options)
     for each in filter(None, (result, reading.without_guess)):
-        each._reading.form = _form_of(graph, each._reading.form)
+        reading_of(each).form = _form_of(graph, reading_of(each).form)
     return result
 
 
@@ -122,7 +122,7 @@ def _read(source: Any, nodes: NodeTable | None, missing: list[Any], options: Opt
         result = _read_graph(source, nodes, options)
     if options.bipartite:
         result = with_modes(result, options, edges)
-    result._reading.is_one_mode |= options.bipartite is False
+    reading_of(result).is_one_mode |= options.bipartite is False
     return with_missing(result, missing)
 
 
@@ -138,7 +138,7 @@ def _read_graph(graph: Any, nodes: NodeTable | None, options: Options) -> Networ
     if not isinstance(graph, Network):
         result = graphs.from_graph(graph, options)
     elif options.edge_value is None:
-        result = dataclasses.replace(graph, _reading=graph._reading.copy())
+        result = dataclasses.replace(graph, _reading=reading_of(graph).copy())
     else:
         raise ValueError("A Network's ties are already read. Pass edge_value to rvjax.networks.network instead.")
     if options.directed is not None and options.directed != result.directed:
@@ -168,7 +168,7 @@ def _read_matrix(grid: Grid, nodes: NodeTable | None, options: Options) -> Netwo
         return result
     joined = _join_matrix(result, nodes, options, is_labelled, grid.is_frame and not is_two_mode)
     if is_two_mode and not is_labelled and (grid.rows or grid.columns) and options.node_key is not False:
-        joined._reading.remark(
+        reading_of(joined).remark(
             "The matrix's rows and columns share labels, so the node table was joined by row. Add a prefix to one "
             "mode's labels, or pass node_key=False."
         )
@@ -183,7 +183,7 @@ def _join_matrix(result: Network, nodes: NodeTable, options: Options, is_labelle
     else:
         joined = joins.join_unlabelled(result, nodes, is_key_named=options.node_key is not None)
     if len(joined.nodes) > len(result.nodes):
-        joined._reading.remark(
+        reading_of(joined).remark(
             f"Node {joined.nodes[len(result.nodes)]!r} is in the node table but not in the matrix, and was read as an "
             f"isolate. Add its row and column, with NaN if its ties are unknown, or drop it from nodes=."
         )

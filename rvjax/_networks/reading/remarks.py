@@ -7,10 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rvjax._inputs.labels import Lookup, canonical, remarks_on_levels
-from rvjax._networks.network import Network
+from rvjax._networks.network import Network, reading_of
 from rvjax._networks.reading.modes import FIRST_VALUES
 from rvjax._networks.reading.tables import simple_name
-from rvjax._networks.record import Order
 
 Built = TypeVar("Built")
 
@@ -23,32 +22,22 @@ def build_on(network: Network, matrices: Mapping[str, Any], build: Callable[[Net
 
     A column that was guessed to be the key is read as a covariate instead if a term uses it.
     """
-    reading = network._reading.copy()
+    reading = reading_of(network).copy()
     network = dataclasses.replace(network, matrices={**network.matrices, **matrices}, _reading=reading)
     built = build(network)
     if reading.without_guess is None or str(reading.guessed_key) not in reading.used:
         return network, built
     network, built = build_on(reading.without_guess, matrices, build)
-    network._reading.remark(
+    reading_of(network).remark(
         f"Column {reading.guessed_key!r} of the node table holds the network's labels, but was not taken for the key "
         f"because the formula uses it. Pass node_key={reading.guessed_key!r} if it is the key, or else node_key=False."
     )
     return network, built
 
 
-def note_use(network: Network, what: str | Order) -> None:
-    """Called by a term that depends on a node attribute, or on the order of the modes or the nodes."""
-    network._reading.used.add(what)
-
-
-def note_doubt(network: Network, text: str) -> None:
-    """Called by a term that may not be what its user meant."""
-    network._reading.remark(text)
-
-
 def doubts(network: Network) -> tuple[str, ...]:
     """The warnings for what has been used so far. Raises if that depends on a reading that is not settled."""
-    found = network._reading.open_doubts()
+    found = reading_of(network).open_doubts()
     for doubt in found:
         if doubt.is_fatal:
             raise ValueError(doubt.text)
@@ -61,7 +50,7 @@ def remarks(network: Network) -> tuple[str, ...]:
 
 
 def _on_levels(network: Network) -> Iterator[str]:
-    for name in (name for name in network.attributes if name in network._reading.used):
+    for name in (name for name in network.attributes if name in reading_of(network).used):
         yield from remarks_on_levels(f"Attribute {name!r}", f"nodes[{name!r}]", network.attributes[name])
 
 
@@ -76,7 +65,7 @@ def _on_labels(network: Network) -> Iterator[str]:
 
 
 def _on_modes(network: Network) -> Iterator[str]:
-    if network.second_mode is not None or network._reading.is_one_mode:
+    if network.second_mode is not None or reading_of(network).is_one_mode:
         return
     tails, heads = np.nonzero(network.adjacency if network.directed else np.triu(network.adjacency))
     ending = "but it was fitted as one mode, where any two nodes can be tied"
@@ -85,13 +74,13 @@ def _on_modes(network: Network) -> Iterator[str]:
             kinds = np.array([str(canonical(cell)) for cell in column])
             if len(set(kinds)) == 2 and (kinds[tails] != kinds[heads]).all():
                 # A formula that uses the attribute models the split itself.
-                if name not in network._reading.used or name in FIRST_VALUES:
+                if name not in reading_of(network).used or name in FIRST_VALUES:
                     yield (
                         f"Every tie joins the two values of {name!r}, as in a two-mode network, {ending}. "
                         f"Pass bipartite={name!r}, or bipartite=False if it has one mode."
                     )
                 return
-    if network._reading.has_two_sided_ends or _has_only_even_cycles(tails, heads, len(network.nodes)):
+    if reading_of(network).has_two_sided_ends or _has_only_even_cycles(tails, heads, len(network.nodes)):
         yield (
             f"The nodes fall into two sets with no tie inside either, as in a two-mode network, {ending}. Pass "
             f'bipartite=True for an edge table or bipartite="attribute" for a graph, or bipartite=False if it has '

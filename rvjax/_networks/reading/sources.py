@@ -43,7 +43,7 @@ def as_table(source: Any, nodes: NodeTable | None) -> tuple[Table, bool]:
         _check_is_one_network(source.values())
         return _from_mapping(source, nodes), True
     if hasattr(source, "__array__"):
-        array = as_real("The adjacency matrix", source) if np.ma.is_masked(source) else np.asarray(source)
+        array = np.asarray(as_real("The adjacency matrix", source) if np.ma.is_masked(source) else source)
         if array.ndim == 2 or array.dtype.names:
             return tables.from_array(array), bool(array.dtype.names)
     if not isinstance(source, Iterable):
@@ -73,9 +73,8 @@ def _from_mapping(source: Mapping[Any, Any], nodes: NodeTable | None) -> Table:
         return _from_rows([tuple(key)[:2] if is_view else (*tuple(key)[:2], source[key]) for key in source])[0]
     is_ragged = len({len(x) for x in source.values() if isinstance(x, Sized)}) > 1
     are_nodes = nodes is not None and all(map(nodes.may_name, source))
-    if (are_nodes and (is_ragged or tuple(map(simple_name, source)) not in SHORT_END_NAMES)) or (
-        nodes is None and is_ragged
-    ):
+    has_usual_names = tuple(map(simple_name, source)) in SHORT_END_NAMES
+    if (are_nodes and (is_ragged or not has_usual_names)) or (nodes is None and is_ragged):
         raise ValueError(
             "A dict is read as the columns of an edge table, but this one seems to hold each node's neighbours. "
             "Pass networkx.Graph(neighbours) or networkx.DiGraph(neighbours), or pandas.DataFrame(columns)."

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -167,7 +167,7 @@ def from_array(array: np.ndarray) -> Table:
 
 def listed(items: Iterable[Any], limit: int, what: str) -> list[Any]:
     """Stops early on an iterable that is too long, or endless."""
-    too_long = hasattr(items, "__len__") and len(items) > limit  # type: ignore[arg-type]
+    too_long = isinstance(items, Sized) and len(items) > limit
     found = [] if too_long else list(itertools.islice(items, limit + 1))
     if too_long or len(found) > limit:
         raise ValueError(f"There are over {limit:,} {what}, but rvjax has a limit of {node_limit():,} nodes.")

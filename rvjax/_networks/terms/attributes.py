@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rvjax._inputs.labels import canonical, is_blank, plain, trim
-from rvjax._networks.network import Network, name_pair, possible_dyads
+from rvjax._networks.network import Network, name_pair, note_doubt, note_use, possible_dyads, reading_of
 from rvjax._networks.reading.covariates import align
 from rvjax._networks.reading.misreads import number_advice
-from rvjax._networks.reading.remarks import note_doubt, note_use
 from rvjax._networks.record import Order
 from rvjax._networks.terms.expressions import as_argument, compute
 from rvjax._networks.terms.formula import MAX_STATISTICS
@@ -221,7 +220,7 @@ def note_pooling(network: Network, found: Factor) -> None:
 
 def note_by_position(network: Network, what: str, values: Iterable[Any]) -> None:
     """For values that were typed out, one for each node."""
-    rows = network._reading.rows or []
+    rows = reading_of(network).rows or []
     if rows != sorted(rows) and len(set(values)) > 1:
         note_doubt(
             network,

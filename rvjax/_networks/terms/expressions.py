@@ -16,8 +16,8 @@ from rvjax._networks.terms.levels import BY_SIZE
 from rvjax._networks.terms.syntax import Tree
 from rvjax._networks.terms.vectors import Vector, as_vector
 
-_CONSTANTS = {"TRUE": True, "T": True, "True": True, "FALSE": False, "F": False, "False": False}
-_CONSTANTS |= {"Inf": np.inf, "NA": np.nan}  # type: ignore[dict-item]
+_CONSTANTS: dict[str, float] = {"TRUE": True, "T": True, "True": True, "FALSE": False, "F": False, "False": False}
+_CONSTANTS |= {"Inf": np.inf, "NA": np.nan}
 
 
 def compute(tree: Tree, look_up: Callable[[str], Any], attributes: Container[str] = ()) -> Vector:

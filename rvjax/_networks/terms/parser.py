@@ -41,10 +41,9 @@ def _why_not(tree: Tree) -> str:
     if name in UNSUPPORTED:
         return f"The statnet term {name!r} is not supported. {UNSUPPORTED[name]}"
     close = difflib.get_close_matches(name.lower(), [*TERMS, *UNSUPPORTED], 1, cutoff=0.75)
-    hint = (
-        f"Did you mean {close[0]!r}?" if close and close[0] in TERMS else f"The terms are {', '.join(sorted(TERMS))}."
-    )
-    return f"Unknown term {name!r}. {hint}"
+    if close and close[0] in TERMS:
+        return f"Unknown term {name!r}. Did you mean {close[0]!r}?"
+    return f"Unknown term {name!r}. The terms are {', '.join(sorted(TERMS))}."
 
 
 def call(function: Callable[..., Any], tree: Tree, *first: Any) -> Any:

@@ -7,8 +7,7 @@ import numpy as np
 
 from rvjax._core.checks import as_real
 from rvjax._core.identifiability import check_independent
-from rvjax._networks.network import Network, name_pair
-from rvjax._networks.reading.remarks import note_doubt
+from rvjax._networks.network import Network, name_pair, note_doubt
 from rvjax._networks.terms import design, shapes
 from rvjax._networks.terms.bitgraph import IN
 from rvjax._networks.terms.constraints import read_constraints
@@ -133,23 +132,23 @@ def _without_counts_of_ties(
 
 def check_terms(model: Specification, rows: np.ndarray, network: Network) -> None:
     """Refuses terms that never vary or depend on each other, and a user's change statistic that is wrong."""
-    statistics, count, free = with_first_decays(model.estimated + model.fixed), len(model.estimated), model.free
-    rows = np.concatenate([rows[rows.any(1)], design.probe_changes(statistics, free, network.directed)])[:, :count]
+    statistics = with_first_decays(model.estimated + model.fixed)
+    probed = design.probe_changes(statistics, model.free, network.directed)
+    rows = np.concatenate([rows[rows.any(1)], probed])[:, : len(model.estimated)]
     for statistic, varies in zip(statistics, (column.any() for column in rows.T), strict=False):
-        if not varies and (
-            statistic.reach <= Reach.REVERSE or network.second_mode is not None and statistic.reach > Reach.DEGREES
-        ):
+        is_ruled_out_by_modes = network.second_mode is not None and statistic.reach > Reach.DEGREES
+        if not varies and (statistic.reach <= Reach.REVERSE or is_ruled_out_by_modes):
             raise ValueError(
                 f"Term {statistic.label} is the same for every possible network, so it cannot be estimated. Drop it."
             )
-    labels = [statistic.label for statistic in statistics[:count]]
+    labels = [statistic.label for statistic in statistics[: len(model.estimated)]]
     if model.has_fixed_ties:
         rows, labels = np.column_stack([rows, np.ones(len(rows))]), [*labels, "the fixed number of edges"]
     check_independent(rows, labels)
     for statistic in statistics:
         if isinstance(statistic, Custom) and statistic.difference is not None:
             pair = (statistic, statistic._replace(difference=None))
-            dyads = design.list_dyads(free, network.directed)
+            dyads = design.list_dyads(model.free, network.directed)
             sample = dyads[:, np.random.default_rng(0).permutation(dyads.shape[1])[:256]]
             given, derived = design.changes(pair, network.adjacency, network.directed, sample).T
             if not np.allclose(given, derived, rtol=1e-4, atol=1e-6):

@@ -100,7 +100,8 @@ class _Reader:
         return left
 
     def _operand(self, wanted: str) -> Tree:
-        start, (kind, token, _) = self.at, self.tokens[self.at]
+        start = self.at
+        kind, token, _ = self.tokens[start]
         if kind not in ("number", "text", "name") and token not in (*_PREFIX, "("):
             self._fail(wanted)
         self.at += 1

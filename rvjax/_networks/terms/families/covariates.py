@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.pytree import Array, take
-from rvjax._networks.network import Network, possible_dyads
-from rvjax._networks.reading.remarks import note_doubt
+from rvjax._inputs.labels import whole
+from rvjax._networks.network import Network, note_doubt, possible_dyads
 from rvjax._networks.terms import attributes
 from rvjax._networks.terms.arguments import as_between
 from rvjax._networks.terms.bitgraph import OUT, Graphs
@@ -193,9 +193,9 @@ def sociality(
     network: Network, attr: Any = None, base: Any = None, levels: Any = None, nodes: Any = ALL_BUT_FIRST
 ) -> Statistics:
     """The degree of each node but by default the first, or its ties within its level of `attr`."""
-    found = None if attr is None else attributes.groups(network, attr, levels)
+    found = attributes.groups(network, attr, levels)
     for count, position in _each_node(network, nodes, base):
-        if found is None:
+        if attr is None:
             yield NodeSum.of(f"sociality{count}", np.arange(len(network.nodes)) == position)
         else:
             yield OneNode(f"sociality{count}.{found.name}", node=np.int32(position), match=Match("", codes=found.codes))
@@ -222,9 +222,8 @@ def absdiffcat(network: Network, attr: Any, base: Any = None, levels: Any = None
     halfway = np.append((distances[:-1] + distances[1:]) / 2, np.inf)
     names = [level_name(distance) for distance in distances[1:].tolist()]
     for index in select(names, ALL_BUT_FIRST if levels is None and base is not None else levels, base):
-        yield AtDistance(
-            f"absdiff.{name}.{names[index]}", values=values - values.min(), bounds=halfway[index : index + 2]
-        )
+        label = f"absdiff.{name}.{names[index]}"
+        yield AtDistance(label, values=values - values.min(), bounds=halfway[index : index + 2])
 
 
 @term()
@@ -232,7 +231,8 @@ def diff(network: Network, attr: Any, pow: float = 1, dir: str = "t-h", sign_act
     """The sum over ties of the tail's `attr` less the head's, to the power `pow`; for a power of 0, of its sign."""
     if dir not in _DIRECTIONS or sign_action not in _SIGN_ACTIONS:
         raise ValueError(f"dir must be among {list(_DIRECTIONS)}, and sign.action among {list(_SIGN_ACTIONS)}.")
-    (name, values), power = attributes.one_number(network, attr), as_between("pow", pow, 0, _MAX_POWER)
+    name, values = attributes.one_number(network, attr)
+    power = as_between("pow", pow, 0, _MAX_POWER)
     ranks = None
     if network.second_mode is not None:
         ranks = attributes.mode(network, 2).astype(np.int32)
@@ -245,9 +245,7 @@ def diff(network: Network, attr: Any, pow: float = 1, dir: str = "t-h", sign_act
     parts = [f"diff{'' if power == 1 else f'{power:.15g}'}", sign_action * (sign_action != "identity")]
     label = ".".join(filter(None, [*parts, dir * (sign_action != "abs"), name]))
     signed = _DIRECTIONS[dir] * (values - values.min())
-    yield Difference(
-        label, values=signed, ranks=ranks, power=int(power) if power % 1 == 0 else power, action=sign_action
-    )
+    yield Difference(label, values=signed, ranks=ranks, power=whole(power), action=sign_action)
 
 
 @term()

@@ -58,10 +58,8 @@ class OutOfBounds(Statistic):
         return jnp.stack([self._miss(side, nodes, graphs.degrees(side)).sum(0) for side in self.sides]).sum(0)
 
     def change(self, dyads: Dyads) -> jax.Array:
-        ends = (
-            (OUT, dyads.tails, dyads.count(dyads.tail_rows[OUT])),
-            (IN, dyads.heads, dyads.count(dyads.head_rows[IN])),
-        )
+        sent, received = dyads.count(dyads.tail_rows[OUT]), dyads.count(dyads.head_rows[IN])
+        ends = ((OUT, dyads.tails, sent), (IN, dyads.heads, received))
         of_tail, of_head = (self._miss(side, nodes, n + 1) - self._miss(side, nodes, n) for side, nodes, n in ends)
         return of_tail + of_head
 
@@ -81,9 +79,8 @@ def _degree_terms(kind: str, prefix: str, words: str, side: int = OUT, number: i
     """The terms of one kind of degree. `number` is a mode's."""
 
     def of(network: Network, label: str, shape: Any, among: np.ndarray | None = None) -> Statistic:
-        return Degrees(
-            label, shape=shape, sides=(side,), among=attributes.mode(network, number) if among is None else among
-        )
+        among = attributes.mode(network, number) if among is None else among
+        return Degrees(label, shape=shape, sides=(side,), among=among)
 
     def grouped(network: Network, named: list[Any], by: Any, homophily: bool, levels: Any, dot: str = "") -> Statistics:
         """For each label and shape: over all nodes, over each level's, or of the ties within levels."""
@@ -93,9 +90,8 @@ def _degree_terms(kind: str, prefix: str, words: str, side: int = OUT, number: i
             yield from (of(network, *each) for each in named)
         elif as_flag("homophily", homophily):
             found = attributes.groups(network, by, levels)
-            yield from (
-                Within.of(f"{x}.homophily.{found.name}", of(network, "", shape), found.codes) for x, shape in named
-            )
+            for label, shape in named:
+                yield Within.of(f"{label}.homophily.{found.name}", of(network, "", shape), found.codes)
         else:
             found = attributes.factor(network, by, levels, among=attributes.mode(network, number))
             for level, members in found.members():
@@ -103,12 +99,12 @@ def _degree_terms(kind: str, prefix: str, words: str, side: int = OUT, number: i
 
     @term(kind, f"{prefix or 'k'}star", f"The sum over nodes of C({words}, k), or the stars within a level of `attr`.")
     def stars(network: Network, k: Counts, attr: Any = None, levels: Any = None) -> Statistics:
-        found = None if attr is None else attributes.groups(network, attr, levels)
+        found = attributes.groups(network, attr, levels)
         for size in as_counts("k", k, 1):
             if size > _MAX_STAR:
                 raise ValueError(f"k is {size}, but the limit is {_MAX_STAR}. Use a gwdegree term for high degrees.")
             whole = of(network, f"{prefix or 'k'}star{size}", shapes.Choose(size))
-            yield whole if found is None else Within.of(f"{whole.label}.{found.name}", whole, found.codes)
+            yield whole if attr is None else Within.of(f"{whole.label}.{found.name}", whole, found.codes)
 
     def counts(network: Network, d: Counts, by: Any = None, homophily: bool = False, levels: Any = None) -> Statistics:
         stem = f"{prefix}degree" if by is None else f"{prefix}deg"

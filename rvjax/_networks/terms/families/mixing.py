@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.pytree import Array, take
-from rvjax._networks.network import Network
-from rvjax._networks.reading.remarks import note_doubt
+from rvjax._networks.network import Network, note_doubt
 from rvjax._networks.terms import attributes
 from rvjax._networks.terms.arguments import as_flag
 from rvjax._networks.terms.formula import MAX_STATISTICS, alias, term
@@ -102,9 +101,8 @@ def nodemix(
     if base is not None and not np.any(base):  # unlike in nodefactor, 0 is as if no base were given
         base = None
     sides = [_side(network, attr, levels if own is None else own, k) for k, own in ((1, b1levels), (2, b2levels))]
-    return (
-        cell._replace(label=f"mix.{sides[0].name}.{cell.label}") for cell in _cells(network, sides, ".", levels2, base)
-    )
+    cells = _cells(network, sides, ".", levels2, base)
+    return (cell._replace(label=f"mix.{sides[0].name}.{cell.label}") for cell in cells)
 
 
 @term()

@@ -41,7 +41,8 @@ class SharedPartners(Statistic):
         return graphs.sum_over(pairs, self.shape(graphs.shared(*self.sides)))
 
     def change(self, dyads: Dyads) -> jax.Array:
-        (first, second), tail, head = self.sides, dyads.tail_rows, dyads.head_rows
+        first, second = self.sides
+        tail, head = dyads.tail_rows, dyads.head_rows
         if dyads.directed:
             parts = [self._gain(dyads, end, first, second, OUT) for end in _GAINERS[first]]
             parts += [self._gain(dyads, end, second, first, IN) for end in _GAINERS[second]]
@@ -84,10 +85,8 @@ class AlikePartners(Statistic):
 
     def change(self, dyads: Dyads) -> jax.Array:
         total = jnp.zeros(dyads.tie.shape, dyads.dtype)
-        for centre, rows, other in (
-            (dyads.tails, dyads.tail_rows, dyads.heads),
-            (dyads.heads, dyads.head_rows, dyads.tails),
-        ):
+        ends = (dyads.tails, dyads.heads)
+        for centre, other, rows in zip(ends, ends[::-1], (dyads.tail_rows, dyads.head_rows), strict=True):
             alike = dyads.count(rows[OUT] & dyads.fetch(self.groups, take(self.codes, other)))
             total += jnp.where(take(self.centres, centre), self.shape.step(alike), 0)
         return total
@@ -133,8 +132,8 @@ def _closed_ties(name: str, path: str, type: str) -> Callable[..., Formula]:
     @term("any", name, f"Ties i -> j with a path {path}; with `attr`, all within a level.")
     def closed(network: Network, attr: Any = None, levels: Any = None) -> Statistics:
         whole = SharedPartners(name, shape=shapes.InRange(1), tied_only=True, sides=_TYPES[type])
-        found = None if attr is None else attributes.groups(network, attr, levels)
-        yield whole if found is None else Within.of(f"{name}.{found.name}", whole, found.codes)
+        found = attributes.groups(network, attr, levels)
+        yield whole if attr is None else Within.of(f"{name}.{found.name}", whole, found.codes)
 
     return closed
 

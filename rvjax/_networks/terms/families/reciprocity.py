@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._networks.network import Network
-from rvjax._networks.reading.remarks import note_doubt
+from rvjax._networks.network import Network, note_doubt
 from rvjax._networks.terms import attributes
 from rvjax._networks.terms.bitgraph import BOTH, Dyads, Graphs
 from rvjax._networks.terms.families.covariates import DyadValues, Edges, NodeSum
