@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,21 @@ from scipy import special, stats
 
 from rvjax import datasets, estimate, models, priors, samplers
 from rvjax._core import hardware
+from rvjax.models._base import Model
+from rvjax.samplers._base import Sampler
 
 _MAX_MISS = 5  # standard errors, which a sound run hardly ever reaches
 _LAYOUT = "{:<32}{:>12}{:>10}{:>12}{:>12}  {}"
 
 
 class Problem(NamedTuple):
-    model: Any
-    mean: Any
+    model: Model
+    mean: list[float]
     accuracy: float = 0.0  # how far `mean` may be from the truth
-    sampler: Any = None
+    sampler: Sampler | None = None
 
 
-def _lattice(sampler: Any = None) -> Problem:
+def _lattice(sampler: Sampler | None = None) -> Problem:
     """The answer is from a transfer-matrix recursion, as is the next."""
     return Problem(models.Ising(datasets.ising()), [0.434550], 1e-6, sampler)
 

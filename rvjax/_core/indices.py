@@ -48,10 +48,12 @@ class Value(NamedTuple):
     is_literal: bool = False
     depth: int = 0
     stray: Stray | None = None
-    spoilt: Any = False  # which entries depend on that read
+    tainted: Any = False  # which entries depend on that read
 
-    def marked(self, stray: Stray | None, spoilt: Any) -> "Value":
-        return self._replace(stray=stray, spoilt=spoilt) if np.any(spoilt) else self._replace(stray=None, spoilt=False)
+    def marked(self, stray: Stray | None, tainted: Any) -> "Value":
+        return (
+            self._replace(stray=stray, tainted=tainted) if np.any(tainted) else self._replace(stray=None, tainted=False)
+        )
 
 
 def known(array: Any, name: str = "") -> Value:
@@ -116,7 +118,7 @@ def _step(equation: Any, inputs: list[Value], may_mask: bool) -> list[Value]:
         return _join(outputs, _LOOPS_AND_BRANCHES[name](equation, inputs))
     if stray:
         spread = _spread(equation, inputs, may_mask and not stray.is_written_out)
-        outputs = [output.marked(stray, spoilt) for output, spoilt in zip(outputs, spread, strict=True)]
+        outputs = [output.marked(stray, tainted) for output, tainted in zip(outputs, spread, strict=True)]
     if name in _READS and all(index.get for index in inputs[1:]) and "getitem" in _source(equation)[0]:
         return _join(outputs, [_read(equation, inputs)])
     return outputs
@@ -129,9 +131,9 @@ def _is_call(equation: Any, program: Any) -> bool:
 
 
 def _join(values: Sequence[Value], others: Sequence[Value]) -> list[Value]:
-    """`values`, also spoilt wherever `others` are."""
+    """`values`, also tainted wherever `others` are."""
     pairs = zip(values, others, strict=True)
-    return [value.marked(_first_stray((value, other)), value.spoilt | other.spoilt) for value, other in pairs]
+    return [value.marked(_first_stray((value, other)), value.tainted | other.tainted) for value, other in pairs]
 
 
 def _bind(equation: Any, arrays: Sequence[Any]) -> list[Any]:
@@ -160,13 +162,13 @@ def _array(value: Value) -> np.ndarray:
 
 
 def _read(equation: Any, inputs: list[Value]) -> Value:
-    shape, sizes = equation.invars[0].aval.shape, equation.params["slice_sizes"]
+    shape = equation.invars[0].aval.shape
     if equation.primitive.name == "gather":
         numbers = equation.params["dimension_numbers"]
         starts, axes, whole_axes = _array(inputs[1]), list(numbers.start_index_map), numbers.offset_dims
     else:
         starts, axes, whole_axes = np.array([_array(index) for index in inputs[1:]]), list(range(len(shape))), ()
-    is_out = (starts < 0) | (starts > np.subtract(shape, sizes)[axes])
+    is_out = (starts < 0) | (starts > np.subtract(shape, equation.params["slice_sizes"])[axes])
     if not is_out.any():
         return Value()
     first = tuple(np.argwhere(is_out)[0])
@@ -178,9 +180,9 @@ def _read(equation: Any, inputs: list[Value]) -> Value:
 
 
 def _spread(equation: Any, inputs: list[Value], may_mask: bool) -> list[Any]:
-    """Which entries of each output depend on spoilt ones. With `may_mask`, an unknown condition hides them."""
+    """Which entries of each output depend on tainted ones. With `may_mask`, an unknown condition hides them."""
     name, types = equation.primitive.name, [variable.aval for variable in equation.invars]
-    masks = [np.broadcast_to(value.spoilt, kind.shape) for value, kind in zip(inputs, types, strict=True)]
+    masks = [np.broadcast_to(value.tainted, kind.shape) for value, kind in zip(inputs, types, strict=True)]
     shapes = [variable.aval.shape for variable in equation.outvars]
     if any(jax.dtypes.issubdtype(kind.dtype, jax.dtypes.extended) for kind in types):
         return [True] * len(shapes)
@@ -193,17 +195,13 @@ def _spread(equation: Any, inputs: list[Value], may_mask: bool) -> list[Any]:
             mask if value.stray else _array(value) != 0 if value.get else ~mask
             for value, mask in zip(inputs, masks, strict=True)
         ]
-        return [
-            np.asarray(_bind(equation, [x.astype(kind.dtype) for x, kind in zip(live, types, strict=True)])[0]) != 0
-        ]
+        arrays = [x.astype(kind.dtype) for x, kind in zip(live, types, strict=True)]
+        return [np.asarray(_bind(equation, arrays)[0]) != 0]
     if name in _MOVES:
         moved = range(len(inputs))[_MOVES[name]]
         if all(place in moved or (value.get and not value.stray) for place, value in enumerate(inputs)):
             arrays = [masks[k].astype(types[k].dtype) if k in moved else _array(x) for k, x in enumerate(inputs)]
-            return [
-                np.asarray(found) == 1 if name == "gather" else np.asarray(found) != 0
-                for found in _bind(equation, arrays)
-            ]
+            return [x == 1 if name == "gather" else x != 0 for x in map(np.asarray, _bind(equation, arrays))]
     elif name.startswith("reduce_") and "axes" in equation.params:
         return [masks[0].any(tuple(equation.params["axes"]))]
     elif _is_elementwise(equation):
@@ -221,9 +219,10 @@ def _is_elementwise(equation: Any) -> bool:
 
 
 def _cond(equation: Any, inputs: list[Value]) -> list[Value]:
-    choice, branches = inputs[0], equation.params["branches"]
+    choice, *operands = inputs
+    branches = equation.params["branches"]
     taken = [branches[int(_array(choice))]] if choice.get else branches
-    found = functools.reduce(_join, [_walk(branch, inputs[1:]) for branch in taken])
+    found = functools.reduce(_join, [_walk(branch, operands) for branch in taken])
     if not choice.get:  # it may be what guards an index that varies
         found = [value if value.stray and value.stray.is_written_out else Value() for value in found]
     return _join(found, [choice] * len(found))
@@ -246,28 +245,27 @@ def _scan(equation: Any, inputs: list[Value]) -> list[Value]:
         return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
 
     end, num_carried = count_unstacked(equation.invars, body.invars), count_unstacked(equation.outvars, body.outvars)
-    fixed, starts, sequences = inputs[: end - num_carried], inputs[end - num_carried : end], inputs[end:]
+    fixed, starts = inputs[: end - num_carried], inputs[end - num_carried : end]
+    scanned = list(zip(inputs[end:], equation.invars[end:], strict=True))
     strides = [_stride(body, *pair) for pair in zip(body.invars[len(fixed) : end], body.outvars, strict=False)]
     rows = {0, 1, length - 2, length - 1}
-    for sequence, variable in zip(sequences, equation.invars[end:], strict=True):
+    for sequence, variable in scanned:
         if sequence.get and jax.dtypes.issubdtype(variable.aval.dtype, np.integer) and variable.aval.size:
             table = _array(sequence).reshape(length, -1)
             rows |= {int(table.min(1).argmin()), int(table.max(1).argmax())}
         if sequence.stray:
-            rows.add(int(np.broadcast_to(sequence.spoilt, variable.aval.shape).reshape(length, -1).any(1).argmax()))
+            rows.add(int(np.broadcast_to(sequence.tainted, variable.aval.shape).reshape(length, -1).any(1).argmax()))
 
     carry, stacked = starts, [Value()] * (len(body.outvars) - num_carried)
     is_reversed = equation.params["reverse"]
     for row in sorted((row for row in rows if 0 <= row < length), reverse=is_reversed):
         done = length - 1 - row if is_reversed else row
         counters = [_advanced(start, stride, done) for start, stride in zip(starts, strides, strict=True)]
-        entries = [
-            _row(x, variable.aval.shape, row) for x, variable in zip(sequences, equation.invars[end:], strict=True)
-        ]
+        entries = [_row(x, variable.aval.shape, row) for x, variable in scanned]
         found = _walk(program, [*fixed, *_join(counters, carry), *entries])
         carry, here = found[:num_carried], np.arange(length) == row
         placed = [
-            Value().marked(value.stray, np.multiply.outer(here, np.broadcast_to(value.spoilt, variable.aval.shape)))
+            Value().marked(value.stray, np.multiply.outer(here, np.broadcast_to(value.tainted, variable.aval.shape)))
             if value.stray
             else value
             for value, variable in zip(found[num_carried:], body.outvars[num_carried:], strict=True)
@@ -295,7 +293,7 @@ def _advanced(start: Value, stride: Any, passes: int) -> Value:
 def _row(sequence: Value, shape: tuple[int, ...], row: int) -> Value:
     get = sequence.get
     entry = Value(None if get is None else lambda: get()[row], depth=sequence.depth)
-    return entry.marked(sequence.stray, np.broadcast_to(sequence.spoilt, shape)[row]) if sequence.stray else entry
+    return entry.marked(sequence.stray, np.broadcast_to(sequence.tainted, shape)[row]) if sequence.stray else entry
 
 
 _LOOPS_AND_BRANCHES = {"cond": _cond, "scan": _scan, "while": _while}

@@ -63,7 +63,8 @@ def _cut_slice(
     vector, number = arguments[place], len(jax.tree.leaves(arguments[:place]))
     if len(getattr(vector, "shape", ())) != 1:
         return None
-    size, original = len(vector), slices_of(program, number)
+    size = len(vector)
+    original = slices_of(program, number)
     if all(part.stop < size for part in original):
         return None
 

@@ -74,7 +74,7 @@ def from_blackjax(
     if logdensity_fn is not None:
         result = with_edge_check(result, in_batches(logdensity_fn))
     context = ("blackjax",) + ("smc",) * is_smc + ("own_density",) * (logdensity_fn is not None)
-    num_divergent: Any = sum((flags > 0).sum() for flags in divergences) if divergences else None
+    num_divergent: Any = sum((flags.astype(float) > 0).sum() for flags in divergences) if divergences else None
     return with_run_flags(result, context, num_divergent, unadjusted=run.is_unadjusted())
 
 

@@ -42,24 +42,20 @@ class Orbits(NamedTuple):
     orbit_weights: Any
 
 
-def _is_unusual(node: Any) -> bool:
-    return bool({"sampler_state", "persistent_particles", "logdensities_grad"} & set(getattr(node, "_fields", ())))
-
-
 def _as_usual(state: Any) -> Any:
     """The same draws, in a state that has `position`, or `particles` and `weights`."""
-    if not _is_unusual(state):
-        return state
-    if "sampler_state" in state._fields:  # beside the tuned parameters of an inner kernel
+    fields = getattr(state, "_fields", ())
+    if "sampler_state" in fields:  # beside the tuned parameters of an inner kernel
         return _as_usual(state.sampler_state)
-    if "logdensities_grad" in state._fields:
+    if "logdensities_grad" in fields:
         return Orbits(state.positions, state.logdensities[..., 0], state.logdensities_grad, state.weights)
+    if "persistent_particles" not in fields:
+        return state
     # Persistent sampling keeps every generation. The latest was resampled from them all, so its weights are equal.
     latest = (*np.indices(np.shape(state.iteration)), state.iteration)
     particles = jax.tree.map(lambda leaf: leaf[latest], state.persistent_particles)
-    return Particles(
-        particles, np.ones(state.persistent_log_likelihoods[latest].shape), state.tempering_schedule[latest]
-    )
+    weights = np.ones(state.persistent_log_likelihoods[latest].shape)
+    return Particles(particles, weights, state.tempering_schedule[latest])
 
 
 def _check_states(states: Any) -> None:

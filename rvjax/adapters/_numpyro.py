@@ -16,10 +16,10 @@ from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._edges import in_batches, with_edge_check
-from rvjax.adapters._flags import finite_sites, with_run_flags
-from rvjax.adapters._gradients import at_each_draw
+from rvjax.adapters._flags import with_run_flags
+from rvjax.adapters._gradients import at_each_draw, values_of
 from rvjax.adapters._numpyro_draws import last_position, unconstrained_draws
-from rvjax.adapters._numpyro_space import Space, model_space, postprocess_space
+from rvjax.adapters._numpyro_space import Space, model_space, postprocess_space, trace_sites
 
 _MAX_LOST = 1e-3  # the share of draws that rounding may erase, however wide the error bar
 
@@ -49,21 +49,20 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
     draws, lost = unconstrained_draws(mcmc, space)
 
     check_on_draws("The model()", potential, draws, 2)
-    if g is not None:
-        check_on_draws("g(sites)", g, samples, 2)
+    values, notes = values_of(g, "g(sites)", samples)
     if extra.get("z_grad") is not None:
         scores = jax.tree.map(np.negative, extra["z_grad"])
     else:
         gradient = jax.jacfwd if getattr(mcmc.sampler, "_forward_mode_differentiation", False) else jax.grad
         scores = at_each_draw(gradient(lambda point: -potential(point)), draws, lost.shape)
     scores = jax.tree.map(lambda leaf: _finite_where(lost, np.asarray(leaf)), scores)
-    values, notes = finite_sites(samples) if g is None else (at_each_draw(g, samples, lost.shape), ())
     result = dataclasses.replace(reduce_variance(draws, scores, values, control=control, has_chains=True), notes=notes)
 
     # Gibbs kernels record theirs under a path, such as "hmc_state.diverging".
     flags = [np.asarray(flag) for name, flag in extra.items() if name.rpartition(".")[2] == "diverging"]
     # Misplacing a share of the draws moves a mean by about that share of an sd.
-    table, share = views.columns(result), lost.mean()
+    table = views.columns(result)
+    share = lost.mean()
     coarse = bool(share > _MAX_LOST or (share * table["sd"] > table["mcse"]).any())
     report = ScoreReport(is_transformed=_transformed(draws, samples))
     result = dataclasses.replace(result, details=result.details | as_details(report))
@@ -90,7 +89,7 @@ def _finite_where(lost: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 def _target(mcmc: Any) -> tuple[Callable[[Any], Any], Space | None]:
     """The potential energy, and the map to the sites' supports if it is known."""
-    infer, sampler = require("numpyro.infer", "numpyro"), mcmc.sampler
+    sampler = mcmc.sampler
     model = getattr(sampler, "model", None) or getattr(sampler, "_model", None)
     if model is None:
         if getattr(sampler, "_potential_fn", None) is None:
@@ -102,10 +101,9 @@ def _target(mcmc: Any) -> tuple[Callable[[Any], Any], Space | None]:
 
     # NumPyro keeps the arguments of the run only in these attributes.
     args, kwargs = mcmc._args, mcmc._kwargs
+    infer = require("numpyro.infer", "numpyro")
     start = getattr(getattr(sampler, "inner_kernel", sampler), "_init_strategy", infer.init_to_uniform)
-    handlers = require("numpyro.handlers", "numpyro")
-    started = handlers.substitute(handlers.seed(model, 0), substitute_fn=start)
-    _check_sites(handlers.trace(started).get_trace(*args, **kwargs), last_position(mcmc))
+    _check_sites(trace_sites(model, start, args, kwargs), last_position(mcmc))
     info = infer.util.initialize_model(
         jax.random.key(0), model, init_strategy=start, model_args=args, model_kwargs=kwargs, validate_grad=False
     )

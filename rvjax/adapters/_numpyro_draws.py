@@ -23,7 +23,8 @@ def last_position(mcmc: Any) -> Any:
 def unconstrained_draws(mcmc: Any, space: Space | None) -> tuple[Any, np.ndarray]:
     """Draws shaped (chains, draws, ...), and which have lost their precision. `space` is None if unknown."""
     samples, extra = mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)
-    last, postprocess, field = last_position(mcmc), mcmc.postprocess_fn, mcmc.sampler.sample_field
+    last = last_position(mcmc)
+    postprocess = mcmc.postprocess_fn
     leading = jax.tree.leaves((samples, extra))[0].shape[:2]
     if not isinstance(last, dict):
         if postprocess is not None and not _agree(*_probe(last, postprocess, lambda point: point)):
@@ -40,6 +41,7 @@ def unconstrained_draws(mcmc: Any, space: Space | None) -> tuple[Any, np.ndarray
             "postprocess_fn replaced the draws of a Gibbs kernel, so their scores cannot be found. Run MCMC without "
             "it, and pass a g to from_numpyro."
         )
+    field = mcmc.sampler.sample_field
     free = {name: extra[f"{field}.{name}"] for name in last if f"{field}.{name}" in extra and not is_gibbs}
     stored = {name: samples[name] for name in last if isinstance(samples, dict) and name in samples}
     if missing := [name for name in last if name not in free | stored]:

@@ -17,9 +17,14 @@ Space = Callable[[Sites, Sites], tuple[Sites, Sites]]
 _RESOLUTION = 0.1  # in posterior sds: the step that a constrained value must still register
 
 
+def trace_sites(model: Callable[..., Any], value: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
+    """Runs the model with `value(site)` at each site."""
+    handlers = require("numpyro.handlers", "numpyro")
+    return handlers.trace(handlers.substitute(handlers.seed(model, 0), substitute_fn=value)).get_trace(*args, **kwargs)
+
+
 def model_space(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Space:
     """The model is run for each point, since a support may depend on other sites."""
-    handlers = require("numpyro.handlers", "numpyro")
     biject_to = require("numpyro.distributions", "numpyro").biject_to
 
     def space(free: Sites, bound: Sites) -> tuple[Sites, Sites]:
@@ -28,9 +33,7 @@ def model_space(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[s
                 return biject_to(site["fn"].support)(free[site["name"]])
             return bound.get(site["name"])
 
-        sites = handlers.trace(handlers.substitute(handlers.seed(model, 0), substitute_fn=value)).get_trace(
-            *args, **kwargs
-        )
+        sites = trace_sites(model, value, args, kwargs)
         recovered = {name: _invert(biject_to(sites[name]["fn"].support), bound[name]) for name in bound}
         return free | recovered, {name: sites[name]["value"] for name in free | bound}
 

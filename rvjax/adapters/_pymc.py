@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,17 +11,19 @@ from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core import labelled
 from rvjax._core.extras import require
-from rvjax._core.user_code import check_on_draws
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._angles import unwrap, with_jump_allowance
 from rvjax.adapters._edges import LogDensities, with_edge_check
-from rvjax.adapters._flags import finite_sites, with_run_flags
-from rvjax.adapters._gradients import at_each_draw
+from rvjax.adapters._flags import with_run_flags
+from rvjax.adapters._gradients import values_of
+
+if TYPE_CHECKING:
+    import pymc
 
 
 def from_pymc(
-    model: Any,
+    model: "pymc.Model",
     data: Any,
     g: Callable[[Any], Any] | None = None,
     *,
@@ -57,10 +59,8 @@ def from_pymc(
 
     if g is None:
         hidden = {value.name for value in model.value_vars} - {variable.name for variable in model.free_RVs}
-        values, notes = finite_sites(collections.OrderedDict(x for x in samples.items() if x[0] not in hidden))
-    else:
-        check_on_draws("g(variables)", g, samples, 2)
-        values, notes = at_each_draw(g, samples, next(iter(draws.values())).shape[:2]), ()
+        samples = collections.OrderedDict(x for x in samples.items() if x[0] not in hidden)
+    values, notes = values_of(g, "g(variables)", samples)
     result = reduce_variance(draws, scores, values, control=control, bounds=(low, high), has_chains=True)
     log_densities = _log_densities(model)
     result = with_edge_check(result, log_densities)
@@ -72,7 +72,7 @@ def from_pymc(
     return with_run_flags(result, ("pymc",), None if flags is None else np.sum(flags.to_numpy()))
 
 
-def _check_variables(model: Any, samples: dict[str, np.ndarray]) -> None:
+def _check_variables(model: "pymc.Model", samples: dict[str, np.ndarray]) -> None:
     for variable in model.free_RVs:
         if not variable.dtype.startswith("float"):
             raise ValueError(f"The variable {variable.name!r} is discrete, so it has no score. Marginalise it.")
@@ -91,7 +91,7 @@ def _at_each(inputs: list[Any], outputs: list[Any], arrays: list[np.ndarray]) ->
     return [np.reshape(column, (*leading, *np.shape(column[0]))) for column in zip(*rows, strict=True)]
 
 
-def _unconstrained(model: Any, samples: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _unconstrained(model: "pymc.Model", samples: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """By the names of the model's value variables. A bound may depend on other variables, so all are inputs."""
     variables = model.free_RVs
     transforms = [model.rvs_to_transforms[variable] for variable in variables]
@@ -108,13 +108,13 @@ def _unconstrained(model: Any, samples: dict[str, np.ndarray]) -> dict[str, np.n
     return draws
 
 
-def _angles(model: Any) -> list[str]:
+def _angles(model: "pymc.Model") -> list[str]:
     """The value variables whose transform only wraps them."""
     circular = type(require("pymc", "pymc").distributions.transforms.circular)
     return [model.rvs_to_values[x].name for x in model.free_RVs if isinstance(model.rvs_to_transforms[x], circular)]
 
 
-def _declared(model: Any, bounds: Any) -> dict[str, tuple[Any, Any]]:
+def _declared(model: "pymc.Model", bounds: Any) -> dict[str, tuple[Any, Any]]:
     bare = [variable.name for variable in model.free_RVs if model.rvs_to_transforms[variable] is None]
     if not isinstance(bounds, Mapping) or not all(
         name in bare and isinstance(pair, tuple | list) and len(pair) == 2 for name, pair in bounds.items()
@@ -123,7 +123,7 @@ def _declared(model: Any, bounds: Any) -> dict[str, tuple[Any, Any]]:
     return dict(bounds)
 
 
-def _log_densities(model: Any) -> LogDensities:
+def _log_densities(model: "pymc.Model") -> LogDensities:
     log_density = model.compile_logp(jacobian=True)
 
     def at(points: dict[str, np.ndarray], row: int) -> float:
@@ -135,7 +135,7 @@ def _log_densities(model: Any) -> LogDensities:
     return lambda points: [at(points, row) for row in range(len(next(iter(points.values()))))]
 
 
-def _scores(model: Any, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _scores(model: "pymc.Model", draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     by_name = {value.name: value for value in model.value_vars}
     values = [by_name[name] for name in draws]
     order = [model.values_to_rvs[value] for value in values]

@@ -12,11 +12,10 @@ import numpy as np
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.checks import as_count, as_real
-from rvjax._core.user_code import check_on_draws
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
-from rvjax.adapters._flags import finite_sites, with_run_flags
-from rvjax.adapters._gradients import at_each_draw
+from rvjax.adapters._flags import with_run_flags
+from rvjax.adapters._gradients import values_of
 from rvjax.adapters._stan_tables import model_columns, paired_chains
 
 # An entry of an array, as CmdStan writes it and as CmdStanPy and CmdStanR rename it.
@@ -55,11 +54,7 @@ def from_stan(
 
     variables = _group(model_columns(outputs[0]))
     samples = collections.OrderedDict((name, _as_array(outputs, entries)) for name, entries in variables.items())
-    if g is None:
-        values, notes = finite_sites(samples)
-    else:
-        check_on_draws("g(variables)", g, samples, 2)
-        values, notes = at_each_draw(g, samples, draws.shape[:2]), ()
+    values, notes = values_of(g, "g(variables)", samples)
     result = reduce_variance(draws, scores, values, control=control, has_chains=True)
 
     names = result.names
@@ -123,7 +118,6 @@ def _unconstrained_label(
 ) -> str:
     """Stan gives a parameter and its transform the same name, which would mislabel summaries of the transform."""
     name, index = _parse(column)
-    is_same = index in variables.get(name, ()) and np.allclose(
-        samples[name][..., *np.subtract(index, 1)], draws, 1e-5, 0
-    )
-    return _label(name if is_same else f"{name}_unconstrained", index)
+    if index in variables.get(name, ()) and np.allclose(samples[name][..., *np.subtract(index, 1)], draws, 1e-5, 0):
+        return _label(name, index)
+    return _label(f"{name}_unconstrained", index)

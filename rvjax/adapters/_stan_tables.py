@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from rvjax._core.checks import as_real
+from rvjax._core.pytree import Array
 
 _LOADING = 'Load each file with pandas.read_csv(path, comment="#").'
 _FINGERPRINT = ("lp__", "accept_stat__", "stepsize__", "n_leapfrog__", "energy__")
@@ -112,6 +113,6 @@ def _same_rows(chain: Any, number: int, outputs: list[Any]) -> Any:
     return matches[0]
 
 
-def _agree(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+def _agree(one: Array, other: Array) -> np.ndarray:
     """For each row, to the six digits that Stan writes unless told otherwise."""
-    return np.isclose(one, other, rtol=1e-5, atol=0, equal_nan=True).all(-1)
+    return np.all(np.isclose(one, other, rtol=1e-5, atol=0, equal_nan=True), axis=-1)

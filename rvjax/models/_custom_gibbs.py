@@ -44,11 +44,12 @@ class _OwnSimulator(GibbsModel):
         return [data, *starts]
 
     def _set_origins(self, states: list[Any], num_parameters: int) -> None:
-        data, key, theta = states[0], any_key(), any_theta(num_parameters)
+        data = states[0]
+        theta = any_theta(num_parameters)
         if self._simulate is not None:
-            drawn = check_function("simulate(key, theta)", self._simulate, key, theta)
+            drawn = check_function("simulate(key, theta)", self._simulate, any_key(), theta)
         else:
-            drawn = _check_on_states("sweep(key, y, theta)", self._move, data, theta, before=(key,))
+            drawn = _check_on_states("sweep(key, y, theta)", self._move, data, theta, before=(any_key(),))
         if _shapes(drawn) != _shapes(data):
             raise ValueError(f"A simulation must be shaped like the data, {_shapes(data)}, not {_shapes(drawn)}.")
         # Integer data may have real simulations: hold the states in a type that fits both.

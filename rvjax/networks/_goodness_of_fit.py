@@ -6,8 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from rvjax._core import random
-from rvjax._core.checks import as_count
 from rvjax._networks.terms import design
 from rvjax._networks.terms.statistics import Curved
 from rvjax.models._ergm.ergm import ERGM
@@ -59,16 +57,12 @@ def _distributions(adjacency: np.ndarray, directed: bool) -> dict[str, np.ndarra
 
     size, ties = len(adjacency), sparse.csr_array(adjacency.astype(np.int32))
     pairs = ~np.eye(size, dtype=bool) if directed else np.triu(np.ones((size, size), bool), 1)
-    values = (
-        {"in-degree": adjacency.sum(0), "out-degree": adjacency.sum(1)} if directed else {"degree": adjacency.sum(1)}
-    )
+    sent, received = adjacency.sum(1), adjacency.sum(0)
+    values = {"in-degree": received, "out-degree": sent} if directed else {"degree": sent}
     values["shared partners"] = (ties @ ties).toarray()[adjacency & pairs]
-    values["geodesic distance"] = np.minimum(
-        csgraph.shortest_path(ties, directed=directed, unweighted=True)[pairs], size
-    )
-    return {
-        name: np.bincount(x.astype(int), minlength=size + (name == "geodesic distance")) for name, x in values.items()
-    }
+    counts = {name: np.bincount(x, minlength=size) for name, x in values.items()}
+    distances = csgraph.shortest_path(ties, directed=directed, unweighted=True)[pairs]
+    return counts | {"geodesic distance": np.bincount(np.minimum(distances, size).astype(int), minlength=size + 1)}
 
 
 def goodness_of_fit(key: jax.Array, model: ERGM, draws: Any, *, num_networks: int = 200) -> GoodnessOfFit:
@@ -80,8 +74,7 @@ def goodness_of_fit(key: jax.Array, model: ERGM, draws: Any, *, num_networks: in
         draws: The result of `estimate` or `sample`, or an array with parameters on its last axis.
         num_networks: How many networks to simulate.
     """
-    choice_key, run_key = random.split(random.as_key(key), 2)
-    thetas, trouble = choose_thetas(choice_key, model, draws, as_count("num_networks", num_networks), "goodness_of_fit")
+    run_key, thetas, trouble = choose_thetas(key, model, draws, num_networks, "goodness_of_fit")
     network, curves = model.network(), model.curves()
     decays, seen = iter(thetas.mean(0)[curves.decays].tolist()), True if network.missing is None else ~network.missing
     statistics = tuple(x.at(next(decays)) if isinstance(x, Curved) else x for x in curves.statistics)

@@ -12,13 +12,14 @@ from rvjax._core.devices import map_on_cores
 from rvjax._core.extras import require
 from rvjax._core.messages import Findings, warn
 from rvjax._core.provenance import resample
-from rvjax._core.pytree import float_dtype, full_precision
+from rvjax._core.pytree import Array, float_dtype, full_precision
 from rvjax._core.reports import SamplerReport, as_details
 from rvjax._networks.terms import design
 from rvjax._networks.writing import write
 from rvjax._pilot.length import choose_length
 from rvjax._planning import sizes
 from rvjax.models._ergm.ergm import ERGM
+from rvjax.models._ergm.state import GraphSimulator
 from rvjax.models._picking import Trouble, pass_on, read_posterior
 from rvjax.priors import Flat
 
@@ -26,29 +27,31 @@ _DECADES = 3.0  # tenfold falls of the start's influence; a few hundred networks
 _BLOCK, _BLOCKS_AT_ONCE = 8, 8
 
 
-def choose_thetas(key: Any, model: ERGM, draws: Any, count: int, name: str) -> tuple[np.ndarray, Trouble]:
-    """`count` rows of the draws, at random by any weights, and their warnings. The prior need not allow them."""
+def choose_thetas(key: jax.Array, model: ERGM, draws: Any, count: int, name: str) -> tuple[Array, np.ndarray, Trouble]:
+    """A key to simulate with; `count` draws, at random by any weights; and their warnings. The prior is not asked."""
+    choice_key, run_key = random.split(random.as_key(key), 2)
+    count = as_count("num_networks", count)
     if not isinstance(model, ERGM):
         raise TypeError(f"{name} needs an ERGM, not a {type(model).__name__}.")
     rows, weights, trouble = read_posterior(model._replace(prior=Flat()), draws)
     if (rows[:, model.curves().decays] < 0).any():
         raise ValueError("A decay must not be negative.")
     pass_on(trouble)
-    generator = np.random.default_rng(key)
+    generator = np.random.default_rng(choice_key)
     if weights is not None:
         rows = resample(rows, weights, count, generator.random())
-    return rows[np.resize(generator.permutation(len(rows)), count)], trouble
+    return run_key, np.asarray(rows)[np.resize(generator.permutation(len(rows)), count)], trouble
 
 
 @jax.jit
 @full_precision
 def _simulate(key: jax.Array, model: ERGM, thetas: jax.Array, num_sweeps: jax.Array) -> jax.Array:
-    simulator: Any
     simulator, state = model.run(key, thetas, num_sweeps)
+    assert isinstance(simulator, GraphSimulator)
     return simulator.adjacency(state)
 
 
-def _count_sweeps(key: Any, model: ERGM, thetas: np.ndarray) -> int:
+def _count_sweeps(key: Array, model: ERGM, thetas: np.ndarray) -> int:
     pilot = sizes.pilot(model.describe()._replace(is_tractable=False), 1, _DECADES, max_bias=0)
     length = choose_length(key, model, thetas, None, pilot)
     warn(int(length.status), Findings(as_details(length.tuning(SamplerReport).report), ("simulate", "network")))
@@ -56,7 +59,7 @@ def _count_sweeps(key: Any, model: ERGM, thetas: np.ndarray) -> int:
     return max(int(length.sweeps), int(min(_DECADES * (length.memory or 0), pilot.max_sweeps)))
 
 
-def adjacencies(key: Any, model: ERGM, thetas: np.ndarray, num_sweeps: int | None = None) -> Iterator[np.ndarray]:
+def adjacencies(key: Array, model: ERGM, thetas: np.ndarray, num_sweeps: int | None = None) -> Iterator[np.ndarray]:
     """An independent network for each row of `thetas`."""
     sweeps = _count_sweeps(key, model, thetas) if num_sweeps is None else as_count("num_sweeps", num_sweeps)
     blocks = np.pad(thetas, ((0, -len(thetas) % _BLOCK), (0, 0)), "edge").reshape(-1, _BLOCK, thetas.shape[1])
@@ -80,8 +83,7 @@ def simulate(
         num_networks: How many to simulate, each at its own draw.
         num_sweeps: From the data to each network. By default a pilot run chooses it.
     """
-    choice_key, run_key = random.split(random.as_key(key), 2)
-    thetas, _ = choose_thetas(choice_key, model, draws, as_count("num_networks", num_networks), "simulate")
+    run_key, thetas, _ = choose_thetas(key, model, draws, num_networks, "simulate")
     check_memory("The networks", len(thetas) * model.network().adjacency.size // 4, "Ask for fewer at a time.")
     return [write(model.network(), ties) for ties in adjacencies(run_key, model, thetas, num_sweeps)]
 
@@ -100,8 +102,7 @@ def tie_probabilities(
         num_networks: How many draws, and simulated networks, to average over. The standard error of an entry is at
             most 0.5 over its square root, and usually far less.
     """
-    choice_key, run_key = random.split(random.as_key(key), 2)
-    thetas, _ = choose_thetas(choice_key, model, draws, as_count("num_networks", num_networks), "tie_probabilities")
+    run_key, thetas, _ = choose_thetas(key, model, draws, num_networks, "tie_probabilities")
     pandas, network, source = require("pandas", "pandas"), model.network(), model.given_data() if conditional else model
     if model.has_fixed_ties() and conditional:
         raise ValueError("With the number of edges fixed, the rest of a network settles a tie. Pass conditional=False.")
@@ -118,12 +119,11 @@ def _given_the_rest(model: ERGM, ties: np.ndarray, thetas: np.ndarray) -> np.nda
     """Each tie's probability given all other dyads, averaged over `thetas`."""
     from scipy.special import expit
 
-    (statistics, offsets), directed = model.terms(), model.network().directed
+    statistics, offsets = model.terms()
+    directed = model.network().directed
     natural = np.asarray(model.curves().natural(jax.numpy.asarray(thetas, float_dtype())))
-    coefficients, dyads = (
-        np.hstack([natural, np.tile(offsets, (len(thetas), 1))]),
-        design.list_dyads(model.free_dyads(), directed),
-    )
+    coefficients = np.hstack([natural, np.tile(offsets, (len(thetas), 1))])
+    dyads = design.list_dyads(model.free_dyads(), directed)
     chances = np.zeros(ties.shape)
     for part in np.array_split(dyads, 1 + dyads.shape[1] // (16 * design.CHUNK), axis=1):
         chances[tuple(part)] = expit(design.changes(statistics, ties, directed, part) @ coefficients.T).mean(1)

@@ -38,7 +38,8 @@ def make_panels(labels: Sequence[str], names: Sequence[str] | None, xlabel: str)
     chosen = choose(labels, names, _MAX_PANELS)
     is_compact = len(chosen) > _MAX_PANELS
     columns = _COMPACT_COLUMNS if is_compact else 2 if len(chosen) == 4 else min(len(chosen), 3)
-    rows, (width, height) = -(-len(chosen) // columns), (2.4, 1.7) if is_compact else (4.6, 3.2)
+    rows = -(-len(chosen) // columns)
+    width, height = (2.4, 1.7) if is_compact else (4.6, 3.2)
     figure, panels = new_figure(width * columns, height * rows), {}
     for place, index in enumerate(chosen):
         panels[index] = axes = figure.add_subplot(rows, columns, place + 1)

@@ -31,20 +31,16 @@ def goodness_of_fit(fit: GoodnessOfFit) -> Any:
         geodesic = name == "geodesic distance"
         last = int(np.flatnonzero((observed + high)[: -1 if geodesic else None] > 0).max(initial=1))
         values = np.arange(geodesic, last + 1)
-        ticks = values[:: -(-len(values) // 10)]
-        labels, places = list(map(str, ticks)), values
-        if geodesic:
-            apart = last + 1 + len(values) // 6
-            values, places, ticks, labels = (
-                np.append(values, -1),
-                np.append(values, apart),
-                np.append(ticks, apart),
-                [*labels, "none"],
-            )
+        places = values
+        ticks = {value: str(value) for value in values[:: -(-len(values) // 10)]}
+        if geodesic:  # the pairs with no path stand apart
+            places = np.append(values, last + 1 + len(values) // 6)
+            values = np.append(values, -1)
+            ticks[places[-1]] = "none"
         axes.vlines(places, low[values], high[values], color=PLAIN, label="simulated 95%")
         axes.bar(places, (upper - lower)[values], 0.6, lower[values], color=PLAIN, label="simulated 50%")
         axes.plot(places, observed[values], "o", color=CONTROLLED, markersize=4, label="observed", clip_on=False)
-        axes.set_xticks(ticks, labels)
+        axes.set_xticks(list(ticks), list(ticks.values()))
         axes.set_ylabel("pairs" if geodesic else "ties" if name == "shared partners" else "nodes")
     return finish(figure)
 
@@ -81,25 +77,30 @@ def couplings(result: Estimate | summaries.Couplings, *, min_probability: float 
     if not 0.5 <= min_probability <= 1:
         raise ValueError(f"min_probability must lie from 0.5 to 1, not {min_probability}.")
     found = result if isinstance(result, summaries.Couplings) else summaries.couplings(result)
-    items, means, positive = list(found.mean.index), found.mean.to_numpy(), found.probability_positive.to_numpy()
+    items = list(found.mean.index)
+    positive = found.probability_positive.to_numpy()
     pairs = np.argwhere(np.triu(np.maximum(positive, 1 - positive) >= min_probability, 1))
-    angles, strengths = np.pi / 2 - 2 * np.pi * np.arange(len(items)) / len(items), means[tuple(pairs.T)]
+    angles, strengths = (
+        np.pi / 2 - 2 * np.pi * np.arange(len(items)) / len(items),
+        found.mean.to_numpy()[tuple(pairs.T)],
+    )
     places, largest = np.stack([np.cos(angles), np.sin(angles)], 1), np.abs(strengths).max(initial=1e-9)
 
     figure = new_figure(7, 7.4)
-    axes, colours = figure.add_subplot(aspect="equal"), {1: "#2d5f9a", -1: CONTROLLED}
+    axes = figure.add_subplot(aspect="equal")
+    colours = {"positive": "#2d5f9a", "negative": CONTROLLED}
     lines = require("matplotlib.collections", "plot").LineCollection(
         places[pairs], linewidths=0.3 + 5 * np.abs(strengths) / largest, alpha=0.75
     )
-    lines.set_color([colours[1 if strength > 0 else -1] for strength in strengths])
+    lines.set_color([colours["positive" if strength > 0 else "negative"] for strength in strengths])
     axes.add_collection(lines)
     axes.scatter(*places.T, s=min(160, 3000 / len(items)), color="white", edgecolors="#333333", zorder=3)
     for item, angle, place in zip(items, np.degrees(angles), places, strict=True):
         is_left = place[0] < -1e-9
         style = {"ha": "right" if is_left else "left", "va": "center", "rotation_mode": "anchor", "fontsize": "small"}
         axes.text(*1.07 * place, item, rotation=angle + 180 * is_left, **AS_TEXT, **style)
-    for sign, label in ((1, "positive"), (-1, "negative")):
-        axes.plot([], [], color=colours[sign], linewidth=3, label=label)
+    for label, colour in colours.items():
+        axes.plot([], [], color=colour, linewidth=3, label=label)
     widest = f"; the widest is {largest:.2g}" * bool(len(pairs))
     axes.plot([], [], " ", label=f"sign at least {min_probability:.0%} sure{widest}")
     reach = 1.15 + 0.03 * min(max(map(len, items)), 30)

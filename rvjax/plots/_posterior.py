@@ -25,17 +25,14 @@ def density(result: Estimate, names: Sequence[str] | None = None) -> Any:
         names: The quantities to show. By default the first 12.
     """
     figure, panels = make_panels(result.parameter_names, names, "")
-    rows = views.per_draw(result, result.draws).reshape(-1, len(result.parameter_names))
+    rows = np.concatenate(views.per_draw(result, result.draws))
     weights = views.weights(result).ravel()
     low, high = np.quantile(resample(rows, result.weights), [0.005, 0.995], axis=0)
     points = np.linspace(low, high, 40)
     curves = summaries.density(result, points, names=[result.parameter_names[index] for index in panels])
     for place, (index, axes) in enumerate(panels.items()):
-        x, middle, band = (
-            points[:, index],
-            np.asarray(curves.mean)[:, place],
-            1.96 * np.asarray(curves.mcse)[:, place],
-        )
+        x = points[:, index]
+        middle, band = np.asarray(curves.mean)[:, place], 1.96 * np.asarray(curves.mcse)[:, place]
         axes.hist(rows[:, index], x, weights=weights, density=True, color=PLAIN, alpha=0.6, label="draws")
         axes.fill_between(x, middle - band, middle + band, color=CONTROLLED, alpha=0.3, linewidth=0)
         axes.plot(x, middle, color=CONTROLLED, label="reduced variance")
@@ -94,7 +91,7 @@ def pairs(result: Estimate, names: Sequence[str] | None = None, *, num_draws: in
     """
     rows = views.per_draw(result, result.values).reshape(-1, len(result.names))
     weights = views.weights(result).ravel()
-    points = resample(rows, weights, min(as_count("num_draws", num_draws), len(rows)))
+    points = np.asarray(resample(rows, weights, min(as_count("num_draws", num_draws), len(rows))))
     is_selected = names is None and len(result.names) > _USUAL_PAIRS
     chosen = _most_correlated(points, _USUAL_PAIRS) if is_selected else choose(result.names, names, None)
     if len(chosen) > _MAX_PAIRS:
@@ -103,7 +100,8 @@ def pairs(result: Estimate, names: Sequence[str] | None = None, *, num_draws: in
     figure = new_figure(*[max(5.5, 1.8 * size)] * 2)
     grid = figure.add_gridspec(size, size)
     for row, column in np.transpose(np.tril_indices(size)).tolist():
-        axes, across, up = figure.add_subplot(grid[row, column]), chosen[column], chosen[row]
+        axes = figure.add_subplot(grid[row, column])
+        across, up = chosen[column], chosen[row]
         ends = np.quantile(points[:, [across, up]], [0.001, 0.999], axis=0)
         ends += np.array([[-0.05], [0.05]]) * np.where(np.ptp(ends, axis=0) > 0, np.ptp(ends, axis=0), 1)
         if row == column:

@@ -20,10 +20,7 @@ def trace(result: Estimate, names: Sequence[str] | None = None, *, num_draws: in
         num_draws: How many to show.
     """
     figure, panels = make_panels(result.names, names, "draw")
-    for tree, colour, label in (
-        (result.values, PLAIN, "plain"),
-        (result.controlled, CONTROLLED, "controlled"),
-    ):
+    for tree, colour, label in ((result.values, PLAIN, "plain"), (result.controlled, CONTROLLED, "controlled")):
         rows = views.per_draw(result, tree).reshape(-1, len(result.names))[:num_draws]
         for index, axes in panels.items():
             axes.plot(rows[:, index], color=colour, linewidth=0.6, label=label)
@@ -38,9 +35,9 @@ def running_mean(result: Estimate, names: Sequence[str] | None = None) -> Any:
         names: The quantities to show. By default the first 12.
     """
     figure, panels = make_panels(result.names, names, "draws per chain")
-    table, grid = views.columns(result), views.per_draw(result, result.values)
+    table = views.columns(result)
     weights = views.weights(result)
-    counts = np.arange(1, grid.shape[1] + 1)
+    counts = np.arange(1, weights.shape[1] + 1)
     shown = slice(len(counts) // 20, None)
     for tree, mcse, colour, label in (
         (result.values, table["plain_mcse"], PLAIN, "plain"),
@@ -74,11 +71,7 @@ def variance_reduction(results: Recommendation | Mapping[int, Estimate], names: 
             axes.axvline(results.num_simulations, color="grey", linestyle=":", label="recommended")
         style = "o" if isinstance(results, Recommendation) else "o-"
         axes.loglog(
-            list(measured),
-            [row[index] for row in measured.values()],
-            style,
-            color=CONTROLLED,
-            label="measured",
+            list(measured), [row[index] for row in measured.values()], style, color=CONTROLLED, label="measured"
         )
         axes.set_xticks(list(measured), [str(count) for count in measured])
         axes.set_xticks([], minor=True)
