@@ -1,4 +1,4 @@
-"""A model family, a simulator, a sampler, a score method and a control from outside the package.
+"""A model family, a simulator, samplers, a score method and a control from outside the package.
 
 They use the abstract classes and the records that those name, and nothing else of rvjax.
 """
@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from truth import assert_agrees, key
+from interrupts import interrupt_in
+from scipy.special import digamma
+from truth import assert_agrees, assert_same, key
 
 import rvjax
 from rvjax._controls.base import Control, Fit
@@ -20,7 +22,8 @@ from rvjax.models._base import Description, Model
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._latent.base import LatentModel
 from rvjax.samplers._base import Sampler
-from rvjax.samplers._transition import Info
+from rvjax.samplers._transition import Info, Transition
+from rvjax.samplers._warm_up import Course, Host, WarmUp
 from rvjax.samplers._windows import Adaptive
 from rvjax.scores._base import Replicas, ScoreMethod
 
@@ -74,12 +77,49 @@ class Conjugate(Adaptive):
 
 
 @dataclasses.dataclass(frozen=True)
+class Walk(Sampler):
+    """A random walk whose proposal is one number, its scale."""
+
+    def check(self, model):
+        pass
+
+    def init(self, key, model, positions, tuning):
+        return Position(positions)
+
+    def step(self, key, model, state, proposal, tuning):
+        move_key, accept_key = jax.random.split(key)
+        moved = state.position + proposal * jax.random.normal(move_key, state.position.shape)
+        log_density = jax.vmap(lambda theta: model.log_likelihood(theta) + model.log_prior(theta))
+        rate = jnp.exp(jnp.minimum(log_density(moved) - log_density(state.position), 0))
+        accepted = jax.random.uniform(accept_key, rate.shape) < rate
+        return Position(jnp.where(accepted[:, None], moved, state.position)), Info(rate, accepted)
+
+    def warm_up(self, host):
+        return Quartering(host)
+
+
+class Quartering(WarmUp):
+    """Starts with a scale at which no move is accepted."""
+
+    def run(self):
+        start = Position(np.zeros((self.host.plan.num_chains, 1), np.float32))
+        course = Course(Walk(), self.host.plan.in_groups(start), np.float32(1e4))
+        while True:
+            course, records = self.host.window("quartering", course, 20)
+            if records["rate"].mean() > 0.3:
+                return course
+            course = course._replace(proposal=course.proposal / 4)
+
+
+@dataclasses.dataclass(frozen=True)
 class Noisy(ScoreMethod):
     def check(self, model):
         pass
 
     def replicas(self, key, model, thetas, count, tuning):
-        return Replicas((model.observed_statistics - thetas)[:, None] + jax.random.normal(key, (len(thetas), count, 1)))
+        return Replicas(
+            (model.observed_statistics[None] - thetas)[:, None] + jax.random.normal(key, (len(thetas), count, 1))
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +146,24 @@ def test_a_model_family_from_outside(options):
     assert ("Conjugate (given)" if options else "Exchange (chosen)") in result.explain()
 
 
-@pytest.mark.parametrize("role", [Model, GibbsModel, LatentModel, Simulator, Sampler, ScoreMethod, Control])
+def test_a_sampler_with_its_own_warm_up_gets_checkpoints_and_a_kernel(tmp_path, monkeypatch):
+    model = rvjax.models.Tractable(lambda theta: (3 * theta - jnp.exp(theta)).sum(), [0.0])  # the log of a gamma
+    whole = rvjax.estimate(key(0), model, sampler=Walk())
+    assert_agrees(whole, digamma(3))
+
+    interrupt_in("quartering", monkeypatch)
+    with pytest.raises(KeyboardInterrupt):
+        rvjax.estimate(key(0), model, sampler=Walk(), checkpoint=tmp_path / "run", chunk_size=8)
+    assert_same(rvjax.estimate(key(0), model, sampler=Walk(), checkpoint=tmp_path / "run"), whole)
+
+    kernel = Walk().kernel(key(1), model)
+    _, info = kernel.step(key(2), kernel.init(whole.draws[0]))
+    assert 0.25 < info.acceptance_rate.mean() < 0.9
+
+
+@pytest.mark.parametrize(
+    "role", [Model, GibbsModel, LatentModel, Simulator, Transition, Sampler, WarmUp, Host, ScoreMethod, Control]
+)
 def test_a_role_is_an_abstract_class_whose_members_are_documented(role):
     methods = {name: member for name, member in vars(role).items() if inspect.isfunction(member)}
     assert inspect.isabstract(role) and role.__doc__
