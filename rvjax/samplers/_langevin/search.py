@@ -5,18 +5,22 @@ All chains share one theta, which takes Newton steps within a trust region while
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.pytree import Array
+from rvjax._core.compilation import QuickJit
+from rvjax._core.pytree import Array, float_dtype
 from rvjax._core.status import MAX_COLLAPSED_SHARE
 from rvjax._pilot import fluctuations
-from rvjax._pilot.segments import BURN_IN, PARTS, whole_parts
+from rvjax._pilot.segments import BURN_IN, PARTS, Segment, whole_parts
+from rvjax._pilot.tuning import Tuning
 from rvjax.models._gibbs import GibbsModel
-from rvjax.samplers._langevin import ensemble, stepping
-from rvjax.samplers._langevin.dynamics import LangevinState
+from rvjax.samplers._langevin import stepping
+from rvjax.samplers._langevin.dynamics import Baoab, Dynamics, LangevinState
 from rvjax.samplers._start import covariance_root, expand, laplace
-from rvjax.samplers._warm_up import Host
+from rvjax.samplers._warm_up import Course, Host
 
 _MAX_ITERATIONS, _MAX_SETBACKS = 48, 8
 _MIN_SEGMENTS = 16  # behind each Newton step, and at least one for each parameter
@@ -54,13 +58,36 @@ class Search(NamedTuple):
     is_settled: Any = False
 
 
+@QuickJit
+def _restart(model: GibbsModel, positions: jax.Array, origins: jax.Array) -> LangevinState:
+    return Baoab().restart(jnp.zeros(2, jnp.uint32), model, positions, origins)
+
+
+def _start(host: Host[GibbsModel], theta: np.ndarray, origins: np.ndarray) -> LangevinState:
+    """A chain at `theta` for each of `origins`, in groups of the plan's size."""
+    group_size = host.plan.num_chains // host.plan.num_groups
+    positions = np.tile(theta, (group_size, 1)).astype(float_dtype())
+    groups = [_restart(host.model, positions, own) for own in origins.astype(np.int32).reshape(-1, group_size)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *groups)
+
+
+def _hold(
+    host: Host[GibbsModel], key: Array, state: LangevinState, theta: np.ndarray, num_sweeps: int, count: int
+) -> tuple[LangevinState, Segment]:
+    """`count` segments of every simulation at `theta`, with leading axes (steps, chains)."""
+    state = state._replace(position=np.broadcast_to(theta, state.position.shape).astype(float_dtype()))
+    course = Course(Baoab(), state, Dynamics.still(theta), Tuning(num_sweeps))
+    course, kept = host.advance(random.split(key, len(state.position)), course, count)
+    return course.state, Segment(*(kept[name] for name in Segment._fields))
+
+
 def find_mode(key: Array, host: Host[GibbsModel], num_chains: int, num_sweeps: int | None) -> Search:
     rough = laplace(host.model, host.plan.first_init())
     whitening, zeros = np.linalg.inv(rough.scale), np.zeros(len(rough.mean))
     length, precision = whole_parts(num_sweeps or PARTS), whitening.T @ whitening
     untimed = fluctuations.Timings(*[fluctuations.Timing(0.0, 0.0, 0.0)] * 2)
     guess = Reading(rough.mean, length, zeros, zeros, precision, 0 * precision, False, 0.0, untimed)
-    state = ensemble.start(host, rough.mean, np.zeros(num_chains))
+    state = _start(host, rough.mean, np.zeros(num_chains))
 
     def iterate(search: Search, number: int) -> Search:
         if search.is_settled or search.num_setbacks >= _MAX_SETBACKS:
@@ -74,7 +101,7 @@ def find_mode(key: Array, host: Host[GibbsModel], num_chains: int, num_sweeps: i
 def _read(key: Array, host: Host[GibbsModel], search: Search, segments_wanted: int) -> tuple[LangevinState, Reading]:
     size, length, chains = len(search.theta), int(search.num_sweeps), search.state.position[..., 0].size
     _, (_, prior_slope, prior_hessian) = expand(host.model, search.theta, with_likelihood=False)
-    state, segments = ensemble.hold(host, key, search.state, search.theta, length, -(-segments_wanted // chains))
+    state, segments = _hold(host, key, search.state, search.theta, length, -(-segments_wanted // chains))
     total = segments.collapsed.size
     information, noise = fluctuations.between_chains(segments)
     # The last estimate keeps a statistic that happened not to vary from having no curvature.
@@ -110,7 +137,7 @@ def _iterate(key: Array, host: Host[GibbsModel], search: Search, number: int, is
 
     if _is_setback(search.last, reading):
         # Such simulations do not come back, so they start again, for a shorter step from the last good theta.
-        state = ensemble.start(host, search.theta, np.zeros(chains))
+        state = _start(host, search.theta, np.zeros(chains))
         search = search._replace(state=state, num_setbacks=search.num_setbacks + 1)
         if search.last.gradient.any() and search.last.collapsed_share <= MAX_COLLAPSED_SHARE:
             radius = max(_length(search.last_step, search.last) / 3, 2 * _PINNED)
@@ -161,10 +188,10 @@ def share_stuck(key: Array, host: Host[GibbsModel], search: Search) -> float:
     if facts.num_origins == 1 or facts.is_exact or not search.is_settled:
         return 0.0
     origins = np.arange(search.state.position[..., 0].size) % facts.num_origins
-    state, root, gaps = ensemble.start(host, last.theta, origins), covariance_root(-last.precision), []
+    state, root, gaps = _start(host, last.theta, origins), covariance_root(-last.precision), []
     usual = 4 + 2 * (max(np.trace(root.T @ last.noise @ root), 0) * (PARTS - BURN_IN)) ** 0.5
     for number in range(_AUDIT_STEPS):
-        state, segments = ensemble.hold(host, random.fold_in(key, number), state, last.theta, int(search.num_sweeps), 1)
+        state, segments = _hold(host, random.fold_in(key, number), state, last.theta, int(search.num_sweeps), 1)
         distances = np.linalg.norm((segments.score(slice(-1, None))[0] - last.score) @ root, axis=1)
         gaps.append(np.array([np.median(distances[origins == origin]) for origin in np.unique(origins)]))
         if (gaps[-1] < usual).all():
