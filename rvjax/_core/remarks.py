@@ -6,12 +6,14 @@ travels as any array does, and is looked up again when it returns to the host.
 """
 
 import collections
+import dataclasses
+import functools
 import hashlib
 import pickle
 import uuid
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -80,30 +82,25 @@ def _look_up(tokens: Any) -> tuple[_Entry, ...] | None:
     return None if None in found else tuple(entry for entry in found if entry)
 
 
-class _Source(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Source:
     """The static part. `jit` may swap it for that of an earlier call, so `entries` are trusted only for shapes."""
 
-    entries: tuple[_Entry, ...]
-    pending: tuple[Callable[[Any], Any], ...] = ()  # to apply once the value is known
-    recipe: bytes = b""  # their digest
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Source) and other.recipe == self.recipe
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    def __hash__(self) -> int:
-        return hash(self.recipe)
+    entries: tuple[_Entry, ...] = dataclasses.field(compare=False)
+    # An earlier source, and a function to apply to its value once that is known.
+    pending: tuple["_Source", Callable[[Any], Any]] | None = dataclasses.field(default=None, compare=False)
+    recipe: bytes = b""  # a digest of all such functions
 
     def __repr__(self) -> str:
         return "labels"
 
     def finish(self, entry: _Entry) -> Any:
-        value = entry.value
-        for function in self.pending:
-            value = function(value)
-        return value
+        return entry.value if self.pending is None else self.pending[1](self.pending[0].finish(entry))
+
+    @functools.cached_property
+    def example(self) -> Any:
+        """The first entry, finished."""
+        return self.entries[0].value if self.pending is None else self.pending[1](self.pending[0].example)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -175,14 +172,15 @@ class Remark:
     @property
     def example(self) -> Any:
         """The value of some model whose arrays have the same shapes. Only what follows from shapes may be read."""
-        return self._source.finish(self._source.entries[0])
+        return self._source.example
 
     def map(self, function: Callable[[Any], Any]) -> "Remark":
         """A remark of `function(value)`. Under a trace it is worked out when the result reaches the host."""
         if not self._is_traced():
             return Remark(function(self.value))
-        pending = (*self._source.pending, function)
-        return Remark._of(self._leaf, _Source(self._source.entries, pending, _digest(pending)[0].tobytes()))
+        source = self._source
+        recipe = _digest((source.recipe, function))[0].tobytes()
+        return Remark._of(self._leaf, _Source(source.entries, (source, function), recipe))
 
     def compute(self, function: Callable[[Any], Any]) -> Any:
         """`function(value)`, for a computation to use. Under a trace, the program asks the host for it as it runs.

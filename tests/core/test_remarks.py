@@ -43,6 +43,19 @@ def test_a_value_is_refused_under_a_trace():
         jax.jit(lambda remark: remark.value)(Remark(1))
 
 
+def test_a_trace_applies_each_pending_function_once():
+    calls = []
+
+    def read_twice(remark):
+        remark = remark.map(lambda value: calls.append(value) or value + 1)
+        later = jax.tree.map(lambda leaf: leaf, remark.map(str))
+        assert [remark.example, later.example, later.example] == [2, "2", "2"] and calls == [1]
+        return later
+
+    program = jax.jit(read_twice)
+    assert [program(Remark(value)).value for value in (1, 5)] == ["2", "6"]
+
+
 def test_a_value_survives_arithmetic_on_the_leaves_and_need_not_pickle():
     remark = Remark(function := lambda: None)
     for change in (jnp.zeros_like, jnp.mean, lambda leaf: leaf.astype(jnp.bfloat16)):
