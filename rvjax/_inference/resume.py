@@ -37,10 +37,6 @@ def input_digests(model: Model) -> dict[str, str]:
     return {name: digest(value) for name, value in inputs.items() if jax.tree.leaves(value)}
 
 
-def _identify(model: Model, point: np.ndarray) -> Identity:
-    return Identity(model.parameter_names, input_digests(model), point, np.asarray(_probe(model, point)))
-
-
 class Recalled(NamedTuple):
     """What a checkpoint's run began with."""
 
@@ -60,15 +56,16 @@ def recall(path: FilePath | None, interval: float, model: Model, init: Any = Non
     start = None if init is None else as_init(model, init, len(np.atleast_2d(init)))
 
     def identify(known: Model) -> Identity:
-        return _identify(known, near_guess(known, start))
+        point = near_guess(known, start)
+        return Identity(known.parameter_names, input_digests(known), point, np.asarray(_probe(known, point)))
 
     if not Path(path).exists():
         return Recalled(model, Checkpoint(path, interval, identify(as_built(model))))
     checkpoint = Checkpoint.from_file(path, interval, *formats.read(path))
     model = formats.upgrade_checkpoint(checkpoint, as_built(model), identify)
-    # The stored point keeps the probe apart from the rule for first guesses.
-    point = np.resize(checkpoint.identity.point, len(model.parameter_names)).astype(float_dtype())
-    checkpoint.check_model(_identify(model, point))
+    checkpoint.check_inputs(model.parameter_names, input_digests(model))
+    # At the stored point, so that the rule for first guesses may change.
+    checkpoint.check_probe(np.asarray(_probe(model, checkpoint.identity.point)))
     return Recalled(model, checkpoint, _defaults(checkpoint.settings), checkpoint.choices if checkpoint.loops else None)
 
 

@@ -67,15 +67,17 @@ class Checkpoint:
         identity = Identity(tuple(header["parameter_names"]), header["inputs"], arrays["probe_point"], arrays["probe"])
         return cls(path, interval, identity, header["settings"], header["choices"], read_loops(header, arrays))
 
-    def check_model(self, ours: Identity) -> None:
-        saved = self.identity
-        changed = [name for name in saved.inputs | ours.inputs if saved.inputs.get(name) != ours.inputs.get(name)]
-        if changed:  # another precision changes every digest
+    def check_inputs(self, parameter_names: tuple[str, ...], inputs: dict[str, str]) -> None:
+        saved = self.identity.inputs
+        if changed := [name for name in saved | inputs if saved.get(name) != inputs.get(name)]:
+            # Another precision changes every digest.
             raise self.of_another_model(["precision"] if "precision" in changed else changed)
-        if saved.parameter_names != ours.parameter_names:
+        if self.identity.parameter_names != parameter_names:
             raise self.of_another_model(["parameter names"])
-        is_alike = saved.probe.shape == ours.probe.shape
-        if not is_alike or not np.allclose(saved.probe, ours.probe, _PROBE_ROUNDING, atol=1e-6, equal_nan=True):
+
+    def check_probe(self, probe: np.ndarray) -> None:
+        saved = self.identity.probe
+        if saved.shape != probe.shape or not np.allclose(saved, probe, _PROBE_ROUNDING, atol=1e-6, equal_nan=True):
             raise self.of_another_model(["functions or prior"])
 
     def of_another_model(self, changed: list[str]) -> ValueError:

@@ -126,8 +126,8 @@ def upgrade_checkpoint(checkpoint: Checkpoint, model: AnyTree, identify: Callabl
 
     ours = identify(known._replace(prior=_with_old_formulas(vars(known)["prior"])))
     # Format 1 probed every model, even one with no functions.
-    checkpoint.identity = ours._replace(parameter_names=old.parameter_names, probe=old.probe[-len(ours.probe) :])
-    checkpoint.check_model(ours)
+    checkpoint.identity = old._replace(probe=old.probe[-len(ours.probe) :])
+    checkpoint.check_probe(ours.probe)
     if checkpoint.settings.pop("model", _old_variant(known)) != _old_variant(known):
         raise checkpoint.of_another_model(["simulator or number of observations"])
     if "grid" in choices and "num_latent" in ours.inputs:
@@ -136,7 +136,7 @@ def upgrade_checkpoint(checkpoint: Checkpoint, model: AnyTree, identify: Callabl
         choices["steps_per_gap"] = _OLD_STEPS_PER_GAP
     if "keeps_scores" not in choices and _had_invalid_scores(known):
         _drop_scores(checkpoint)
-    checkpoint.identity = identify(known)
+    checkpoint.identity = identify(known)._replace(parameter_names=old.parameter_names)
     return known
 
 

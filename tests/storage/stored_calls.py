@@ -24,6 +24,7 @@ from jax.scipy.stats import norm
 import rvjax
 from rvjax import samplers
 
+SAMPLES = Path(__file__).parent.parent / "data/1fa00a9"
 SIZES = {"num_chains": 4, "num_draws": 16, "num_warmup": 20, "chunk_size": 2}
 
 
@@ -91,9 +92,9 @@ CALLS = {family.lower().replace(" ", "_"): Call(family) for family in RELEASED} 
 }
 
 
-def build(name):
+def build(name, **changes):
     call = CALLS[name]
-    return getattr(rvjax.models, call.family.split()[0])(**arguments(call.family) | call.changes)
+    return getattr(rvjax.models, call.family.split()[0])(**arguments(call.family) | call.changes | changes)
 
 
 def sample(name, path, model=None):

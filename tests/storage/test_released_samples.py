@@ -7,14 +7,13 @@ import shutil
 import jax
 import numpy as np
 import pytest
-from stored_calls import CALLS, SIZES, build, sample
-from truth import DATA, assert_same
+from stored_calls import CALLS, SAMPLES, SIZES, build, sample
+from truth import assert_same
 
 import rvjax
 from rvjax._core.status import Status
 from rvjax._inference.resume import input_digests, recall
 
-SAMPLES = DATA / "1fa00a9"
 FINISHED = [name for name, call in CALLS.items() if call.stage == "sampling"]
 
 
