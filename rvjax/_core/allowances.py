@@ -27,3 +27,6 @@ NEURAL_TAIL = 2
 # point, whose mixing time changes by half in one sd. Lag widens a posterior by more than it shifts it.
 LAG_OF_PARAMETERS = 1
 LAG_OF_FUNCTIONS = 3
+
+# The evidence adds this share of the gap between two quadrature rules. Most of that gap is the coarse one's error.
+QUADRATURE_GAP = 0.5

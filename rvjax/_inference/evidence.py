@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from rvjax._core import allowances, random
 from rvjax._core import devices as placement
-from rvjax._core import random
 from rvjax._core.batching import map_in_batches
 from rvjax._core.checks import as_count, as_finite
 from rvjax._core.messages import Findings, messages
@@ -231,8 +231,7 @@ def _by_integration(
     weights = np.exp(log_weights - peak)
     fine, coarse = known + climbs.mean(0) + peak + np.log(weights.mean(0))
     variance = climbs[:, 0].var(ddof=1) / len(climbs) + weights[:, 0].var(ddof=1) / weights[:, 0].mean() ** 2 / count
-    # The coarse rule's error far exceeds the fine one's; half their gap is a cautious allowance.
-    error = math.sqrt(variance + (fine - coarse) ** 2 / 4)
+    error = math.sqrt(variance + (allowances.QUADRATURE_GAP * (fine - coarse)) ** 2)
     status, report = _judge_weights(weights[:, 0])
     found = Findings(as_details(scores.report, report), ("evidence", *scoring_context(model, blocks)))
     return Evidence(float(fine), error, model.notes() + messages(status | int(scores.status), found))

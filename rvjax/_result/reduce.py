@@ -142,12 +142,8 @@ def _is_boxed(bounds: tuple[Array, ...] | None) -> bool:
     return bounds is not None and (is_traced(bounds) or bool(np.isfinite(bounds).all(0).any()))
 
 
-_assess = jax.jit(full_precision(functools.partial(assess, run=lambda function: function)), static_argnums=(2, 3))
-
-
-@functools.partial(QuickJit, static_argnums=(0, 1))
 @full_precision
-def _fit(
+def fit_control(
     control: Control,
     boxed: bool,
     draws: jax.Array,
@@ -180,3 +176,7 @@ def _fit(
     chex.assert_equal_shape([fit.controlled, fit.held_out, problem.values])
     white, _, whitening = free.whitened()
     return Fitted(fit, white, whitening, offset[0], peak[0])
+
+
+_fit = QuickJit(fit_control, static_argnums=(0, 1))
+_assess = jax.jit(full_precision(functools.partial(assess, run=lambda function: function)), static_argnums=(2, 3))
