@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rvjax._core.programs import inner_programs
+from rvjax._core.programs import inner_programs, operations
 
 _JAX, _OURS = (f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parent.parent))
 _READS = {"gather", "dynamic_slice"}
@@ -64,7 +64,7 @@ def known(array: Any, name: str = "") -> Value:
 
 def find_stray(program: Any, inputs: Sequence[Value]) -> Stray | None:
     """For a program from `jax.make_jaxpr`."""
-    if not _has_reads(program):
+    if not operations(program) & _READS:
         return None
     with jax.core.eval_context(), jax.debug_nans(False):
         return _first_stray(_walk(program, inputs))
@@ -73,12 +73,6 @@ def find_stray(program: Any, inputs: Sequence[Value]) -> Stray | None:
 def _first_stray(values: Sequence[Value]) -> Stray | None:
     strays = [value.stray for value in values if value.stray]
     return max(strays, key=lambda stray: stray.is_written_out, default=None)
-
-
-def _has_reads(program: Any) -> bool:
-    return any(
-        equation.primitive.name in _READS or any(map(_has_reads, inner_programs(equation))) for equation in program.eqns
-    )
 
 
 def _source(equation: Any) -> tuple[str, str]:
@@ -114,7 +108,7 @@ def _step(equation: Any, inputs: list[Value], may_mask: bool) -> list[Value]:
     if name not in ("scan", "while") and len(inner) == 1 and _is_call(equation, inner[0]):
         return _walk(inner[0], inputs, stray is not None and _source(equation)[0] == "where")
     outputs = _outputs(equation, inputs)
-    if name in _LOOPS_AND_BRANCHES and (stray or any(map(_has_reads, inner_programs(equation)))):
+    if name in _LOOPS_AND_BRANCHES and (stray or any(operations(x) & _READS for x in inner_programs(equation))):
         return _join(outputs, _LOOPS_AND_BRANCHES[name](equation, inputs))
     if stray:
         spread = _spread(equation, inputs, may_mask and not stray.is_written_out)

@@ -37,7 +37,7 @@ def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any
     """
     jitted = jax.jit(lambda *given: (function(*given), given))
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
-    if not is_available() or not operations(jitted, shared, one) <= set(_TRIED_OPERATIONS.split()):
+    if not is_available() or not operations(jax.make_jaxpr(jitted)(shared, one)) <= set(_TRIED_OPERATIONS.split()):
         return jax.vmap(function, (None, 0))(shared, rows)
     from jax.experimental.xla_metadata import set_xla_metadata
 

@@ -15,14 +15,10 @@ def inner_programs(equation: Any) -> Iterator[Any]:
                 yield getattr(part, "jaxpr", part)
 
 
-def _operations(program: Any) -> set[str]:
-    own = {equation.primitive.name for equation in program.eqns}
-    return own.union(*(_operations(inner) for equation in program.eqns for inner in inner_programs(equation)))
-
-
-def operations(function: Callable[..., Any], *arguments: Any) -> set[str]:
+def operations(program: Any) -> set[str]:
     """The names of all the JAX primitives that it uses."""
-    return _operations(jax.make_jaxpr(function)(*arguments).jaxpr)
+    own = {equation.primitive.name for equation in program.eqns}
+    return own.union(*(operations(inner) for equation in program.eqns for inner in inner_programs(equation)))
 
 
 def slices_of(program: Any, number: int) -> list[slice]:
