@@ -203,7 +203,7 @@ class Unnormalised(_OwnSimulator):
 
     @jax.jit
     def data_statistics(self, thetas: Array) -> jax.Array:
-        return jax.vmap(self._statistics_of, (None, 0))(self._data(), thetas)
+        return jax.vmap(self._statistics_of, (None, 0))(self._data(), jnp.asarray(thetas))
 
     def log_ratio(self, simulator: Simulator, state: Any, thetas: jax.Array, others: jax.Array) -> jax.Array:
         def gain(y: Any, theta: jax.Array, other: jax.Array) -> jax.Array:

@@ -20,15 +20,21 @@ from rvjax._networks.terms.formula import Formula
 from rvjax._networks.terms.specification import BARRIER, specify
 from rvjax._networks.terms.statistics import Reach, Statistic, with_first_decays
 from rvjax.models._base import Description, Family
-from rvjax.models._ergm import costs, pairs
+from rvjax.models._ergm import costs
 from rvjax.models._ergm.curves import Curves
 from rvjax.models._ergm.dense import DenseGraphs
+from rvjax.models._ergm.pairs import Pairs
 from rvjax.models._ergm.pseudo import pseudo_data
 from rvjax.models._ergm.sparse import SparseGraphs, runs_natively
 from rvjax.models._ergm.state import GraphSimulator, Space
-from rvjax.models._gibbs import GibbsModel
+from rvjax.models._gibbs import GibbsModel, Simulator
 
 _FIRST_DECAY_SD = 0.1  # the pseudo-likelihood is a poor guide to a decay, so the start keeps the formula's
+_Spaces = tuple[Space, Space | None]
+
+
+def _unseen(network: Network, free: np.ndarray) -> np.ndarray:
+    return free & (False if network.missing is None else network.missing)
 
 
 class ERGM(GibbsModel):
@@ -53,7 +59,6 @@ class ERGM(GibbsModel):
     """
 
     static = ("_is_sparse", "_chose_sparse", "_reach")
-    _space: Space
 
     def __init__(
         self,
@@ -89,48 +94,68 @@ class ERGM(GibbsModel):
             edge_value=edge_value,
             binarize=binarize,
         )
-        network, model = build_on(
-            network, matrices or {}, functools.partial(specify, formula, constraints, offset_coef)
-        )
-        input_remarks, self._network = remarks(network), Remark(network)
-        self._statistics, self._offsets = model.estimated + model.fixed, model.offsets
-        self._reach = max(
-            Reach.DEGREES if model.has_fixed_ties else Reach.NOTHING, *(x.reach for x in self._statistics)
-        )
+        build = functools.partial(specify, formula, constraints, offset_coef)
+        network, model = build_on(network, matrices or {}, build)
+        input_remarks = remarks(network)
+        self._network = Remark(network)
+        self._statistics = model.estimated + model.fixed
+        self._offsets = model.offsets
+        least_reach = Reach.DEGREES if model.has_fixed_ties else Reach.NOTHING
+        self._reach = max(least_reach, *(x.reach for x in self._statistics))
         super().__init__(model.parameter_names(), self.curves().prior(prior))
 
-        data, free = network.adjacency, model.free
-        unseen = free & (False if network.missing is None else network.missing)
+        free = model.free
+        unseen = _unseen(network, free)
         self._design, self._ties, self._gaps, typical, extremes = pseudo_data(model, network, free & ~unseen)
         self._remarks = Remark(extremes + input_remarks)
-        self._pairs = pairs.Pairs.of(self._statistics, data, free, unseen) if self._reach == Reach.REVERSE else None
+        is_by_pairs = self._reach == Reach.REVERSE
+        self._pairs = Pairs.of(self._statistics, network.adjacency, free, unseen) if is_by_pairs else None
 
         is_native = runs_natively(self._statistics)
         is_faster = costs.sparse_is_faster(network, self._reach, is_native)
         is_faster |= model.has_fixed_ties and is_native  # most pairs of dyads that a dense sweep tries cannot swap
         self._is_sparse = simulator == "sparse" or (simulator == "auto" and is_faster)
         self._chose_sparse = simulator == "auto" and is_faster
-        self._set_spaces(free, unseen, typical, model.has_fixed_ties)
-        if model.has_blocks:
-            self._space = self._space._replace(num_partners=free.sum(1) * 1.0)
-        self.observed_statistics = self._space.extremes[0, : self._count_columns()]
+        space, self._unseen = self._spaces(free, typical, self._is_sparse, model.has_fixed_ties)
+        self._space = space._replace(num_partners=free.sum(1) * 1.0) if model.has_blocks else space
+        self.observed_statistics = self._data_totals()[0]
         if (curves := self.curves()).decays.size:
             with design.precisely():
                 self.observed_statistics = np.asarray(self.data_statistics(curves.at(1)[None])[0])
 
-    def _set_spaces(self, free: np.ndarray, unseen: Any, typical: np.ndarray, has_fixed_ties: bool = False) -> None:
+    def _spaces(self, free: np.ndarray, typical: Array, is_sparse: bool, has_fixed_ties: bool) -> _Spaces:
+        """That of all free dyads, and that of any which are missing."""
+        network = self.network()
+        data, directed = network.adjacency, network.directed
+        frozen = with_first_decays(self._statistics)
+        is_barrier = np.append(np.zeros(len(frozen) - len(self._offsets), bool), self._offsets == BARRIER)
+
+        def space(free: np.ndarray, is_listed: bool) -> Space:
+            dyads = design.list_dyads(free, directed)
+            extremes = [design.totals(self._statistics, graph, directed) for graph in (data, data & ~free, data | free)]
+            when_full = typical if is_sparse else design.changes(frozen, data | free, directed, dyads).mean(0)
+            num_ties = np.float64(data[tuple(dyads)].sum())
+            return Space(
+                pack_both(data, directed),
+                pack_both(free, directed),
+                dyads if is_listed else None,
+                np.stack(extremes),
+                np.where(is_barrier, 0, [typical, when_full]),
+                num_ties,
+                np.float64(dyads.shape[1]),
+                fixed_ties=num_ties if has_fixed_ties else None,  # which rules out missing dyads
+            )
+
         reaches_far = self._reach == Reach.ANYTHING
-        self._space = self._as_space(typical, free, (reaches_far or has_fixed_ties) and not self._is_sparse)
-        if has_fixed_ties:
-            self._space = self._space._replace(fixed_ties=self._space.num_ties)
-        self._unseen = self._as_space(typical, unseen, reaches_far or self._is_sparse) if np.any(unseen) else None
+        whole = space(free, (reaches_far or has_fixed_ties) and not is_sparse)
+        unseen = _unseen(network, free)
+        return whole, space(unseen, reaches_far or is_sparse) if unseen.any() else None
 
     def as_dense(self) -> "ERGM":
         """With the dense simulator."""
-        model, free, missing = self._replace(_is_sparse=False), self.free_dyads(), self.network().missing
-        unseen = free & (False if missing is None else missing)
-        model._set_spaces(free, unseen, self._space.typical_changes[0], self.has_fixed_ties())
-        return model._replace(_space=model._space._replace(num_partners=self._space.num_partners))
+        space, unseen = self._spaces(self.free_dyads(), self._space.typical_changes[0], False, self.has_fixed_ties())
+        space = space._replace(num_partners=self._space.num_partners)
+        return self._replace(_is_sparse=False, _space=space, _unseen=unseen)
 
     def inputs(self) -> dict[str, Any]:
         """Terms are known by what they give: totals of three networks, and the change statistics of the data."""
@@ -146,22 +171,6 @@ class ERGM(GibbsModel):
             "offset_coef": self._offsets,
             "simulator": "sparse" if self._is_sparse else "dense",
         }
-
-    def _as_space(self, typical: np.ndarray, free: np.ndarray, listed: bool) -> Space:
-        data, directed, frozen = self.network().adjacency, self.network().directed, with_first_decays(self._statistics)
-        dyads = design.list_dyads(free, directed)
-        extremes = [design.totals(self._statistics, graph, directed) for graph in (data, data & ~free, data | free)]
-        when_full = typical if self._is_sparse else design.changes(frozen, data | free, directed, dyads).mean(0)
-        is_barrier = np.append(np.zeros(len(frozen) - len(self._offsets), bool), self._offsets == BARRIER)
-        return Space(
-            pack_both(data, directed),
-            pack_both(free, directed),
-            dyads if listed else None,
-            np.stack(extremes),
-            np.where(is_barrier, 0, [typical, when_full]),
-            np.float64(data[tuple(dyads)].sum()),
-            np.float64(dyads.shape[1]),
-        )
 
     def network(self) -> Network:
         """The data. It is not for use under `jit`."""
@@ -183,51 +192,43 @@ class ERGM(GibbsModel):
         """The layout of the parameters."""
         return Curves(self._statistics[: len(self._statistics) - len(self._offsets)])
 
-    def _count_columns(self) -> int:
-        return self._space.extremes.shape[1] - len(self._offsets)
+    def _data_totals(self) -> Array:
+        """Of the estimated statistics, in one row."""
+        return self._space.extremes[:1, : self._space.extremes.shape[1] - len(self._offsets)]
 
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         curves = self.curves()
         coefficients = jnp.concatenate([theta[curves.coefficients], self._offsets])
         if self._pairs is not None:
             return self._pairs.log_likelihood(coefficients)
-        logit, held = (
-            self._design @ coefficients,
-            (((theta[curves.decays] - curves.first_decays) / _FIRST_DECAY_SD) ** 2).sum(),
-        )
+        logit = self._design @ coefficients
+        held = (((theta[curves.decays] - curves.first_decays) / _FIRST_DECAY_SD) ** 2).sum()
         if self.has_fixed_ties():  # each tie chooses among all dyads
-            choices = jax.nn.logsumexp(
-                jnp.where(self._ties + self._gaps > 0, logit, -jnp.inf), b=self._ties + self._gaps
-            )
+            counts = self._ties + self._gaps
+            choices = jax.nn.logsumexp(jnp.where(counts > 0, logit, -jnp.inf), b=counts)
             return self._ties @ (logit - choices) - held / 2
         return self._ties @ jax.nn.log_sigmoid(logit) + self._gaps @ jax.nn.log_sigmoid(-logit) - held / 2
 
     def known_log_likelihood(self) -> tuple[np.ndarray, float] | None:
-        offsets, origin = self._statistics[len(self._statistics) - len(self._offsets) :], self.curves().at(0)
-        if self.has_fixed_ties():
-            return (
-                None
-                if offsets
-                else (origin, -math.log(math.comb(int(self._space.num_free), int(self._space.num_ties))))
-            )
-        if self._pairs is None and any(statistic.reach != Reach.NOTHING for statistic in offsets):
+        offsets = self._statistics[len(self._statistics) - len(self._offsets) :]
+        origin = self.curves().at(0)
+        if self.has_fixed_ties() and not offsets:
+            return origin, -math.log(math.comb(int(self._space.num_free), int(self._space.num_ties)))
+        if self.has_fixed_ties() or (self._pairs is None and any(x.reach != Reach.NOTHING for x in offsets)):
             return None
         return origin, float(jax.jit(ERGM.log_likelihood)(self, origin))
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> GraphSimulator:
-        return (SparseGraphs if self._is_sparse else DenseGraphs)(
-            key, self._space, self._statistics, thetas, self._offsets
-        )
+        kind = SparseGraphs if self._is_sparse else DenseGraphs
+        return kind(key, self._space, self._statistics, thetas, self._offsets)
 
     def data_statistics(self, thetas: Array) -> Array:
-        return self.curves().gradient(jnp.asarray(thetas, float), self._space.extremes[:1, : self._count_columns()])
+        return self.curves().gradient(jnp.asarray(thetas, float), self._data_totals())
 
-    def log_ratio(self, simulator: Any, state: Any, thetas: jax.Array, others: jax.Array) -> jax.Array:
-        natural, excess = (
-            self.curves().natural,
-            simulator.totals(state) - self._space.extremes[:1, : self._count_columns()],
-        )
-        return ((natural(thetas) - natural(others)) * excess).sum(1)
+    def log_ratio(self, simulator: Simulator, state: Any, thetas: jax.Array, others: jax.Array) -> jax.Array:
+        assert isinstance(simulator, GraphSimulator)
+        excess = simulator.totals(state) - self._data_totals()
+        return ((self.curves().natural(thetas) - self.curves().natural(others)) * excess).sum(1)
 
     def given_data(self) -> "ERGM | None":
         return None if self._unseen is None else self._replace(_space=self._unseen, _unseen=None)

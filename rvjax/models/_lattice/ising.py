@@ -54,15 +54,12 @@ class Ising(Autologistic):
         self._remarks = Remark(self.notes() + remarks)
         self._is_perfect, self._is_periodic = simulator == "perfect", boundary == "periodic"
         self._up, self._inside = (values > 0) & inside, None if inside.all() else inside
-        if self._is_perfect and not self._is_plain_rectangle():
+        if self._is_perfect and (self._is_periodic or not inside.all()):
             self._up = self._inside = None
         if self._is_perfect and len(self._geometry.cells) > 2 and self.box()[0][-1] < 0:
             raise ValueError(
                 "On a periodic lattice with an odd side, perfect sampling needs a prior on positive couplings only."
             )
-
-    def _is_plain_rectangle(self) -> bool:
-        return self._inside is None and not self._is_periodic
 
     def inputs(self) -> dict[str, Any]:
         return super().inputs() | {"simulator": "perfect" if self._is_perfect else "gibbs"}
