@@ -10,10 +10,16 @@ import jax
 import numpy as np
 
 from rvjax._core import doors
+from rvjax._filters.choice import read_choice, write_choice
 from rvjax._inference.kernel import make_kernel
+from rvjax._planning.filters import audit_guide, choose_filter, filter_in_words
+from rvjax._planning.routes import choose_route
 from rvjax._result.estimate import Estimate
 from rvjax._storage import formats
 from rvjax.models._base import Model, guess_inside
+from rvjax.models._discretisation import Discretisation
+from rvjax.models._filtered import FilteredModel, as_built, filter_choice, open_grid
+from rvjax.models._state_space.state_space import StateSpace
 from rvjax.samplers import Langevin
 from rvjax.samplers._base import Kernel, Sampler
 from rvjax.samplers._chains import Chains
@@ -43,6 +49,42 @@ class _Model:
     def guess_inside(self: Any) -> tuple[np.ndarray, np.ndarray]:
         """Its `init`, moved inside the bounds where it is not, and how far from there the prior allows."""
         return guess_inside(self)
+
+    def tuned(self: Any) -> Model:
+        """With the filter that a pilot run chooses, which a model passed to `jit` would otherwise go without."""
+        return self.tuned_by(choose_filter) if isinstance(self, FilteredModel) else self
+
+    def untuned(self: Any) -> Model:
+        """As it was built."""
+        return as_built(self)
+
+    def choices(self: Any) -> dict[str, Any] | None:
+        """Those of a tuned model, as JSON."""
+        return write_choice(filter_choice(self))
+
+    def with_choices(self: Any, choices: dict[str, Any] | None) -> Model:
+        """Tuned as another model's `choices` say."""
+        return self.with_choice(read_choice(choices)) if isinstance(self, FilteredModel) else self
+
+    def choices_in_words(self: Any) -> tuple[str, ...]:
+        """As `Estimate.explain` gives them."""
+        return filter_in_words(self)
+
+    def discretisation(self: Any) -> Discretisation | None:
+        """The grid of an SDE with bridges, if its user left it open."""
+        return open_grid(self)
+
+
+@attach_to(FilteredModel)
+class _FilteredModel:
+    def notes_on(self: Any, draws: np.ndarray) -> tuple[str, ...]:
+        """Warnings that follow from posterior draws, shaped (draws, parameters)."""
+        return audit_guide(self, draws)
+
+
+@attach_to(StateSpace)
+class _StateSpace:
+    _choose_route = staticmethod(choose_route)
 
 
 @attach_to(Sampler)

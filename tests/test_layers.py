@@ -7,13 +7,14 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parent.parent / "rvjax"
-MODELS = {"_core", "priors", "models"}
+MODELS = {"_core", "_filters", "priors", "models"}
 STRATEGIES = MODELS | {"_pilot", "samplers", "scores"}
 ALLOWED = {
     "_core": set(),
-    "_storage": {"_core"},
+    "_storage": {"_core", "_filters"},
     "priors": {"_core"},
     "_inputs": {"_core"},
+    "_filters": {"_core"},
     "_networks": {"_core", "_inputs"},
     "datasets": {"_networks"},
     "terms": {"_networks"},
@@ -109,5 +110,5 @@ def test_only_the_doors_ask_whether_values_are_traced():
         "latent/_drawing.py",
         "latent/_draws.py",
         "models/_base.py",
-        "models/_state_space/route_choice.py",
+        "models/_state_space/state_space.py",
     }

@@ -1,13 +1,136 @@
-"""Measures the Euler error of an SDE's posterior means, from draws on its present grid."""
+"""Measures the Euler error of an SDE's posterior means, from draws on its present grid.
 
+Halving every step adds D(theta) to the log-likelihood, which moves the mean of g by about Cov(g, D).
+Euler's error is first order, so by Richardson extrapolation the whole error is -2 Cov(g, D).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from rvjax._core import random
+from rvjax._core.pytree import Array, float_dtype, full_precision
+from rvjax._filters.bridges import over_gaps
+from rvjax._filters.interval import Interval, Observation
 from rvjax.models._base import Model
-from rvjax.models._discretisation import GridError
+from rvjax.models._discretisation import Grid
+from rvjax.models._filtered import FilteredModel
+
+TOLERANCE = 0.05  # on the error of a posterior mean, in posterior sds
+STALE = 1.0  # the error, in sds, beyond which a pilot's draws do not stand for a finer grid's
+_SIGMAS = 2  # standard errors of the measurement that count against it
+_BRIDGE_PAIRS = 8  # antithetic, in each gap: as many bridges as the sampler has by default
+_BATCH = 8  # draws that share their bridges' noise, which then cancels from the covariance
+_BATCHES, _MAX_ROUNDS = 32, 8  # batches in a round; all rounds together cost a fraction of a default run
+_PRECISION = 0.1  # the standard error to stop at, as a share of the tolerance or of a larger error
+_LEAST_USABLE = 0.5  # the share of draws at which some bridge must stay in the state space in every gap
+
+
+class GridError(NamedTuple):
+    """For each output, in posterior sds: its mean on this grid less that in continuous time. NaN if unmeasurable."""
+
+    value: np.ndarray
+    standard_error: np.ndarray
+
+    def is_too_large(self) -> bool:
+        return not (np.abs(self.value) + _SIGMAS * self.standard_error <= TOLERANCE).all()
+
+
+class BridgeErrors:
+    """Of the grids of a model with bridges. `sample` gives a short run's draws, as (draws, parameters)."""
+
+    def __init__(self, model: FilteredModel, coarsest: Grid, sample: Callable[[Model], np.ndarray]) -> None:
+        self._model = model
+        self._coarsest = coarsest
+        self._sample = sample
+        self._error = np.inf
+
+    def measure(self, factor: int) -> float:
+        """In posterior sds: a bound for every linear function of the parameters, since the grid must serve any g."""
+        trial = self._model.trial(grid=tuple(factor * count for count in self._coarsest))
+        if not self._error < STALE:
+            self._draws = self._sample(trial)
+        scaled = (self._draws - self._draws.mean(0)) / np.maximum(self._draws.std(0), np.finfo(float).tiny)
+        value, standard_error = measure_euler_error(trial, self._draws, np.linalg.svd(scaled, False)[0])
+        self._error = float(np.linalg.norm(value) + _SIGMAS * standard_error.max())
+        return self._error
 
 
 def measure_euler_error(model: Model, draws: np.ndarray, values: np.ndarray) -> GridError:
     """From posterior draws (draws, parameters) and the outputs at each (draws, outputs)."""
-    space = model.discretisation()
-    assert space is not None
-    return space.error(draws, values)
+    generator = np.random.default_rng(0)
+    thetas, outputs = map(_standardise, (draws, values))
+    rows = generator.integers(len(draws), size=(_MAX_ROUNDS, _BATCHES, _BATCH))
+    keys = generator.integers(2**32, size=(_MAX_ROUNDS, _BATCHES, 2), dtype=np.uint32)
+    covariance = thetas.T @ outputs / len(draws)
+    gains = []
+    for done in range(1, _MAX_ROUNDS + 1):
+        gains.append(np.asarray(_gains(model, keys[done - 1], draws[rows[done - 1]].astype(float_dtype())), float))
+        used = np.concatenate(rows[:done])
+        error = _extrapolate(np.concatenate(gains), thetas[used], outputs[used], covariance)
+        if not error.standard_error.max() > _PRECISION * max(TOLERANCE, np.abs(error.value).max()):
+            break
+    return error
+
+
+def _standardise(rows: np.ndarray) -> np.ndarray:
+    rows = np.asarray(rows, float)
+    sd = rows.std(0)
+    return (rows - rows.mean(0)) / np.where(sd > 0, sd, np.inf)
+
+
+def _extrapolate(gains: np.ndarray, thetas: np.ndarray, outputs: np.ndarray, covariance: np.ndarray) -> GridError:
+    """The first three start with (batches, draws). `covariance` is that of the last two over all draws."""
+    usable = np.isfinite(gains)[..., None]
+    if usable.mean() < _LEAST_USABLE:
+        return GridError(*np.full((2, outputs.shape[-1]), np.nan))
+    counts = np.maximum(usable.sum(1, keepdims=True), 1)
+    gains, thetas, outputs = (np.where(usable, part, 0) for part in (gains[..., None], thetas, outputs))
+    gains, thetas, outputs = (
+        usable * (part - part.sum(1, keepdims=True) / counts) for part in (gains, thetas, outputs)
+    )
+    # D is nearly linear, and the covariance of its linear part is known from all the draws.
+    slope = np.linalg.lstsq(np.concatenate(thetas), np.concatenate(gains))[0]
+    rest = (outputs * (gains - thetas @ slope)).sum(1) / (counts - 1).mean()
+    return GridError(-2 * (slope[:, 0] @ covariance + rest.mean(0)), 2 * rest.std(0, ddof=1) / len(rest) ** 0.5)
+
+
+@jax.jit
+@full_precision
+def _gains(model: FilteredModel, keys: jax.Array, thetas: jax.Array) -> jax.Array:
+    """Noisy values of D, for `thetas` shaped (batches, draws, parameters) and a key for each batch."""
+
+    def of_batch(batch: tuple[jax.Array, jax.Array]) -> jax.Array:
+        key, points = batch
+        path_keys = random.split(random.fold_in(key, 0), len(points))
+        return jax.vmap(_gain, (None, 0, 0, None))(model, points, path_keys, random.fold_in(key, 1))
+
+    return jax.lax.map(of_batch, (keys, thetas))
+
+
+def _gain(model: FilteredModel, theta: jax.Array, path_key: jax.Array, bridge_key: jax.Array) -> jax.Array:
+    """Given the states at the observation times, D is a sum over gaps, with far less noise than two filters have."""
+    gaps = model.gaps()
+
+    def of_gap(
+        count: int, step: Array, gap: Array, key: jax.Array, start: jax.Array, increment: jax.Array
+    ) -> jax.Array:
+        end = Observation(increment, jnp.ones(start.shape, bool), jnp.zeros_like(start))
+
+        def log_density(step: Array, noises: jax.Array) -> jax.Array:
+            interval = Interval(*gaps.fields(theta, gap), start, step)
+            weights = jax.vmap(lambda noise: interval.follow(key, noise, end, exact=True)[1])(noises)
+            return jax.nn.logsumexp(jnp.where(jnp.isfinite(weights), weights, -jnp.inf))
+
+        fine = random.normal(key, 0, (_BRIDGE_PAIRS, len(start), 2 * count - 1), theta.dtype)
+        fine = jnp.concatenate([fine, -fine])
+        coarse = (fine[..., :-1:2] + fine[..., 1::2]) * 0.5**0.5  # the same Brownian path
+        return log_density(step / 2, fine) - log_density(step, coarse)
+
+    # The states are the data, or else one lineage of the filter.
+    path = gaps.values if gaps.is_complete else model.latents(theta, path_key[None])
+    increments = gaps.increments if gaps.is_complete else jnp.diff(path, axis=0)
+    return over_gaps(gaps, of_gap, random.split(bridge_key, len(gaps.counts)), path[:-1], increments).sum()

@@ -6,6 +6,7 @@ given here as text, since that is how the files hold them.
 """
 
 import itertools
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -17,6 +18,10 @@ from rvjax._core.provenance import Approximation
 from rvjax._core.pytree import Pytree
 from rvjax._core.remarks import Memo, Remark
 from rvjax._core.status import Status
+from rvjax._filters import guided, routes
+from rvjax._filters.bootstrap import Bootstrap
+from rvjax._filters.bridges import Bridges
+from rvjax._filters.choice import read_choice
 from rvjax._storage import archive
 from rvjax._storage.checkpoint import Checkpoint, Identity
 from rvjax._storage.serial import digest
@@ -86,6 +91,7 @@ def upgrade_result(fields: dict[str, Any]) -> dict[str, Any]:
 def open_old_pickles(*results: type) -> None:
     """Has models, remarks and these classes of result upgrade what they are unpickled from."""
     vars(pytree)["Remark"] = Remark
+    sys.modules.update({"rvjax.models._series.guide": guided, "rvjax.models._state_space.routes": routes})
     restorers: dict[type, Callable[..., None]] = {Pytree: _restore_pytree, Remark: _restore_remark}
     for owner, restore in (restorers | dict.fromkeys(results, _restore_result)).items():
         setattr(owner, "__setstate__", restore)  # noqa: B010
@@ -94,8 +100,18 @@ def open_old_pickles(*results: type) -> None:
 def _restore_pytree(node: Pytree, state: dict[str, Any]) -> None:
     renamed = _renamed(node)
     vars(node).update({renamed.get(name, name): value for name, value in state.items()})
-    if "Series" in _classes(node) and isinstance(state.get("_pilots"), Remark):
-        vars(node)["_pilots"] = Memo()
+    if "Series" in _classes(node) and "_filter" not in state:
+        _give_filter(vars(node))
+
+
+def _give_filter(series: dict[str, Any]) -> None:
+    """Flags once said which filter a series had, and a pilot's choices were JSON."""
+    own = guided.Blind() if series.pop("_is_hidden", False) else Bridges() if "_drift" in series else Bootstrap()
+    series["_filter"] = guided.Guided(series.pop("_guide")) if "_guide" in series else own
+    series["_pilots"] = Memo()
+    if "_tuning" in series:
+        built, choices = series["_tuning"].value
+        series["_tuning"] = Remark((built, read_choice(choices)))
 
 
 def _restore_remark(remark: Remark, state: dict[str, Any]) -> None:

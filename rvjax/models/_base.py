@@ -3,7 +3,7 @@
 import abc
 import enum
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,6 @@ from rvjax._core.doors import closed_over
 from rvjax._core.pytree import Array, Pytree, float_dtype, is_traced, namespace
 from rvjax._core.remarks import Remark, data_leaves
 from rvjax._core.user_code import OutOfRange, check_function
-from rvjax.models._discretisation import Discretisation
 from rvjax.models._reach import Reach, measure_reach
 from rvjax.priors import as_prior
 
@@ -143,33 +142,9 @@ class Model(Pytree, abc.ABC):
         """Numbers that depend on all of the user's functions, by which a checkpoint tells this model from another."""
         return None
 
-    def tuned(self) -> Self:
-        """With the choices that a pilot run of its own makes, such as a filter's. The model must not be traced."""
-        return self
-
-    def choices(self) -> dict[str, Any] | None:
-        """Those of a tuned model, as JSON for a checkpoint."""
-        return None
-
-    def choices_in_words(self) -> tuple[str, ...]:
-        """For `Estimate.explain`."""
-        return ()
-
-    def with_choices(self, choices: dict[str, Any] | None) -> Self:
-        """Tuned as a checkpoint recorded. One that recorded nothing had no pilot."""
-        return self
-
-    def untuned(self) -> Self:
-        """As it was built, which is how a checkpoint knows it."""
-        return self
-
     def why_impossible(self, theta: np.ndarray) -> str:
         """Which part of the data has no density at theta, and what to do, if the model can tell."""
         return ""
-
-    def discretisation(self) -> Discretisation | None:
-        """For a model in continuous time whose grid the user left open."""
-        return None
 
     def notes(self) -> tuple[str, ...]:
         """Warnings that follow from the data alone."""

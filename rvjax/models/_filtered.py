@@ -1,14 +1,136 @@
-"""What the engine asks of any model about its filter and its grid."""
+"""The role of a model whose likelihood a filter estimates. The planner chooses the filter, its particles and grid."""
 
-from rvjax.models._base import Model
-from rvjax.models._discretisation import Discretisation
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rvjax._core.pytree import float_dtype
+from rvjax._core.remarks import Memo, Remark
+from rvjax._filters.base import Filter
+from rvjax._filters.choice import FilterChoice
+from rvjax._filters.guided import Guided
+from rvjax._filters.series import Filterable
+from rvjax.models._base import Description, Family, Model
+from rvjax.models._discretisation import Discretisation, Grid
+from rvjax.models._latent.base import LatentModel, Weights
+
+
+class Setting(NamedTuple):
+    """How a model is filtered."""
+
+    filter: Filter
+    num_particles: int
+    chooses_particles: bool  # whether its user left their number open
+    grid: Grid | None  # an SDE's, if its user left that open
+
+
+class FilteredModel(LatentModel, Filterable):
+    static: ClassVar[tuple[str, ...]] = ("_num_particles", "_chooses_particles", "_grid", "_has_score")
+    _filter: Filter
+    _num_particles: int
+    _chooses_particles: bool
+    _pilots: Memo
+    _grid: Grid | None = None
+    _has_score = True
+    _tuning = Remark(None)  # in a tuned model: the model as it was built, and the planner's choice
+
+    # What the planner asks.
+
+    def setting(self) -> Setting:
+        return Setting(self._filter, self._num_particles, self._chooses_particles, self._grid)
+
+    def can_guide(self) -> bool:
+        """Whether its user allows the guided filter, and its `steps` suit it."""
+        return False
+
+    def open_grid(self) -> Discretisation | None:
+        """That of a model with bridges, if its user left it open."""
+        return None
+
+    def trial(self, filter: Filter | None = None, num_particles: int | None = None, grid: Grid | None = None) -> Self:
+        """A copy with these in place of its own."""
+        changes = {"_filter": filter, "_num_particles": num_particles, "_grid": grid}
+        return self._replace(**{name: value for name, value in changes.items() if value is not None})
+
+    def tuned_by(self, choose: Callable[[Self], FilterChoice | None]) -> Self:
+        """It keeps the choice, so that `choose` runs once for a model. The model must not be traced."""
+        if self._tuning.value is not None or not self._takes_choice():
+            return self
+        # Copies with other leaves, or in another precision, share the store but not an entry.
+        fingerprint = self._fingerprint()
+        if fingerprint not in self._pilots.value:
+            if (choice := choose(self)) is None:
+                return self
+            self._pilots.value[fingerprint] = choice
+        return self._with(self._pilots.value[fingerprint], fingerprint)
+
+    def with_choice(self, choice: FilterChoice | None) -> Self:
+        """Tuned as a checkpoint recorded. One that recorded nothing had no pilot."""
+        return self._with(choice, self._fingerprint()) if self._takes_choice() else self
+
+    def tuning(self) -> tuple[Self, FilterChoice | None]:
+        """The model as it was built, and the choice that tuned it."""
+        return self._tuning.value or (self, None)
+
+    def _takes_choice(self) -> bool:
+        return True
+
+    def _fingerprint(self) -> tuple[np.dtype, int, int]:
+        structure: Any = jax.tree.structure(self)
+        leaves = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(self))
+        return float_dtype(), hash(leaves), hash(structure.node_data())
+
+    def _with(self, choice: FilterChoice | None, fingerprint: tuple) -> Self:
+        found = choice or FilterChoice()
+        return self.trial(found.filter, found.num_particles if self._chooses_particles else None, found.grid)._replace(
+            _tuning=Remark((self, choice), identity=(fingerprint, choice)),
+            _remarks=Remark((*self.notes(), *found.notes)),
+            _has_score=found.has_score,
+        )
+
+    # What samplers and scores ask. A whole run is one particle of one group.
+
+    def describe(self) -> Description:
+        facts = super().describe()._replace(has_score=self._has_score)
+        return facts._replace(family=Family.GUIDED_FILTER) if isinstance(self._filter, Guided) else facts
+
+    def num_groups(self) -> int:
+        return 1
+
+    def is_filter(self) -> bool:
+        return True
+
+    def needs_forward_mode(self) -> bool:
+        return self._filter.needs_forward_mode(self)
+
+    def weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
+        def of_run(key: jax.Array) -> Weights:
+            return Weights.of_run(self._filter.run(self, theta, key, self._num_particles).log_weights)
+
+        return jax.vmap(jax.vmap(of_run))(keys)
+
+    def log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
+        def of_run(key: jax.Array) -> jax.Array:
+            return self._filter.log_joint(self, theta, key, self._num_particles, pathwise)
+
+        return jax.vmap(jax.vmap(of_run))(keys) if self.describe().has_score else jnp.zeros(keys.shape[:2], theta.dtype)
+
+    def latents(self, theta: jax.Array, keys: jax.Array) -> Any:
+        run = self._filter.run(self, theta, keys[0], self._num_particles)
+        return self._filter.draw_states(self, theta, keys[0], run)
 
 
 def as_built(model: Model) -> Model:
-    """Without the planner's choices, which is how a checkpoint knows it."""
-    return model.untuned()
+    """Without the planner's choice, which is how a checkpoint knows it."""
+    return model.tuning()[0] if isinstance(model, FilteredModel) else model
+
+
+def filter_choice(model: Model) -> FilterChoice | None:
+    return model.tuning()[1] if isinstance(model, FilteredModel) else None
 
 
 def open_grid(model: Model) -> Discretisation | None:
-    """That of a model with bridges, if the user left it open."""
-    return model.discretisation()
+    return model.open_grid() if isinstance(model, FilteredModel) else None

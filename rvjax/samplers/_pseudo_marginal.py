@@ -10,11 +10,13 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import check_optional_count
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import Array
 from rvjax._core.reports import SamplerReport
 from rvjax._core.status import Status
+from rvjax._filters.choice import FilterChoice
 from rvjax._pilot.tuning import Pilot, Tuning
 from rvjax.models._base import Model
+from rvjax.models._filtered import filter_choice
 from rvjax.models._latent.base import MAX_EXIT_SHARE, LatentModel, Weights, check_pathwise
 from rvjax.samplers._proposal import Proposal, propose
 from rvjax.samplers._start import Gaussian
@@ -61,10 +63,10 @@ class PseudoMarginal(Adaptive[LatentModel]):
         check_pathwise(model, self.pathwise)
 
     def start(self, key: Array, model: LatentModel, init: Array | None) -> Gaussian:
-        found = (model.choices() or {}).get("start")
+        found = (filter_choice(model) or FilterChoice()).start
         if found is None or init is not None:
             return super().start(key, model, init)
-        return Gaussian(np.array(found[0], float_dtype()), np.array(found[1]))
+        return Gaussian(*found)
 
     def tune(self, key: Array, model: LatentModel, likely: Array, pilot: Pilot) -> tuple[Adaptive[LatentModel], Tuning]:
         correlated = not model.is_filter() if self.correlated is None else self.correlated
@@ -84,7 +86,8 @@ class PseudoMarginal(Adaptive[LatentModel]):
         variance = np.median((shares.var(-1) / np.maximum(shares.mean(-1), 1e-30) ** 2).sum(1))
         tolerance = 8 if correlated else 1
         if self.num_particles is None:
-            most = 2 if "num_particles" in (model.choices() or {}) else 4  # the model's pilot may have doubled twice
+            # The filter's own pilot may already have doubled its particles twice.
+            most = 2 if (filter_choice(model) or FilterChoice()).num_particles else 4
             count *= 2 ** int(np.clip(np.ceil(np.log2(max(variance / tolerance / count, 1))), 0, most))
         if self.pathwise is None and exits.mean((0, 2)).max() > MAX_EXIT_SHARE:
             pathwise = False

@@ -47,8 +47,9 @@ def spins(*shape, colours=2):
 
 def guided(model):
     """With a guide, which a pilot would take long to choose."""
-    path = jax.eval_shape(lambda: model._try(jnp.array(model._init), WORDS)[1])
-    return model.with_choices({"guide": [*(np.ones(part.shape) for part in path), 3], "num_particles": 8})
+    steps = model.steps(jnp.array(model._init))
+    path = np.ones((len(jax.tree.leaves(steps.steps)[0]), steps.size))
+    return model.with_choices({"guide": [path, path, 3], "num_particles": 8})
 
 
 FRIENDS = nx.gnm_random_graph(40, 70, seed=0)

@@ -27,7 +27,7 @@ import rvjax
 from benchmarks import latent_examples, series
 from benchmarks import series_answers as answers
 from rvjax import latent, models, priors
-from rvjax.models._latent import small_matrices as small
+from rvjax._core import small_matrices as small
 from rvjax.models._series.timeline import read_times
 
 slow = pytest.mark.slow

@@ -12,8 +12,8 @@ from truth import SIGMAS, assert_agrees, gradient, key
 import rvjax
 from rvjax import models
 from rvjax._core.status import Status
+from rvjax._pilot import euler_error
 from rvjax.models._discretisation import Origin
-from rvjax.models._sde import euler_error
 from rvjax.models._sde.grid import bounded_grid
 
 slow = pytest.mark.slow
@@ -58,7 +58,7 @@ def test_paths_keep_five_points_whatever_the_grid():
 def test_the_measured_error_is_the_kalman_filters(noise):
     coarse = ou_posterior(EVEN, noise, num_latent=5)
     (mean, sd), draws = moments(*coarse), exact_draws(*coarse)
-    error = euler_error.measure(ou(EVEN, noise), draws, draws)
+    error = euler_error.measure_euler_error(ou(EVEN, noise), draws, draws)
     actual = (mean - moments(*ou_posterior(EVEN, noise))[0]) / sd
     # Extrapolation leaves a second-order term: rate x step, about a twentieth, of the error. The sds are as uncertain.
     assert (np.abs(error.value - actual) <= SIGMAS * error.standard_error + 0.1 * np.abs(actual).max()).all()
@@ -111,7 +111,7 @@ def test_the_stages_share_one_grid_in_any_order():
 
 @slow
 def test_a_grid_that_stays_too_coarse_warns_in_every_stage(monkeypatch):
-    monkeypatch.setattr("rvjax._planning.growth._MAX_FACTOR", 1)
+    monkeypatch.setattr("rvjax._planning.grids._MAX_FACTOR", 1)
     model = ou(EVEN)
     chains = rvjax.sample(key(0), model, num_draws=100)
     assert model.discretisation().origin == Origin.CAPPED_PILOT and chains.status == Status.DISCRETISATION
@@ -123,7 +123,7 @@ def test_a_grid_that_stays_too_coarse_warns_in_every_stage(monkeypatch):
 
 @slow
 def test_an_explicit_count_is_neither_refined_nor_judged(monkeypatch):
-    monkeypatch.delattr(euler_error, "measure")
+    monkeypatch.delattr(euler_error, "_gains")
     result = rvjax.estimate(key(0), ou(EVEN, num_latent=5), num_draws=100)
     assert result.warnings == () and "euler_error" not in result.details
     assert_agrees(result, moments(*ou_posterior(EVEN, num_latent=5))[0], 1e-5 / SIGMAS)

@@ -33,6 +33,13 @@ class Weights(NamedTuple):
         dead = ~jnp.isfinite(log)
         return cls(jnp.where(dead, -jnp.inf, log), dead.astype(log.dtype), jnp.zeros(log.shape, bool))
 
+    @classmethod
+    def of_run(cls, log_weights: jax.Array) -> "Weights":
+        """A filter's run as one particle, from its log weights (times, particles)."""
+        total = (jax.nn.logsumexp(log_weights, axis=1) - float(np.log(log_weights.shape[1]))).sum()
+        exits = jnp.isinf(log_weights).mean(1, dtype=total.dtype).max()
+        return cls(total, exits, (jax.nn.softmax(log_weights).max(1) > 0.9).any())
+
     def is_collapsed(self) -> jax.Array:
         """Whether one particle holds nearly all the weight somewhere."""
         alone = (jax.nn.softmax(self.log).max(-1) > 0.9) & (self.log.shape[-1] >= 8)

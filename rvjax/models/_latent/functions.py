@@ -48,6 +48,10 @@ class UserFunction:
     place: int  # of theta
     usage: str = dataclasses.field(default="A model's function()", repr=False)
 
+    @property
+    def name(self) -> str:
+        return self.usage.partition("(")[0]
+
     @functools.cached_property
     def _checked(self) -> set[str]:
         """The shapes of the arguments that it has passed its check with."""

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
+from rvjax._core import small_matrices as small
 from rvjax._core.checks import as_tree
-from rvjax.models._latent import small_matrices as small
 
 MAX_LATENTS = 64  # each adds some 3% to the variance of the weights
 LOGISTIC_SCALE = 0.6  # of the noise, in sds. Its tails are heavier than a log-concave posterior's mostly are

@@ -1,20 +1,23 @@
 """An SDE as a sequence of steps that noise drives: for simulation, and for the guided filter."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
+from rvjax._core import small_matrices as small
 from rvjax._core.pytree import Array, take
+from rvjax._core.remarks import Remark
+from rvjax._filters.bridges import Bridges
+from rvjax._filters.guided import MAX_GUIDED_SIZE
+from rvjax._filters.interval import Field, Observation
+from rvjax._filters.series import Steps
 from rvjax.models._discretisation import Grid
-from rvjax.models._latent import small_matrices as small
-from rvjax.models._sde.bridge import Field, Observation
 from rvjax.models._sde.inputs import as_coefficients
-from rvjax.models._series.guide import Guide, Path, Steps
-from rvjax.models._series.series import MAX_GUIDED_SIZE, Series
+from rvjax.models._series.series import Series
 from rvjax.models._series.timeline import Timeline
 
 _ATTEMPTS = 100  # at a simulated step that stays in the state space
@@ -27,14 +30,22 @@ class Step(NamedTuple):
     is_last: Array
 
 
+@jax.custom_jvp
+def _with_derivative(value: jax.Array, again: jax.Array) -> jax.Array:
+    """`value`, with the derivative of an equal array. Where none is wanted, the compiler drops the work on that one."""
+    return value
+
+
+_with_derivative.defjvp(lambda primals, tangents: (_with_derivative(*primals), tangents[1]))
+
+
 class Diffusion(Series):
-    """`_is_hidden` says that it has no bridges, because its observations are not normal or its noise is singular."""
+    """Without a `_grid`, every gap has `_num_latent` points."""
 
     static: ClassVar[tuple[str, ...]] = ("_drift", "_diffusion", "_noise_function", "_mean_function", "_num_latent")
-    static += ("_grid", "_is_hidden", "_counters", "_size")
-    _grid: Grid | None = None  # where None, every gap has `_num_latent` points
+    static += ("_counters", "_size")
     _counters: tuple[int, ...] = ()  # coordinates that start from zero in each gap
-    _is_hidden = False
+    _times: Array
     _drift: Callable[..., Array]
     _diffusion: Callable[..., Array]
     _noise_function: Any
@@ -42,8 +53,8 @@ class Diffusion(Series):
     _num_latent: int
     _size: int
     _steps: Array  # the length of a step in each gap, at `_num_latent` points
-    _mean: Array
-    _root: Array
+    _mean: Array | None
+    _root: Array | None
     # For normal errors:
     _values: Array
     _seen: Array
@@ -54,6 +65,10 @@ class Diffusion(Series):
         if self._observations is None:
             inputs |= {"observations": np.where(self._seen, self._values, np.nan), "noise": self._noise}
         return inputs | {"initial_mean": self._mean, "initial_covariance": self._root}
+
+    def _has_bridges(self) -> bool:
+        """Not if its observations are not normal, or its noise is singular."""
+        return isinstance(self._filter, Bridges)
 
     def _gap_counts(self) -> np.ndarray:
         """The steps in each gap."""
@@ -93,11 +108,11 @@ class Diffusion(Series):
         return jnp.reshape(mean, noise.shape) + (0 if self._root is None else self._root @ noise)
 
     def _advance(self, theta: jax.Array, x: jax.Array, noise: jax.Array, step: Step) -> jax.Array:
-        """An Euler step, or on a hidden model's own grid a midpoint step, whose drift is of second order."""
+        """An Euler step, or on an open grid with no bridges a midpoint step, whose drift is of second order."""
         (drift, diffusion), length = self._fields(theta, step.gap), step.length
         if self._counters:
             x = jnp.where((step.number == 0) & np.isin(np.arange(self._size), self._counters), 0, x)
-        is_midpoint = self._is_hidden and self._grid is not None
+        is_midpoint = not self._has_bridges() and self._grid is not None
         elapsed = step.number.astype(x.dtype) * length
         middle, elapsed = (x + drift(x, elapsed) * length / 2, elapsed + length / 2) if is_midpoint else (x, elapsed)
         root = small.semidefinite_root(small.lift(diffusion(middle, elapsed)))
@@ -106,18 +121,15 @@ class Diffusion(Series):
 
     def _log_seen(self, row: Array, state: Any, theta: jax.Array) -> jax.Array:
         if self._observations is not None:
-            return super()._log_seen(row, state, theta)
+            return self._observations.log_seen(row, state, theta, self._inputs(row))
         total = self._observation(theta, take(self._values, row), take(self._seen, row)).log_noise(state)
         # With no initial mean, the first row has already placed the state.
         return jnp.where(row == 0, 0, total) if self._mean is None and self._mean_function is None else total
 
-    def _is_stepped(self) -> bool:
-        return self._is_hidden
+    def can_guide(self) -> bool:
+        return not self._has_bridges() and self._may_guide and self._size <= MAX_GUIDED_SIZE
 
-    def _can_guide(self) -> bool:
-        return self._is_hidden and self._may_guide and self._size <= MAX_GUIDED_SIZE
-
-    def _steps_at(self, theta: jax.Array) -> Steps:
+    def steps(self, theta: jax.Array) -> Steps:
         """The first draws the first state, and is in gap -1."""
 
         def move(before: jax.Array, noise: jax.Array, step: Step) -> jax.Array:
@@ -131,32 +143,13 @@ class Diffusion(Series):
             lambda before, noise, step: jax.scipy.stats.norm.logpdf(noise).sum(),
             lambda state, step: jnp.where(step.is_last, self._log_seen(step.gap + 1, state, theta), 0),
             jax.tree.map(lambda head, rest: jnp.append(head, rest), start, schedule),
+            np.append(0, self._gap_counts().cumsum()),
+            lambda vector: vector,
         )
 
-    def _at_rows(self, states: jax.Array) -> jax.Array:
-        return states[np.append(0, self._gap_counts().cumsum())]
-
-    def _own_grid(self) -> list[int] | None:
-        return list(self._grid) if self._is_hidden and self._grid is not None else None
-
-    def _on_grid(self, grid: list[int] | None) -> Self:
-        return self if grid is None else self._replace(_grid=tuple(grid))
-
-    def _finer(self) -> Self | None:
-        if (grid := self._own_grid()) is None:
-            return None
-        model = self._on_grid([2 * count for count in grid])
-        if self._guide is not None:
-            states, inputs = (np.repeat(part, 2, axis=0)[1:] for part in self._guide.path)
-            states[1::2], inputs[1:] = (states[:-1:2] + states[2::2]) / 2, inputs[1:] / 2**0.5
-            model._guide = Guide(Path(states, inputs), self._guide.num_passes)
-        return model
-
-    def extended(self, ahead: Any, covariates: Any) -> Self:
-        model = super().extended(ahead, covariates)
-        gaps, grid = model._timeline.compute(self._later_gaps)
-        model._steps = jnp.concatenate([self._steps, gaps / (self._num_latent + 1)])
-        return model if grid is None else model._replace(_grid=grid)
+    def _later_steps(self, timeline: Remark) -> dict[str, Any]:
+        gaps, grid = timeline.compute(self._later_gaps)
+        return {"_steps": jnp.concatenate([self._steps, gaps / (self._num_latent + 1)]), "_grid": grid}
 
     def _later_gaps(self, timeline: Timeline) -> tuple[np.ndarray, Grid | None]:
         """The gaps beyond its own, and a grid for all of them in which no step is longer than its longest."""
@@ -168,7 +161,7 @@ class Diffusion(Series):
         return later, (*self._grid, *np.maximum(needed, counts.min()).astype(int).tolist())
 
     def _simulate(
-        self, key: jax.Array, theta: jax.Array, first_gap: int, start: Array, restarts: Array = None
+        self, key: jax.Array, theta: jax.Array, first_gap: int, start: Array, restarts: Array | None = None
     ) -> jax.Array:
         """The state at the end of each gap from `first_gap`. With `restarts`, each gap starts from its row of them."""
 
@@ -191,7 +184,7 @@ class Diffusion(Series):
             count, new = jax.lax.while_loop(is_outside, attempt, (jnp.uint32(0), held_x * jnp.nan))
             # Reverse mode cannot pass through the loop, so the attempt that it kept is made again outside it.
             again = self._advance(theta, x, random.normal(key, count - 1, x.shape, x.dtype), step)
-            return (jnp.where(jnp.isnan(new), new, again),) * 2
+            return (_with_derivative(new, jnp.where(jnp.isnan(new), new, again)),) * 2
 
         schedule = self._schedule(first_gap)
         states = jax.lax.scan(
@@ -204,9 +197,6 @@ class Diffusion(Series):
             return self._simulate(key, theta, first - 1, before)
         start = self._first_state(theta, random.normal(key, 0, (self._size,), theta.dtype))
         return jnp.concatenate([start[None], self._simulate(key, theta, 0, start)])
-
-    def can_emit(self) -> bool:
-        return self._observations is None or super().can_emit()
 
     def emit(self, key: jax.Array, theta: jax.Array, first: int, states: Any) -> jax.Array:
         if self._observations is not None:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
+from rvjax._core import small_matrices as small
 from rvjax._core.checks import as_count, as_finite
 from rvjax._core.pytree import Array, float_dtype
-from rvjax.models._latent import small_matrices as small
 from rvjax.models._latent.functions import adapt
 from rvjax.models._sde import inputs as sde_inputs
 from rvjax.models._series.timeline import INPUTS, check_use, read_covariates, read_series

@@ -10,16 +10,18 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_count, as_finite, check_memory, is_covariance
 from rvjax._core.pytree import Array, float_dtype
+from rvjax._filters.base import Filter
+from rvjax._filters.bridges import Bridges
+from rvjax._filters.guided import Blind
+from rvjax._filters.interval import Interval
 from rvjax._inputs.series import join_series
 from rvjax.models._base import Description
 from rvjax.models._discretisation import Origin
 from rvjax.models._latent.functions import adapt, read_parameters
 from rvjax.models._sde import inputs as sde_inputs
-from rvjax.models._sde.bridge import Interval
 from rvjax.models._sde.bridged import Bridged
 from rvjax.models._sde.grid import NUMBERS_PER_POINT, USUAL_LATENT, bounded_grid
 from rvjax.models._sde.paths import simulate_path
-from rvjax.models._series.index_check import check_indices
 from rvjax.models._series.observations import Observations
 from rvjax.models._series.timeline import INPUTS, check_use, read_covariates, read_series
 
@@ -73,7 +75,7 @@ class SDE(Bridged):
         parameter_names: Sequence[str] | None = None,
         log_emission: Callable[..., Array] | None = None,
         draw_emission: Callable[..., Array] | None = None,
-        proposal: str = "auto",
+        proposal: str | Filter = "auto",
         time_unit: Any = None,
         covariates: Any = None,
     ) -> None:
@@ -102,16 +104,16 @@ class SDE(Bridged):
             self._read_values(
                 observations, noise if self._noise_function is None else self._noise_function(jnp.asarray(theta))
             )
-        check_use(self._covariates, (self._drift, self._diffusion, getattr(self._observations, "log_emission", None)))
+        check_use(self._covariates, self._user_functions())
         self._set_initial_state(mean, initial_covariance)
         self._set_grid(num_latent)
-        self._check_coefficients(theta)
+        self._settle_filter(theta, proposal if isinstance(proposal, Filter) else None)
         if self._mean_function is not None:
             self._mean = None
+        state = jax.ShapeDtypeStruct((self._size,), theta.dtype)
         if self._observations is not None:
-            state = jax.ShapeDtypeStruct((self._size,), theta.dtype)
             self._observations.check(state, theta, jax.eval_shape(self._inputs, 0))
-        check_indices(self, jax.ShapeDtypeStruct((self._size,), theta.dtype))
+        self._check_indices(state)
 
     def _read_values(self, observations: Any, noise: Any) -> None:
         values = sde_inputs.as_observations(observations, len(self._times))
@@ -125,7 +127,8 @@ class SDE(Bridged):
             raise ValueError(
                 f"observations needs a row for each of the {len(self._times)} times, not {len(observations.seen)}."
             )
-        self._observations, self._size, self._is_hidden = observations, np.size(mean), True
+        self._observations = observations
+        self._size = np.size(mean)
 
     def _set_grid(self, num_latent: int | None) -> None:
         self._num_latent = as_count("num_latent", USUAL_LATENT if num_latent is None else num_latent, 0)
@@ -135,24 +138,26 @@ class SDE(Bridged):
         if num_latent is None:
             self._adopt(bounded_grid(self._times), Origin.TIMES)
 
-    def _check_coefficients(self, theta: np.ndarray) -> None:
-        """At the first state and at those that are known. It also settles which filter the model needs."""
-        states, rows = np.atleast_2d(self._values[0] if self._mean is None else self._mean), np.zeros(1, int)
-        is_noisy = self._is_hidden or not (self._seen & (self._noise == 0)).any()
+    def _settle_filter(self, theta: np.ndarray, given: Filter | None) -> None:
+        """Checks the coefficients at the first state and at those that are known, which shows if bridges can serve."""
+        states = np.atleast_2d(self._values[0] if self._mean is None else self._mean)
+        rows = np.zeros(1, int)
+        is_noisy = self._observations is not None or not (self._seen & (self._noise == 0)).any()
         if not is_noisy:
+            if self._mean_function is not None:
+                raise ValueError("initial_mean may be a function of theta only if every observation has noise.")
+            if given is not None:
+                raise ValueError("Only bridges reach an exact observation. Leave proposal unset, or pass noise.")
             known = np.flatnonzero((self._seen & (self._noise == 0)).all(1)[1:-1]) + 1
             states, rows = np.vstack([states, self._values[known]]), np.append(0, known)
-        if self._mean_function is not None and not is_noisy:
-            raise ValueError("initial_mean may be a function of theta only if every observation has noise.")
-        is_singular = sde_inputs.check_coefficients(_evaluate(self, theta, states, rows), states, rows, is_noisy)
-        self._is_hidden = self._is_hidden or is_singular or self._mean_function is not None
-        self._is_complete = bool(
-            not self._is_hidden
-            and self._seen.all()
-            and self._noise_function is None
-            and not self._noise.any()
-            and self._mean is None
-        )
+        is_singular = sde_inputs.check_coefficients(self._evaluate(theta, states, rows), states, rows, is_noisy)
+        self._filter = given or (Blind() if self._observations or is_singular or self._mean_function else Bridges())
+        is_exact = not is_noisy and self._seen.all() and self._noise_function is None and not self._noise.any()
+        self._is_complete = bool(is_exact and self._mean is None)
+
+    @jax.jit
+    def _evaluate(self, theta: jax.Array, states: jax.Array, rows: jax.Array) -> tuple[jax.Array, ...]:
+        return jax.vmap(lambda x, row: self._coefficients(x, theta, **self._inputs(row)))(states, rows)
 
     def _set_initial_state(self, mean: Any, covariance: Any) -> None:
         size = self._size
@@ -174,7 +179,7 @@ class SDE(Bridged):
                 raise ValueError(f"initial_covariance must be a positive definite {size} x {size} matrix.")
             self._root = np.linalg.cholesky(matrix)
         elif (
-            not self._is_hidden
+            self._observations is None
             and (self._seen[0] & (self._noise == 0) & ~np.isclose(self._mean, self._values[0])).any()
         ):
             raise ValueError(f"Row 0 is observed without noise but differs from initial_mean, {self._mean}.")
@@ -235,8 +240,3 @@ class SDE(Bridged):
         return (
             one(words, theta) if theta.ndim == 1 else np.stack(list(map(one, random.split(words, len(theta)), theta)))
         )
-
-
-@jax.jit
-def _evaluate(model: SDE, theta: jax.Array, states: jax.Array, rows: jax.Array) -> tuple[jax.Array, ...]:
-    return jax.vmap(lambda x, row: model._coefficients(x, theta, **model._inputs(row)))(states, rows)

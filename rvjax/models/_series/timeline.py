@@ -123,8 +123,9 @@ def _as_rows(name: str, values: Any, times: Axis) -> np.ndarray:
     return array
 
 
-def check_use(covariates: Any, functions: Iterable[UserFunction | None]) -> None:
-    is_used = any(function is not None and "covariates" in function.extras for function in functions)
+def check_use(covariates: Any, functions: Iterable[UserFunction]) -> None:
+    """Only those functions count that define the likelihood."""
+    is_used = any("covariates" in each.extras for each in functions if each.name not in ("draw_emission", "proposal"))
     if is_used and covariates is None:
         raise ValueError("A function takes covariates, but there are none. Pass covariates=, with a row for each time.")
     if covariates is not None and not is_used:

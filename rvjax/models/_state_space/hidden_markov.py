@@ -6,17 +6,20 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from rvjax._core import random
 from rvjax._core.pytree import Array, float_dtype
+from rvjax._filters.choice import FilterChoice
+from rvjax._filters.forward import Forward, forward
+from rvjax._filters.series import Classes
 from rvjax.models._base import Description
 from rvjax.models._latent.functions import adapt, read_parameters
-from rvjax.models._series.index_check import check_indices
-from rvjax.models._series.timeline import INPUTS, check_use
-from rvjax.models._state_space.filtered import Filtered
+from rvjax.models._series.timeline import INPUTS
+from rvjax.models._state_space.markov import Markov
 
 
-class HiddenMarkov(Filtered):
+class HiddenMarkov(Markov):
     """A state-space model whose states are 0, 1, 2 and so on. Other arguments are `StateSpace`'s.
 
     Its likelihood and score are exact. A particle filter is used only if a call asks for simulations.
@@ -49,13 +52,11 @@ class HiddenMarkov(Filtered):
         self._start = adapt("initial(theta)", initial, keys, INPUTS)
         self._transition = adapt("transition(theta)", transition, keys, INPUTS)
         emission = (log_emission, draw_emission, keys)
-        functions = (self._start, self._transition)
-        self._read(observations, emission, times, time_unit, covariates, num_particles, "bootstrap", functions)
-        check_use(self._covariates, (*functions, self._observations.log_emission))
+        self._read(observations, emission, times, time_unit, covariates, num_particles, "bootstrap")
         super().__init__(names, prior)
         self._check_probabilities()
         self._check_emission()
-        check_indices(self, self._state_shape(), len(self.state_names()))
+        self._check_indices(self._state_shape(), len(self.state_names()))
 
     def _check_probabilities(self) -> None:
         rows = np.arange(1, len(self._observations.seen) if self._transition.extras else 2)
@@ -78,51 +79,20 @@ class HiddenMarkov(Filtered):
     def _first(self, theta: jax.Array) -> jax.Array:
         return jnp.asarray(self._start(theta, **self._inputs(0)), theta.dtype)
 
-    def _matrix(self, theta: jax.Array, row: Array) -> jax.Array:
+    def _matrix(self, theta: jax.Array, row: ArrayLike) -> jax.Array:
         return jnp.asarray(self._transition(theta, **self._inputs(row)), theta.dtype)
 
-    def _forward(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Each row's state probabilities given the data so far, and its part of the log-likelihood."""
-        rows, first = jnp.arange(len(self._observations.seen)), self._first(theta)
-        states, fixed = jnp.arange(len(first), dtype=jnp.int32), self._matrix(theta, 1)
-
-        def guarded(row: jax.Array, state: jax.Array) -> jax.Array:
-            # A state that cannot have given its row may have a NaN derivative, which must not reach theta.
-            held = jax.lax.stop_gradient(theta)
-            is_possible = self._log_seen(row, state, held) > -jnp.inf
-            return jnp.where(is_possible, self._log_seen(row, state, jnp.where(is_possible, theta, held)), -jnp.inf)
-
-        log_seen = jax.vmap(jax.vmap(guarded, (None, 0)), (0, None))(rows, states)
-
-        def advance(chances: jax.Array, this: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-            # Scaled by the likeliest state that is possible, so that nothing underflows.
-            peak = jax.lax.stop_gradient(jnp.where(chances > 0, this[1], -jnp.inf).max())
-            joint = chances * jnp.exp(jnp.where(chances > 0, this[1] - peak, -jnp.inf))
-            filtered, following = joint / joint.sum(), jnp.minimum(this[0] + 1, len(rows) - 1)
-            matrix = self._matrix(theta, following) if self._transition.extras else fixed
-            return (filtered[:, None] * matrix).sum(0), (filtered, joint.sum(), peak)
-
-        filtered, totals, peaks = jax.lax.scan(advance, first, (rows, log_seen))[1]
-        return filtered, jnp.log(totals) + peaks
+    def classes(self) -> Classes:
+        return Classes(self._first, self._matrix, bool(self._transition.extras))
 
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array | None:
-        return self._forward(theta)[1].sum() if self._is_exact else None
+        return forward(self, theta)[1].sum() if self._is_exact else None
 
     def draw_latents(self, key: jax.Array, theta: jax.Array) -> jax.Array:
-        filtered = self._forward(theta)[0]
-        uniforms = random.uniform(key, 0, (len(filtered),), theta.dtype)
-
-        def back(later: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-            chances = filtered[row] * self._matrix(theta, row + 1)[:, later]
-            return (random.categorical(uniforms[row], jnp.log(chances)),) * 2
-
-        last = random.categorical(uniforms[-1], jnp.log(filtered[-1]))
-        return jnp.append(jax.lax.scan(back, last, jnp.arange(len(filtered) - 1), reverse=True)[1], last)
+        return Forward().draw_states(self, theta, key, Forward().run(self, theta, key, 1))
 
     def why_impossible(self, theta: np.ndarray) -> str:
-        return (
-            "" if np.isfinite(jax.jit(HiddenMarkov._forward)(self, theta)[1]).all() else super().why_impossible(theta)
-        )
+        return "" if np.isfinite(jax.jit(forward)(self, theta)[1]).all() else super().why_impossible(theta)
 
     def describe(self) -> Description:
         facts = super().describe()
@@ -134,24 +104,25 @@ class HiddenMarkov(Filtered):
     def state_names(self) -> tuple[str, ...]:
         return tuple(map(str, range(len(jax.eval_shape(self._first, self._theta_shape())))))
 
-    def tuned(self) -> Self:
-        return self
+    def _takes_choice(self) -> bool:
+        return False
 
-    def choices(self) -> dict[str, Any] | None:
-        return {} if self._is_exact else None
+    def tuning(self) -> tuple[Self, FilterChoice | None]:
+        """Its empty choice tells a checkpoint from one of a run that had only the particle filter."""
+        return self, FilterChoice() if self._is_exact else None
 
-    def with_choices(self, choices: dict[str, Any] | None) -> Self:
-        return self._replace(_is_exact=choices is not None)
+    def with_choice(self, choice: FilterChoice | None) -> Self:
+        return self._replace(_is_exact=choice is not None)
 
     def _draw_first(self, key: jax.Array, theta: jax.Array) -> jax.Array:
         return random.categorical(random.uniform(key, 0, (), theta.dtype), jnp.log(self._first(theta)))
 
-    def _draw_next(self, key: jax.Array, state: jax.Array, theta: jax.Array, row: Array) -> jax.Array:
+    def _draw_next(self, key: jax.Array, state: jax.Array, theta: jax.Array, row: ArrayLike) -> jax.Array:
         totals = self._matrix(theta, row).cumsum(1)[state]
         return (totals[:-1] < random.uniform(key, 0, (), theta.dtype)).sum(dtype=jnp.int32)
 
     def _log_first(self, state: jax.Array, theta: jax.Array) -> jax.Array:
         return jnp.log(self._first(theta)[state])
 
-    def _log_next(self, following: jax.Array, state: jax.Array, theta: jax.Array, row: Array) -> jax.Array:
+    def _log_next(self, following: jax.Array, state: jax.Array, theta: jax.Array, row: ArrayLike) -> jax.Array:
         return jnp.log(self._matrix(theta, row)[state, following])

@@ -24,7 +24,7 @@ class Cloud(NamedTuple):
 
 
 def _fit(normals: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and minus the Hessian. Very low values are raised, so that a cliff does not decide them."""
+    """The gradient and minus the Hessian. Very low values are raised, so that an abrupt edge does not decide them."""
     size, middle = normals.shape[1], np.median(values[np.isfinite(values)])
     rows, columns = np.triu_indices(size)
     design = np.column_stack([np.ones(len(normals)), normals, normals[:, rows] * normals[:, columns]])

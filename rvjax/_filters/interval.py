@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 
 from rvjax._core import random
+from rvjax._core import small_matrices as small
 from rvjax._core.pytree import Array
-from rvjax.models._latent import small_matrices as small
-from rvjax.models._latent.small_matrices import Matrix, lift
+from rvjax._core.small_matrices import Matrix, lift
 
 Field = Callable[[jax.Array, Array], jax.Array]  # of the state, and of the time since the interval began
 

@@ -15,25 +15,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from rvjax._core import random
+from rvjax._core import small_matrices as small
 from rvjax._core.pytree import Array
-from rvjax.models._latent import small_matrices as small
-from rvjax.models._latent.particle_filter import Generation, run_filter
-from rvjax.models._latent.small_matrices import Matrix, as_vector, lift
+from rvjax._core.small_matrices import Matrix, as_vector, lift
+from rvjax._filters.base import Filter
+from rvjax._filters.particles import Generation, average_lineages, draw_lineage, run_filter
+from rvjax._filters.series import Filterable, Steps
 
+MAX_GUIDED_SIZE = 12  # entries in a state. A step's work grows as the cube
 # How far the log-density may fall in a Newton step that is kept. The first starts from another theta's path.
 _FIRST_SLACK, _SLACK = 50.0, 0.5
-
-
-class Steps(NamedTuple):
-    """A model at one theta. States and inputs are vectors of `size`, and the state before the first step is zero."""
-
-    size: int
-    move: Callable[[jax.Array, jax.Array, Any], jax.Array]  # (before, input, step) to the state
-    log_input: Callable[[jax.Array, jax.Array, Any], jax.Array]  # (before, input, step)
-    log_seen: Callable[[jax.Array, Any], jax.Array]  # (state, step)
-    steps: Any  # a pytree with the steps on its first axis
 
 
 class Path(NamedTuple):
@@ -46,7 +40,14 @@ class Path(NamedTuple):
 
 class Guide(NamedTuple):
     path: Path  # where the Newton steps start: the likeliest at a typical theta
-    num_passes: Array
+    num_passes: np.int32
+
+    def halved(self) -> "Guide":
+        """For an SDE's steps of half the length, whose inputs are noise."""
+        states, inputs = (np.repeat(part, 2, axis=0)[1:] for part in self.path)
+        states[1::2] = (states[:-1:2] + states[2::2]) / 2
+        inputs[1:] = inputs[1:] / 2**0.5
+        return Guide(Path(states, inputs), self.num_passes)
 
 
 class Policy(NamedTuple):
@@ -61,7 +62,7 @@ class Policy(NamedTuple):
     slope: Matrix  # of the log-likelihood of later data, in the state
     curvature: Matrix  # minus its Hessian
 
-    def mean(self, before: jax.Array, share: Array = 1.0) -> jax.Array:
+    def mean(self, before: jax.Array, share: jax.Array | float = 1.0) -> jax.Array:
         return self.input + as_vector(self.shift * share + self.gain @ lift(before - self.before))
 
     def look_ahead(self, state: jax.Array) -> jax.Array:
@@ -174,3 +175,43 @@ def run_guided(key: jax.Array, count: int, steps: Steps, policy: Policy) -> Gene
         return Particle(state, input, last.total + term, look_ahead), term + (look_ahead - last.look_ahead)
 
     return run_filter(key, count, first, move, (policy, steps.steps))
+
+
+def draw_path(key: jax.Array, run: Generation) -> Path:
+    """One lineage of `run_guided`."""
+    lineage = draw_lineage(key, Generation(Path(run.states.state, run.states.input), run.log_weights))
+    return Path(lineage.states[1:], lineage.inputs[1:])
+
+
+class Blind(Filter):
+    """The bootstrap filter of an SDE, with a generation for each step."""
+
+    kind = "unguided"
+
+    def policy(self, steps: Steps, dtype: Any) -> Policy:
+        return blind_policy(steps, dtype)
+
+    def run(self, series: Filterable, theta: jax.Array, key: jax.Array, count: int) -> Generation:
+        steps = series.steps(theta)
+        return run_guided(key, count, steps, self.policy(steps, theta.dtype))
+
+    def log_joint(self, series: Filterable, theta: jax.Array, key: jax.Array, count: int, pathwise: bool) -> jax.Array:
+        particles, log_weights = self.run(series, theta, key, count)
+        return average_lineages(particles.total, log_weights)
+
+    def draw_states(self, series: Filterable, theta: jax.Array, key: jax.Array, run: Generation) -> Any:
+        steps = series.steps(theta)
+        return jax.vmap(steps.as_state)(draw_path(key, run).states[steps.rows])
+
+    def row_weights(self, series: Filterable, theta: jax.Array, run: Generation) -> jax.Array:
+        return run.log_weights[1:][series.steps(theta).rows]
+
+
+class Guided(Blind):
+    kind = "Laplace-guided"
+
+    def __init__(self, guide: Guide) -> None:
+        self.guide = guide
+
+    def policy(self, steps: Steps, dtype: Any) -> Policy:
+        return approximate(steps, self.guide)[0]

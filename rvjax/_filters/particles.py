@@ -8,21 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax.models._latent.base import Weights
 
 _FEW = 32  # particles, up to which comparing every pair is quicker than a scatter
 
 
 class Generation(NamedTuple):
-    """The particles at one time."""
+    """The particles at one time, or stacked along a first axis, at all times."""
 
     states: Any
     log_weights: jax.Array
-
-
-def default_particles(num_times: int) -> int:
-    """The variance of the log-likelihood estimate grows with the length of the series."""
-    return int(np.clip(2 ** np.ceil(np.log2(num_times)), 64, 1024))
 
 
 def _resample(key: jax.Array, log_weights: jax.Array) -> jax.Array:
@@ -62,23 +56,18 @@ def run_filter(
     return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), start, rest)
 
 
-def draw_lineage(key: jax.Array, log_weights: jax.Array) -> jax.Array:
-    """The index at each time of one last particle's ancestors, in the run that `key` made."""
+def draw_lineage(key: jax.Array, run: Generation) -> Any:
+    """The states of one last particle's ancestors, in the run that `key` made."""
+    log_weights = run.log_weights
     keys = random.split(key, len(log_weights) + 1)
     last = random.categorical(random.uniform(keys[-1], 0, (), log_weights.dtype), log_weights[-1])
     ancestors = jax.vmap(_resample)(keys[1:-1], log_weights[:-1])
     _, earlier = jax.lax.scan(lambda index, parents: (parents[index],) * 2, last, ancestors, reverse=True)
-    return jnp.append(earlier, last)
+    chosen = (np.arange(len(log_weights)), jnp.append(earlier, last))
+    return jax.tree.map(lambda leaf: leaf[chosen], run.states)
 
 
 def average_lineages(totals: jax.Array, log_weights: jax.Array) -> jax.Array:
     """The weighted mean of what the last generation carries. Both are shaped (times, particles)."""
     shares = jax.nn.softmax(log_weights[-1])
     return shares @ jnp.where(shares > 0, totals[-1], 0)
-
-
-def summarise(log_weights: jax.Array) -> Weights:
-    """One run as one particle, from its log weights (times, particles)."""
-    total = (jax.nn.logsumexp(log_weights, axis=1) - float(np.log(log_weights.shape[1]))).sum()
-    exits = jnp.isinf(log_weights).mean(1, dtype=total.dtype).max()
-    return Weights(total, exits, (jax.nn.softmax(log_weights).max(1) > 0.9).any())
