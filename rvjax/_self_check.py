@@ -48,7 +48,8 @@ def _epidemic() -> Problem:
 
 def _local_level() -> Problem:
     """The observations are jointly normal, so a grid over the log sd of a step gives the answer."""
-    times, grid = np.arange(40), np.linspace(-6, 3, 400)
+    times = np.arange(40)
+    grid = np.linspace(-6, 3, 400)
     flows = 3 * np.sin(times / 3) + np.cos(times * times)
     covariances = (1 + np.exp(2 * point) * np.minimum.outer(times, times) + np.eye(len(times)) for point in grid)
     log_density = [stats.multivariate_normal.logpdf(flows, cov=matrix) for matrix in covariances] - grid**2 / 2

@@ -103,7 +103,8 @@ def _map_on_one(devices: tuple[Any, ...], jitted: Any, static: Any, shared: Any,
 def map_over(devices: tuple[Any, ...], jitted: Any, static: Any, shared: Any, shards: Any) -> Any:
     """`jitted(static, shared, shard)` for one shard on each device, stacked on the host of every process."""
     mine = np.flatnonzero([device.process_index == jax.process_index() for device in devices])
-    local, shards = tuple(devices[index] for index in mine), jax.tree.map(lambda leaf: leaf[mine], shards)
+    local = tuple(devices[index] for index in mine)
+    shards = jax.tree.map(lambda leaf: leaf[mine], shards)
     if len(set(local)) > 1:
         results = jax.device_get(_pmapped(jitted, local)(static, shared, shards))
     else:

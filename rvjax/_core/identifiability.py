@@ -33,7 +33,8 @@ def check_independent(design: np.ndarray, names: Sequence[str]) -> None:
 
 def find_unlimited(design: np.ndarray, ones: np.ndarray, zeros: np.ndarray) -> np.ndarray:
     """Marks the coefficients in which the pseudo-likelihood has no maximum: Newton's steps then never shrink."""
-    unit, trials = _unit_columns(design), ones + zeros
+    unit = _unit_columns(design)
+    trials = ones + zeros
     theta = np.zeros(design.shape[1])
     for _ in range(25):
         chance = (1 + np.tanh(unit @ theta / 2)) / 2

@@ -103,7 +103,8 @@ def _walk(program: Any, inputs: Sequence[Value], may_mask: bool = False) -> list
 
 
 def _step(equation: Any, inputs: list[Value], may_mask: bool) -> list[Value]:
-    name, stray = equation.primitive.name, _first_stray(inputs)
+    name = equation.primitive.name
+    stray = _first_stray(inputs)
     inner = [part for part in equation.params.values() if hasattr(part, "eqns")]
     if name not in ("scan", "while") and len(inner) == 1 and _is_call(equation, inner[0]):
         return _walk(inner[0], inputs, stray is not None and _source(equation)[0] == "where")
@@ -175,7 +176,8 @@ def _read(equation: Any, inputs: list[Value]) -> Value:
 
 def _spread(equation: Any, inputs: list[Value], may_mask: bool) -> list[Any]:
     """Which entries of each output depend on tainted ones. With `may_mask`, an unknown condition hides them."""
-    name, types = equation.primitive.name, [variable.aval for variable in equation.invars]
+    name = equation.primitive.name
+    types = [variable.aval for variable in equation.invars]
     masks = [np.broadcast_to(value.tainted, kind.shape) for value, kind in zip(inputs, types, strict=True)]
     shapes = [variable.aval.shape for variable in equation.outvars]
     if any(jax.dtypes.issubdtype(kind.dtype, jax.dtypes.extended) for kind in types):
@@ -232,7 +234,8 @@ def _while(equation: Any, inputs: list[Value]) -> list[Value]:
 
 def _scan(equation: Any, inputs: list[Value]) -> list[Value]:
     """The passes at both ends, and those where a known sequence of whole numbers is least and greatest."""
-    program, length = equation.params["jaxpr"], equation.params["length"]
+    program = equation.params["jaxpr"]
+    length = equation.params["length"]
     body = getattr(program, "jaxpr", program)
 
     def count_unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
@@ -250,14 +253,16 @@ def _scan(equation: Any, inputs: list[Value]) -> list[Value]:
         if sequence.stray:
             rows.add(int(np.broadcast_to(sequence.tainted, variable.aval.shape).reshape(length, -1).any(1).argmax()))
 
-    carry, stacked = starts, [Value()] * (len(body.outvars) - num_carried)
+    carry = starts
+    stacked = [Value()] * (len(body.outvars) - num_carried)
     is_reversed = equation.params["reverse"]
     for row in sorted((row for row in rows if 0 <= row < length), reverse=is_reversed):
         done = length - 1 - row if is_reversed else row
         counters = [_advanced(start, stride, done) for start, stride in zip(starts, strides, strict=True)]
         entries = [_row(x, variable.aval.shape, row) for x, variable in scanned]
         found = _walk(program, [*fixed, *_join(counters, carry), *entries])
-        carry, here = found[:num_carried], np.arange(length) == row
+        carry = found[:num_carried]
+        here = np.arange(length) == row
         placed = [
             Value().marked(value.stray, np.multiply.outer(here, np.broadcast_to(value.tainted, variable.aval.shape)))
             if value.stray

@@ -20,7 +20,8 @@ _SETTINGS = [entry for entry in vars(jax).values() if type(entry) is type(jax.de
 def under_present_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, for another thread to call under the settings that this one has now."""
     values = [(setting, setting.value) for setting in _SETTINGS]
-    x64, is_eager = float_dtype() == np.float64, jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    x64 = float_dtype() == np.float64
+    is_eager = jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -22,9 +22,11 @@ class Tails(NamedTuple):
     @classmethod
     def of(cls, rows: Array) -> "Tails":
         rows = rows[:: -(-len(rows) // _MAX_ROWS)].T
-        xp, count = namespace(rows), rows.shape[1]
+        xp = namespace(rows)
+        count = rows.shape[1]
         median = xp.sort(rows, axis=1)[:, count // 2]
-        distances, extremes = xp.sort(xp.abs(rows - median[:, None]), axis=1), math.isqrt(count)
+        distances = xp.sort(xp.abs(rows - median[:, None]), axis=1)
+        extremes = math.isqrt(count)
         threshold = distances[:, -extremes - 1 : -extremes]
         # Where nearly all values are the same there is no tail to measure.
         ratios = xp.where(threshold > 0, distances[:, -extremes:] / xp.where(threshold > 0, threshold, 1), 1)

@@ -60,7 +60,8 @@ def _cut_slice(
     program: Any, function: Callable[..., Any], arguments: tuple[Any, ...], named: dict[str, Any], place: int
 ) -> slice | None:
     """A slice that runs past the end of a vector. Its true end shows only when the vector is made longer."""
-    vector, number = arguments[place], len(jax.tree.leaves(arguments[:place]))
+    vector = arguments[place]
+    number = len(jax.tree.leaves(arguments[:place]))
     if len(getattr(vector, "shape", ())) != 1:
         return None
     size = len(vector)

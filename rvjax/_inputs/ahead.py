@@ -71,7 +71,8 @@ def _in_zone(known: Axis, asked: Axis, calendar: Calendar | None, is_numpy: bool
 
 def _by_typical_gap(known: Axis, asked: Axis) -> tuple[np.ndarray, np.ndarray]:
     """For numbers, and for dates that keep to no calendar."""
-    last, own = known.labels[-1], np.diff(known.labels)
+    last = known.labels[-1]
+    own = np.diff(known.labels)
     gaps = np.diff(np.append(last, asked.labels))
     if not is_nearly_even(known.labels):
         if (far := np.flatnonzero(gaps / own.max() > 1 + _ROUNDING)).size:

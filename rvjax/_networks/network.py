@@ -64,7 +64,8 @@ def describe(network: Network) -> str:
     def counted(count: int, noun: str) -> str:
         return f"{count:,} {noun}{'s' * (int(count) != 1)}"
 
-    sides, second = 1 if network.directed else 2, network.second_mode
+    sides = 1 if network.directed else 2
+    second = network.second_mode
     parts = [
         counted(len(network.nodes), "node"),
         counted(network.adjacency.sum() // sides, "tie"),

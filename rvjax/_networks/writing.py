@@ -11,7 +11,8 @@ from rvjax._networks.record import Form
 
 def write(network: Network, adjacency: np.ndarray) -> Any:
     """Other ties on the same nodes. Graphs keep their nodes' attributes."""
-    form, labels = reading_of(network).form, network.nodes
+    form = reading_of(network).form
+    labels = network.nodes
     tails, heads = np.nonzero(adjacency if network.directed else np.triu(adjacency))
     if form is None:
         return dataclasses.replace(network, adjacency=adjacency, missing=None, _reading=reading_of(network).copy())

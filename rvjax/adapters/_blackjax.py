@@ -55,7 +55,8 @@ def from_blackjax(
     """
     if chain_axis not in (None, 0, 1):
         raise ValueError(f"chain_axis must be 0 or 1, not {chain_axis!r}.")
-    run, burn_in = unpack(output), as_count("burn_in", burn_in, 0)
+    run = unpack(output)
+    burn_in = as_count("burn_in", burn_in, 0)
     is_smc = hasattr(run.states, "particles") and hasattr(run.states, "weights")
     draws, scores, weights, divergences, leading = (
         _particles(run, burn_in) if is_smc else _chains(run, logdensity_fn, burn_in, chain_axis)

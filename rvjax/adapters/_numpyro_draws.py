@@ -10,8 +10,7 @@ from rvjax._core.pytree import full_precision
 from rvjax.adapters._gradients import at_each_draw
 from rvjax.adapters._numpyro_space import Sites, Space, unconstrain
 
-_NUM_PROBES = 64
-_PROBE_SCALES = (0.1, 1.0, 3.0, 10.0)
+_PROBE_SCALES = np.tile([0.1, 1.0, 3.0, 10.0], 16)
 
 
 def last_position(mcmc: Any) -> Any:
@@ -72,11 +71,12 @@ def _agree(one: Any, other: Any) -> bool:
 
 def _probe(last: Any, *functions: Callable[[Any], Any]) -> Any:
     """Each function's values at the same points, near to and far from the last draw."""
-    generator, scales = np.random.default_rng(0), np.resize(_PROBE_SCALES, _NUM_PROBES)
+    generator = np.random.default_rng(0)
     points = jax.tree.map(
-        lambda leaf: np.stack([leaf[0] + scale * generator.normal(size=leaf.shape[1:]) for scale in scales]), last
+        lambda leaf: np.stack([leaf[0] + scale * generator.normal(size=leaf.shape[1:]) for scale in _PROBE_SCALES]),
+        last,
     )
-    return at_each_draw(lambda point: [function(point) for function in functions], points, (_NUM_PROBES,))
+    return at_each_draw(lambda point: [function(point) for function in functions], points, _PROBE_SCALES.shape)
 
 
 def _left_unconstrained(mcmc: Any, last: Sites, space: Space | None, names: list[str]) -> list[str]:

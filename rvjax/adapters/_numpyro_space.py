@@ -42,7 +42,8 @@ def model_space(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[s
 
 def postprocess_space(postprocess_fn: Any) -> Space | None:
     """For the two kinds of function that NumPyro's `initialize_model` returns."""
-    util, function = require("numpyro.infer.util", "numpyro"), getattr(postprocess_fn, "func", None)
+    util = require("numpyro.infer.util", "numpyro")
+    function = getattr(postprocess_fn, "func", None)
     if function is util.constrain_fn and len(postprocess_fn.args) == 3:
         return model_space(*postprocess_fn.args)
     if function is not util.transform_fn or postprocess_fn.keywords:

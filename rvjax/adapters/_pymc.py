@@ -86,7 +86,8 @@ def _check_variables(model: "pymc.Model", samples: dict[str, np.ndarray]) -> Non
 def _at_each(inputs: list[Any], outputs: list[Any], arrays: list[np.ndarray]) -> list[np.ndarray]:
     """PyTensor expressions, at every draw of arrays shaped (chains, draws, ...)."""
     function = require("pytensor", "pymc").function(inputs, outputs, on_unused_input="ignore")
-    arrays, leading = [np.asarray(x, own.dtype) for x, own in zip(arrays, inputs, strict=True)], arrays[0].shape[:2]
+    arrays = [np.asarray(x, own.dtype) for x, own in zip(arrays, inputs, strict=True)]
+    leading = arrays[0].shape[:2]
     rows = [function(*(array[index] for array in arrays)) for index in np.ndindex(leading)]
     return [np.reshape(column, (*leading, *np.shape(column[0]))) for column in zip(*rows, strict=True)]
 

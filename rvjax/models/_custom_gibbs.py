@@ -73,7 +73,8 @@ class _OwnSimulator(GibbsModel):
     def describe(self) -> Description:
         origins = len(jax.tree.leaves(self._origins)[0])
         size = sum(leaf.size for leaf in jax.tree.leaves(self._origins)) // origins
-        batch, is_exact = int(np.clip(2**18 // max(size, 1), 8, 2048)), self._simulate is not None
+        batch = int(np.clip(2**18 // max(size, 1), 8, 2048))
+        is_exact = self._simulate is not None
         return Description(is_exact=is_exact, batch_size=batch, num_origins=origins, traits=("own_simulator",))
 
     def inputs(self) -> dict[str, Any]:
@@ -119,7 +120,8 @@ class GibbsRandomField(_OwnSimulator):
         starts: Sequence[Any] = (),
         parameter_names: Sequence[str] | None = None,
     ) -> None:
-        self._statistics, states = statistics, self._read(data, starts, simulate, sweep)
+        self._statistics = statistics
+        states = self._read(data, starts, simulate, sweep)
         _check_on_states("statistics(y)", statistics, states[0])
         observed = as_finite("statistics(data)", statistics(jax.tree.map(jnp.asarray, states[0])))
         self.observed_statistics = np.atleast_1d(observed).astype(float)
@@ -166,7 +168,9 @@ class Unnormalised(_OwnSimulator):
         starts: Sequence[Any] = (),
         parameter_names: Sequence[str] | None = None,
     ) -> None:
-        self._log_density, self._init, states = log_density, as_guess(init), self._read(data, starts, simulate, sweep)
+        self._log_density = log_density
+        self._init = as_guess(init)
+        states = self._read(data, starts, simulate, sweep)
         size, values = len(self._init), sum(leaf.size for leaf in jax.tree.leaves(states[0]))
         if size > MAX_PARAMETERS or values > MAX_VALUES:
             raise ValueError(

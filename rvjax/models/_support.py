@@ -51,7 +51,8 @@ def find_undeclared_edge(model: Model, draws: np.ndarray) -> np.ndarray:
 
     It has an entry for each parameter, which is infinite except for the one that seems to be cut off.
     """
-    points, edge = draws.reshape(-1, draws.shape[-1]), np.full(draws.shape[-1], np.inf, float_dtype())
+    points = draws.reshape(-1, draws.shape[-1])
+    edge = np.full(draws.shape[-1], np.inf, float_dtype())
     if not model.prior.is_foreign() and not isinstance(model, Tractable):
         return edge
     beyond = points + 0.2 * (points - points.mean(0))

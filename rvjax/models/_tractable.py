@@ -40,7 +40,8 @@ class Tractable(Model):
         bounds: tuple[Any, Any] = (-np.inf, np.inf),
         parameter_names: Sequence[str] | None = None,
     ) -> None:
-        self._function, self._init = log_density, as_guess(init)
+        self._function = log_density
+        self._init = as_guess(init)
         joined = join_tree("data", data)
         self._data = () if data is None else (as_tree("data", joined.tree),)
         self._remarks = Remark(joined.remarks)

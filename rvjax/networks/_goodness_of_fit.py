@@ -55,7 +55,8 @@ def _distributions(adjacency: np.ndarray, directed: bool) -> dict[str, np.ndarra
     from scipy import sparse
     from scipy.sparse import csgraph
 
-    size, ties = len(adjacency), sparse.csr_array(adjacency.astype(np.int32))
+    size = len(adjacency)
+    ties = sparse.csr_array(adjacency.astype(np.int32))
     pairs = ~np.eye(size, dtype=bool) if directed else np.triu(np.ones((size, size), bool), 1)
     sent, received = adjacency.sum(1), adjacency.sum(0)
     values = {"in-degree": received, "out-degree": sent} if directed else {"degree": sent}
@@ -75,9 +76,10 @@ def goodness_of_fit(key: jax.Array, model: ERGM, draws: Any, *, num_networks: in
         num_networks: How many networks to simulate.
     """
     run_key, thetas, trouble = choose_thetas(key, model, draws, num_networks, "goodness_of_fit")
-    network, curves = model.network(), model.curves()
-    decays, seen = iter(thetas.mean(0)[curves.decays].tolist()), True if network.missing is None else ~network.missing
-    statistics = tuple(x.at(next(decays)) if isinstance(x, Curved) else x for x in curves.statistics)
+    network = model.network()
+    decays = iter(thetas.mean(0)[model.curves().decays].tolist())
+    seen = True if network.missing is None else ~network.missing
+    statistics = tuple(x.at(next(decays)) if isinstance(x, Curved) else x for x in model.curves().statistics)
 
     def summarise(ties: np.ndarray) -> dict[str, np.ndarray]:
         return _distributions(ties, network.directed) | {MODEL: design.totals(statistics, ties, network.directed)}

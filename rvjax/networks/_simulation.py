@@ -103,7 +103,9 @@ def tie_probabilities(
             most 0.5 over its square root, and usually far less.
     """
     run_key, thetas, _ = choose_thetas(key, model, draws, num_networks, "tie_probabilities")
-    pandas, network, source = require("pandas", "pandas"), model.network(), model.given_data() if conditional else model
+    pandas = require("pandas", "pandas")
+    network = model.network()
+    source = model.given_data() if conditional else model
     if model.has_fixed_ties() and conditional:
         raise ValueError("With the number of edges fixed, the rest of a network settles a tie. Pass conditional=False.")
     if source is None:

@@ -32,7 +32,8 @@ def bands(*draws: Draws, data: Any = None, level: float = 0.95, names: Sequence[
             "bands takes results of rvjax.latent.states or predict, or a forecast's states or observations."
         )
     tables = [each.columns() for each in draws]
-    labels, layout = list(tables[0]), draws[0].layout()
+    labels = list(tables[0])
+    layout = draws[0].layout()
     if any(list(table) != labels for table in tables):
         raise ValueError("The results must have the same columns. Plot states and observations apart.")
     points = None if data is None else _as_points(data, layout)
@@ -74,7 +75,8 @@ def _places(layout: Any, values: np.ndarray) -> np.ndarray:
 def _draw_band(axes: Any, draws: Draws, values: np.ndarray, level: float, colour: str, is_labelled: bool) -> None:
     layout = draws.layout()
     low, lower, middle, upper, high = np.quantile(values, [(1 - level) / 2, 0.25, 0.5, 0.75, (1 + level) / 2], axis=0)
-    hidden, index = "" if is_labelled else "_", _places(layout, values)
+    hidden = "" if is_labelled else "_"
+    index = _places(layout, values)
     if layout.is_categorical:
         for state, chances in enumerate(np.asarray(draws.probabilities()).T):
             axes.step(index, chances, where="mid", color=f"C{state}", label=f"{hidden}P(state {state})")

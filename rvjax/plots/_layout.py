@@ -10,7 +10,8 @@ from rvjax._core.messages import printable
 
 PLAIN, CONTROLLED = "#7f9fc4", "#c2431f"
 AS_TEXT = {"parse_math": False, "usetex": False}  # a name may hold dollar signs
-_MAX_PANELS, _COMPACT_COLUMNS = 12, 6
+_MAX_PANELS = 12
+_COMPACT_COLUMNS = 6
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -40,7 +41,8 @@ def make_panels(labels: Sequence[str], names: Sequence[str] | None, xlabel: str)
     columns = _COMPACT_COLUMNS if is_compact else 2 if len(chosen) == 4 else min(len(chosen), 3)
     rows = -(-len(chosen) // columns)
     width, height = (2.4, 1.7) if is_compact else (4.6, 3.2)
-    figure, panels = new_figure(width * columns, height * rows), {}
+    figure = new_figure(width * columns, height * rows)
+    panels = {}
     for place, index in enumerate(chosen):
         panels[index] = axes = figure.add_subplot(rows, columns, place + 1)
         title = wrapped(labels[index], 26 if is_compact else 44)

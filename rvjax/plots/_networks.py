@@ -56,7 +56,8 @@ def _give_own_column(figure: Any, panels: list[Any], place: int, num_statistics:
 
 def _model_statistics(axes: Any, fit: GoodnessOfFit) -> None:
     """Each on the scale of its own simulations."""
-    rows, places = fit.simulated[MODEL], np.arange(len(fit.statistic_names))
+    rows = fit.simulated[MODEL]
+    places = np.arange(len(fit.statistic_names))
     centre, spread = rows.mean(0), np.where(rows.std(0) > 0, rows.std(0), 1)
     low, lower, upper, high = (np.quantile(rows, _RANGES, axis=0) - centre) / spread
     axes.hlines(places, low, high, color=PLAIN)
@@ -80,11 +81,10 @@ def couplings(result: Estimate | summaries.Couplings, *, min_probability: float 
     items = list(found.mean.index)
     positive = found.probability_positive.to_numpy()
     pairs = np.argwhere(np.triu(np.maximum(positive, 1 - positive) >= min_probability, 1))
-    angles, strengths = (
-        np.pi / 2 - 2 * np.pi * np.arange(len(items)) / len(items),
-        found.mean.to_numpy()[tuple(pairs.T)],
-    )
-    places, largest = np.stack([np.cos(angles), np.sin(angles)], 1), np.abs(strengths).max(initial=1e-9)
+    angles = np.pi / 2 - 2 * np.pi * np.arange(len(items)) / len(items)
+    strengths = found.mean.to_numpy()[tuple(pairs.T)]
+    places = np.stack([np.cos(angles), np.sin(angles)], 1)
+    largest = np.abs(strengths).max(initial=1e-9)
 
     figure = new_figure(7, 7.4)
     axes = figure.add_subplot(aspect="equal")

@@ -53,8 +53,10 @@ def forest(result: Estimate, names: Sequence[str] | None = None, *, level: float
     if len(chosen) > _MAX_INTERVALS:
         raise ValueError(f"A forest plot takes up to {_MAX_INTERVALS} quantities, not {len(chosen)}. Pass names=.")
     wide, narrow = (intervals.credible(result, share) for share in (level, 0.5))
-    means, columns = views.columns(result)["mean"], min(-(-len(chosen) // _ROWS_IN_A_COLUMN), _MAX_COLUMNS)
-    parts, labels = np.array_split(chosen, columns), [wrapped(name, 48) for name in result.names]
+    means = views.columns(result)["mean"]
+    columns = min(-(-len(chosen) // _ROWS_IN_A_COLUMN), _MAX_COLUMNS)
+    parts = np.array_split(chosen, columns)
+    labels = [wrapped(name, 48) for name in result.names]
     line_height = 0.08 + 0.14 * max(labels[index].count("\n") + 1 for index in chosen)
     label_width = 0.075 * min(max(len(labels[index]) for index in chosen), 48)
     figure = new_figure(columns * (4 + label_width), 1.1 + line_height * len(parts[0]))
@@ -96,7 +98,8 @@ def pairs(result: Estimate, names: Sequence[str] | None = None, *, num_draws: in
     chosen = _most_correlated(points, _USUAL_PAIRS) if is_selected else choose(result.names, names, None)
     if len(chosen) > _MAX_PAIRS:
         raise ValueError(f"A pairs plot takes up to {_MAX_PAIRS} quantities, not {len(chosen)}. Pass fewer names.")
-    size, means = len(chosen), views.columns(result)["mean"]
+    size = len(chosen)
+    means = views.columns(result)["mean"]
     figure = new_figure(*[max(5.5, 1.8 * size)] * 2)
     grid = figure.add_gridspec(size, size)
     for row, column in np.transpose(np.tril_indices(size)).tolist():

@@ -46,7 +46,8 @@ def _from_graph(graph: Any, attribute: str | None) -> tuple[tuple[Any, ...] | No
     """Any labels, and a matrix of ones for the edges, or of their attribute."""
     if isinstance(graph, Network):
         return None if are_numbered(graph.nodes) else graph.nodes, np.array(graph, float)
-    edges, values = read_graph(graph)[0], np.ones(1)
+    edges = read_graph(graph)[0]
+    values = np.ones(1)
     if attribute in edges.columns:
         values = as_numbers(edges.columns[attribute])[0]
         if np.isnan(values).any():

@@ -129,7 +129,8 @@ def _values(edges: Edges, options: Options, reading: Reading, is_table: bool) ->
         return np.where(unseen, np.nan, 1.0)
     values = _numbers(edges, name)
     reading.facts["value"] = f"values from {name!r}"
-    blank, has_zeros = np.isnan(values) & ~unseen & (edges.tails != edges.heads), (values == 0).any()
+    blank = np.isnan(values) & ~unseen & (edges.tails != edges.heads)
+    has_zeros = (values == 0).any()
     if blank.any() and (not has_zeros if is_chosen else is_table and has_zeros):
         raise ValueError(
             f"{edges.name(blank)} has no {name!r}, which could mean a tie, no tie or a missing dyad. Fill it in with 1 "

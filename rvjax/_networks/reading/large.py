@@ -23,7 +23,8 @@ def from_large_matrix(source: Any, options: Options) -> tuple[Network, bool]:
 
     count = source.shape[0]
     check_size(count)
-    labels, rows = as_labels(list(getattr(source, "columns", range(count)))), np.arange(count)
+    labels = as_labels(list(getattr(source, "columns", range(count))))
+    rows = np.arange(count)
     if hasattr(source, "columns"):
         if (found := Lookup(labels).find_distinct(list(source.index))) is None:
             raise ValueError("The adjacency matrix has different labels on its rows and columns. Make them match.")

@@ -26,7 +26,8 @@ def from_square(grid: Grid, options: Options) -> tuple[Network, bool]:
             f"bipartite=True, and for a list of edges give each its own row and pass nodes=. If a column holds the "
             f"labels, pass index_col=0 to pandas.read_csv; if the file has no header, header=None."
         )
-    count, grid = len(grid.values), grid.with_row_labels(is_symmetric=not options.directed)
+    count = len(grid.values)
+    grid = grid.with_row_labels(is_symmetric=not options.directed)
     order, labels = grid.column_order(), grid.rows
     if order is None:
         order = list(range(count))
@@ -59,7 +60,8 @@ def from_two_modes(grid: Grid, options: Options) -> tuple[Network, bool]:
         raise ValueError("A bipartite network must be undirected. Leave out directed=True.")
     network = _from_values(square, nodes, second_mode[:, None] != second_mode, options)
     reading = reading_of(network)
-    reading.facts["modes"], reading.form = ROWS_FIRST, Form("matrix", None, sides=(rows, columns))
+    reading.facts["modes"] = ROWS_FIRST
+    reading.form = Form("matrix", None, sides=(rows, columns))
     looks_one_mode = grid.is_square and not values.diagonal().any() and np.array_equal(values, values.T, True)
     if looks_one_mode and values.any() and (not is_labelled or grid.column_order() is not None):
         text = (

@@ -18,7 +18,8 @@ def with_missing(network: Network, listed: list[Any]) -> Network:
     if not listed:
         return network
     check_size(len(network.nodes), is_dense=True)
-    lookup, unseen = Lookup(network.nodes), np.zeros(network.adjacency.shape, bool)
+    lookup = Lookup(network.nodes)
+    unseen = np.zeros(network.adjacency.shape, bool)
     for pair in listed:
         if isinstance(pair, str) or not isinstance(pair, Sized) or len(pair) != 2:
             raise ValueError(

@@ -135,7 +135,8 @@ def _join(graph: Any, tables: dict[str, NodeTable], options: dict[str, Any]) -> 
             raise ValueError(f"{error} (The node table here is `{what}`.)") from None
         if what == "covariates" and "values" in tables and not tables["values"].keys:
             network = _as_covariate(network)
-        reading, options = reading_of(network), {}
+        reading = reading_of(network)
+        options = {}
         keys.add(reading.key)
         by_row += [what] * (reading.rows is None and not (what == "nodes" and tables[what].stated_keys))
         if reading.rows is not None and reading.rows != sorted(reading.rows):
@@ -149,7 +150,8 @@ def _join(graph: Any, tables: dict[str, NodeTable], options: dict[str, Any]) -> 
 
 def _as_covariate(network: Network) -> Network:
     """Beside outcomes that have no labels, a column that was only guessed to be the key is a covariate."""
-    name, other = reading_of(network).guessed_key, reading_of(network).without_guess
+    name = reading_of(network).guessed_key
+    other = reading_of(network).without_guess
     if other is None or name != reading_of(network).key:
         return network
     reading_of(other).remark(

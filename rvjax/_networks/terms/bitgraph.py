@@ -40,7 +40,8 @@ def pad_words(sets: Array) -> jax.Array:
 
 def unpack(sets: Array, size: int) -> jax.Array:
     """Booleans along axis 1, in place of words."""
-    sets, nodes = jnp.asarray(sets), np.arange(size, dtype=np.uint32)
+    sets = jnp.asarray(sets)
+    nodes = np.arange(size, dtype=np.uint32)
     along = nodes.reshape(1, size, *[1] * (sets.ndim - 2))
     if sets.shape[1] > GROUP:
         words = jnp.take(sets, (nodes >> 5).astype(np.int32), axis=1, mode="clip")

@@ -31,7 +31,8 @@ class Constraints:
 
     def blockdiag(self, attr: Any) -> None:
         codes = attributes.factor(self.network, attr).codes
-        self.free, self.has_blocks = self.free & (codes[:, None] == codes), True
+        self.free = self.free & (codes[:, None] == codes)
+        self.has_blocks = True
         if (across := self.network.adjacency & ~self.free).any():
             raise ValueError(f"{name_pair(self.network, across)} are tied, but in different blocks. Remove the tie.")
 
@@ -57,7 +58,8 @@ class Constraints:
         """For each node, with NaN for none."""
         if isinstance(value, str) or hasattr(value, "text"):
             return attributes.one_number(self.network, value)[1]
-        bound, count = np.ravel(np.array(np.nan if value is None else value, float)), len(self.network.nodes)
+        bound = np.ravel(np.array(np.nan if value is None else value, float))
+        count = len(self.network.nodes)
         if len(bound) not in (1, count) or (bound < 0).any() or (bound[np.isfinite(bound)] % 1).any():
             raise ValueError(f"a bound must be a whole number, one for each of the {count} nodes, or an attribute.")
         attributes.note_by_position(self.network, "A bound of bd", np.nan_to_num(bound, nan=-1))

@@ -38,7 +38,9 @@ def totals(statistics: tuple[Statistic, ...], adjacency: np.ndarray, directed: b
 
 def changes(statistics: tuple[Statistic, ...], adjacency: np.ndarray, directed: bool, dyads: np.ndarray) -> np.ndarray:
     """(dyads, the statistics' widths), for `dyads` shaped (2, any)."""
-    rows, count, chunk = pack_both(adjacency, directed), dyads.shape[1], min(CHUNK, adjacency.size)
+    rows = pack_both(adjacency, directed)
+    count = dyads.shape[1]
+    chunk = min(CHUNK, adjacency.size)
     padded = np.pad(dyads, ((0, 0), (0, -count % chunk)), mode="edge").astype(np.int32)
     with precisely():
         parts = [_evaluate(statistics, rows, padded[:, first : first + chunk]) for first in range(0, count, chunk)]
@@ -52,11 +54,12 @@ def list_dyads(where: np.ndarray, directed: bool) -> np.ndarray:
 
 def probe_changes(statistics: tuple[Statistic, ...], free: np.ndarray, directed: bool) -> np.ndarray:
     """Change statistics on random graphs of many densities, to tell apart terms that the data do not."""
-    generator, size, dyads = np.random.default_rng(0), len(free), list_dyads(free, directed)
+    generator = np.random.default_rng(0)
+    dyads = list_dyads(free, directed)
     parts = []
     for degree in (0.5, 1.5, 3, 6, 12, 24):
-        sociality = generator.uniform(0.2, 1.8, size)
-        ties = generator.random(free.shape) < np.outer(sociality, sociality) * degree / size
+        sociality = generator.uniform(0.2, 1.8, len(free))
+        ties = generator.random(free.shape) < np.outer(sociality, sociality) * degree / len(free)
         ties = free & (ties if directed else np.triu(ties) | np.triu(ties).T)
         sample = generator.permutation(dyads.shape[1])[:CHUNK]
         parts.append(changes(statistics, ties, directed, dyads[:, sample]))

@@ -53,7 +53,8 @@ def term(
     def register(builder: Builder[Arguments]) -> Callable[Arguments, Formula]:
         name = named or builder.__name__
         builder.__name__ = builder.__qualname__ = name.replace(".", "_")
-        builder.__doc__, signature = doc or builder.__doc__, inspect.signature(builder)
+        builder.__doc__ = doc or builder.__doc__
+        signature = inspect.signature(builder)
         signature = signature.replace(parameters=list(signature.parameters.values())[1:], return_annotation=Formula)
 
         @functools.wraps(builder)

@@ -54,7 +54,9 @@ class _Reader:
     def __init__(self, text: str) -> None:
         if len(text) > _MAX_LENGTH:
             raise ValueError(f"The formula has {len(text):,} characters; the limit is {_MAX_LENGTH:,}.")
-        self.text, self.at, self.nesting = text, 0, 0
+        self.text = text
+        self.at = 0
+        self.nesting = 0
         self.tokens = [
             (m.lastgroup, _SYNONYMS.get(m[0], m[0]), m.start()) for m in _TOKEN.finditer(text) if m.lastgroup
         ]
@@ -91,7 +93,8 @@ class _Reader:
 
     def tree(self, above: float = 0, wanted: str = "a value") -> Tree:
         """It stops at the first operator that binds no more tightly than `above`."""
-        start, self.nesting = self.at, _checked(self.nesting + 1)
+        start = self.at
+        self.nesting = _checked(self.nesting + 1)
         left = self._operand(wanted)
         while (binding := _INFIX.get(sign := self.peek(), 0)) > above:
             self.at += 1

@@ -16,7 +16,8 @@ def dense_sweep(size: int, sides: int, reach: Reach) -> float:
 
 def sparse_is_faster(network: Network, reach: Reach, is_native: bool) -> bool:
     """In effective draws per second."""
-    size, ties = len(network.nodes), network.adjacency.sum() / (1 if network.directed else 2)
+    size = len(network.nodes)
+    ties = network.adjacency.sum() / (1 if network.directed else 2)
     saved = dense_sweep(size, 1 + network.directed, reach) / (3 * ties + size)
     in_any_case = bool(saved > (600 + 20 * size / 32) * (1 + (reach == Reach.ANYTHING) * (1 + ties / size)))
     # With independent ties a dense sweep is an exact draw.

@@ -66,7 +66,8 @@ class Curves:
 
     def remarks(self, names: tuple[str, ...], prior: Prior, draws: np.ndarray) -> tuple[str, ...]:
         """On the decays whose posterior is nearly as wide as their prior."""
-        found, logs = [], np.linspace(-8, 4, 400)
+        found = []
+        logs = np.linspace(-8, 4, 400)
         for place in self.decays:
             points = np.where(np.arange(len(names)) == place, np.exp(logs)[:, None], draws.mean(0))
             density = np.nan_to_num(jax.jit(jax.vmap(prior.log_prob))(points), nan=-np.inf) + logs

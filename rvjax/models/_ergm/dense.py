@@ -75,7 +75,8 @@ class DenseGraphs(GraphSimulator):
         partners[0, rounds, tails], partners[-1, rounds, heads] = heads, tails
 
         def apply(rows: Rows, ties: jax.Array, number: jax.Array) -> Rows:
-            partner, ties = take(partners.swapaxes(0, 1), number), take(ties, take(place, number))
+            partner = take(partners.swapaxes(0, 1), number)
+            ties = take(ties, take(place, number))
             bits = [(bit_of(partner[side], self.words) & free)[..., None] for side, free in enumerate(self.space.free)]
             return tuple((side & ~bit) | (ties[:, None] & bit) for side, bit in zip(rows, bits, strict=True))
 
@@ -89,14 +90,16 @@ class DenseGraphs(GraphSimulator):
 
     def _with_tie(self, rows: Rows, ends: jax.Array, tie: jax.Array) -> Rows:
         """`tie` is all ones or all zeros, shaped (1, replicas)."""
-        nodes, bits = jnp.arange(self.size, dtype=jnp.int32)[:, None], bit_of(ends, self.words)
+        nodes = jnp.arange(self.size, dtype=jnp.int32)[:, None]
+        bits = bit_of(ends, self.words)
         out, into = (jnp.where(nodes == ends[end], bits[1 - end][None], np.uint32(0))[..., None] for end in (0, 1))
         masks = (out, into) if self.directed else (out | into,)
         return tuple((side & ~bit) | (tie[None] & bit) for side, bit in zip(rows, masks, strict=True))
 
     def _sweep_swaps(self, listed: Array, state: Rows, index: jax.Array) -> Rows:
         """Pairs each dyad with a random other. Where just one of them is tied, it draws which."""
-        key, empty = random.fold_in(self.key, index), jnp.zeros((1, self.lanes), jnp.uint32)
+        key = random.fold_in(self.key, index)
+        empty = jnp.zeros((1, self.lanes), jnp.uint32)
         others = random.threefry(key, 0, random.counters(listed.shape[1:]))[0] % listed.shape[1]
 
         def swap(rows: Rows, number: jax.Array) -> tuple[Rows, None]:

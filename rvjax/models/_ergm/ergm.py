@@ -159,7 +159,8 @@ class ERGM(GibbsModel):
 
     def inputs(self) -> dict[str, Any]:
         """Terms are known by what they give: totals of three networks, and the change statistics of the data."""
-        network, counts = self.network(), np.stack([self._ties, self._gaps])
+        network = self.network()
+        counts = np.stack([self._ties, self._gaps])
         rows, places = np.unique(self._design[counts.any(0)], axis=0, return_inverse=True)
         changes = [rows, *(np.bincount(places.ravel(), count[counts.any(0)]) for count in counts)]
         return {

@@ -129,7 +129,8 @@ class _Search:
 
         It keeps within the bounds on degrees. With the number of ties fixed, it drops one and adds one in turn.
         """
-        ties, directed = self.network.adjacency.copy(), self.network.directed
+        ties = self.network.adjacency.copy()
+        directed = self.network.directed
         dyads = self.dyads[:, self._candidates(direction)]
         position = np.zeros(self.width)
         last = -1

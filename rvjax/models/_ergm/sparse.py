@@ -20,7 +20,8 @@ def runs_natively(terms: tuple[Statistic, ...]) -> bool:
 class SparseGraphs(GraphSimulator):
     def start(self, origin: jax.Array) -> Graph:
         """The data, or every free dyad empty."""
-        space, emptied = self.space, origin > 0
+        space = self.space
+        emptied = origin > 0
         rows = tuple(
             jnp.where(emptied[:, None, None], pad_words(data & ~free)[None], pad_words(data)[None])
             for data, free in zip(space.data, space.free, strict=True)

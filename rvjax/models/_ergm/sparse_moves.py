@@ -58,14 +58,14 @@ def _locate(counts: jax.Array, rank: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def _pick(members: jax.Array, word: jax.Array) -> jax.Array:
     """A uniform member of a bit set, or -1 if it is empty."""
-    counts = jax.lax.population_count(members).astype(jnp.int32)
-    groups = counts.reshape(-1, GROUP)
+    groups = jax.lax.population_count(members).astype(jnp.int32).reshape(-1, GROUP)
     sizes = groups.sum(1, dtype=jnp.int32)
     total = sum(jnp.unstack(sizes), jnp.int32(0))
     group, rank = _locate(sizes, _below(word, total))
-    column, counts = GROUP * group, take(groups, group)
-    place, rank = _locate(counts, rank)
-    node, bits = 32 * (column + place), take(members, column + place)
+    column = GROUP * group
+    place, rank = _locate(take(groups, group), rank)
+    node = 32 * (column + place)
+    bits = take(members, column + place)
     for width in (16, 8, 4, 2, 1):
         lower = jax.lax.population_count(bits & np.uint32((1 << width) - 1)).astype(jnp.int32)
         skip = rank >= lower
@@ -161,7 +161,8 @@ class _Mover:
             # A step of -1 subtracts the bit, modulo 2**32.
             return _add_at(rows, (node, other >> 5), step.astype(jnp.uint32) << (other & 31).astype(jnp.uint32))
 
-        out, degrees = toggle(graph.rows[OUT], tail, head), _add_at(graph.degrees, (tail,), step)
+        out = toggle(graph.rows[OUT], tail, head)
+        degrees = _add_at(graph.degrees, (tail,), step)
         if self.directed:
             return graph._replace(rows=(out, toggle(graph.rows[IN], head, tail)), degrees=degrees)
         return graph._replace(rows=(toggle(out, head, tail),), degrees=_add_at(degrees, (head,), step))
@@ -202,7 +203,8 @@ def run_sweeps(
     shared: tuple[Space, tuple[Statistic, ...], jax.Array], replica: tuple[Array, jax.Array, jax.Array | None, Graph]
 ) -> Graph:
     """Sweeps from number `span[0]` up to `span[1]`. One has about enough moves to propose dropping every tie."""
-    (space, terms, span), (key, theta, potentials, graph) = shared, replica
+    space, terms, span = shared
+    key, theta, potentials, graph = replica
     mover = _Mover(space, terms, theta, potentials)
     move, pairs = (mover.move, _WORDS // 2) if space.fixed_ties is None else (mover.swap, _WORDS)
     moves = jnp.asarray(3 * space.num_ties + mover.size if space.listed is None else space.num_free, jnp.uint32)

@@ -75,7 +75,8 @@ class GraphSimulator(Simulator):
         is_folded = np.array([isinstance(x, NodeSum) and k < count for k, x in enumerate(statistics)])
         is_folded &= is_folded.sum() > _FEW_NODE_SUMS
         self.kept = np.flatnonzero(~is_folded)
-        self.terms, self.num_tracked = tuple(statistics[k] for k in self.kept), count - is_folded.sum()
+        self.terms = tuple(statistics[k] for k in self.kept)
+        self.num_tracked = count - is_folded.sum()
         in_folded = np.repeat(is_folded, [statistic.width for statistic in statistics])
         self.columns, self.folded_columns = np.flatnonzero(~in_folded), np.flatnonzero(in_folded)
         self.tracked_columns = self.columns[: len(self.columns) - len(offsets)]

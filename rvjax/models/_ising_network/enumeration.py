@@ -32,7 +32,9 @@ class Enumeration(NamedTuple):
     def of(cls, answers: np.ndarray, complete_statistics: np.ndarray) -> "Enumeration":
         has_gaps = np.isnan(answers).any(1)
         rows, people = np.unique(np.nan_to_num(answers[has_gaps], nan=2).astype(np.int8), axis=0, return_counts=True)
-        num_gaps, bits, completions, counts = (rows == 2).sum(1), 1 << np.arange(answers.shape[1]), [], []
+        num_gaps = (rows == 2).sum(1)
+        bits = 1 << np.arange(answers.shape[1])
+        completions, counts = [], []
         for number in np.unique(num_gaps):
             own = rows[num_gaps == number]
             gaps = bits[np.nonzero(own == 2)[1]].reshape(-1, number)

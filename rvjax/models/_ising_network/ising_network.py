@@ -45,14 +45,17 @@ class IsingNetwork(GibbsModel):
 
     def __init__(self, responses: Any, *, prior: Any = None) -> None:
         items, answers, remarks = read_responses(responses)
-        self._items, pairs = tuple(items), list(zip(*np.triu_indices(len(items), 1), strict=True))
+        self._items = tuple(items)
+        pairs = list(zip(*np.triu_indices(len(items), 1), strict=True))
         names = [*(f"threshold[{item}]" for item in items), *(f"coupling[{items[a]}, {items[b]}]" for a, b in pairs)]
         super().__init__(names, Normal(0, [5] * len(items) + [2] * len(pairs)) if prior is None else prior)
         self._remarks = Remark(remarks + remark_on_empty_cells(items, answers))
 
         yes, unseen = answers == 1, np.isnan(answers)
-        self.observed_statistics, self._num_answers = _statistics(yes), np.float64((~unseen).sum())
-        self._answers, gaps = Answers(pack(yes.T), pack(np.ones_like(yes.T))), unseen.any(1)
+        self.observed_statistics = _statistics(yes)
+        self._num_answers = np.float64((~unseen).sum())
+        self._answers = Answers(pack(yes.T), pack(np.ones_like(yes.T)))
+        gaps = unseen.any(1)
         with_gaps = Answers(pack(yes[gaps].T), pack(unseen[gaps].T))
         self._unseen = (with_gaps, _statistics(yes[gaps])) if gaps.any() else None
 
@@ -60,7 +63,8 @@ class IsingNetwork(GibbsModel):
         is_cheap = room >= 0 and count_completions(answers) <= room
         self._enumeration = Enumeration.of(answers, _statistics(yes[~gaps])) if is_cheap else None
         sample = np.random.default_rng(0).permutation(len(answers))[: _ROUGH_ANSWERS // len(items)]
-        filled, weights = np.where(unseen, np.nanmean(answers, 0), yes), ~unseen * len(answers) / len(sample)
+        filled = np.where(unseen, np.nanmean(answers, 0), yes)
+        weights = ~unseen * len(answers) / len(sample)
         self._sample = None if is_cheap else (filled[sample], weights[sample])
 
     def _split(self, thetas: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -95,11 +99,11 @@ class IsingNetwork(GibbsModel):
         return {"responses": self._answers.unpacked()[0], "missing responses": incomplete}
 
     def describe(self) -> Description:
-        answers, is_enumerated = 32 * self._answers.yes.size, self._enumeration is not None
+        answers = 32 * self._answers.yes.size
         return Description(
             Family.ITEMS,
-            is_tractable=is_enumerated,
-            simulates_on_request=is_enumerated,
+            is_tractable=self._enumeration is not None,
+            simulates_on_request=self._enumeration is not None,
             sweep_cost=(1 + len(self._items) / 16) * answers,
             batch_size=16 * int(np.clip(2**15 // answers, 1, 32)),
             num_origins=3,

@@ -1,5 +1,6 @@
 """A Gibbs sampler for the Ising network, with 32 people in the bits of a word."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from rvjax._core.pytree import Array, stored, take
 from rvjax._networks.terms.bitgraph import start_bits
 from rvjax.models._gibbs import Simulator
 
-_BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
+_BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)[:, None, None]
 
 
 class Answers(NamedTuple):
@@ -27,25 +28,28 @@ class Answers(NamedTuple):
         return yes[free.any(1)], free[free.any(1)]
 
 
+@dataclasses.dataclass
 class PackedAnswers(Simulator):
     """The state is bit sets shaped (items, words, replicas). `thresholds` and `couplings` have replicas last."""
 
-    def __init__(self, key: jax.Array, answers: Answers, thresholds: jax.Array, couplings: jax.Array) -> None:
-        self.key, self.answers = key, jax.tree.map(jnp.asarray, answers)
-        self.thresholds, self.couplings, self.dtype = thresholds, couplings, thresholds.dtype
+    key: jax.Array
+    answers: Answers
+    thresholds: jax.Array
+    couplings: jax.Array
 
     def start(self, origin: jax.Array) -> jax.Array:
         return start_bits(origin, *self.answers)
 
     def sweep(self, state: jax.Array, index: jax.Array) -> jax.Array:
-        items, bits = len(state), _BITS[:, None, None]
+        items = len(state)
 
         def update(now: jax.Array, item: jax.Array) -> tuple[jax.Array, None]:
-            weights, logit = take(self.couplings, item), take(self.thresholds, item)[None, None]
+            weights = take(self.couplings, item)
+            logit = take(self.thresholds, item)[None, None]
             for other in range(items):  # unrolled, so that no word is ever unpacked in memory
-                logit += jnp.where(now[other][None] & bits > 0, weights[other][None, None], 0)
-            uniform = random.uniform(self.key, index * items + item, logit.shape, self.dtype)
-            drawn = jnp.where(uniform * (1 + jnp.exp(-logit)) < 1, bits, np.uint32(0))
+                logit += jnp.where(now[other][None] & _BITS > 0, weights[other][None, None], 0)
+            uniform = random.uniform(self.key, index * items + item, logit.shape, logit.dtype)
+            drawn = jnp.where(uniform * (1 + jnp.exp(-logit)) < 1, _BITS, np.uint32(0))
             drawn = functools.reduce(jnp.bitwise_or, jnp.unstack(stored(drawn)))
             free = take(self.answers.free, item)[:, None]
             return jax.lax.dynamic_update_index_in_dim(now, (drawn & free) | (take(now, item) & ~free), item, 0), None
@@ -56,4 +60,4 @@ class PackedAnswers(Simulator):
         items = np.arange(len(state))
         first, second = (np.append(items, side).astype(np.int32) for side in np.triu_indices(len(state), 1))
         both = jax.lax.population_count(take(state, first) & take(state, second))
-        return both.sum(1, dtype=jnp.int32).astype(self.dtype).T
+        return both.sum(1, dtype=jnp.int32).astype(self.thresholds.dtype).T

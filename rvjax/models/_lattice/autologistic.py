@@ -64,12 +64,14 @@ class Autologistic(LatticeModel):
                 raise TypeError(f"Autologistic takes {next(iter(reading))!r} only with graph=, if at all.")
             lattice, mask, covariates, remarks = join_sites(lattice, mask, covariates)
             values, inside = as_grid(lattice, mask)
-            columns, geometry = _as_columns(covariates, inside), build_geometry(inside, boundary)
+            columns = _as_columns(covariates, inside)
+            geometry = build_geometry(inside, boundary)
         elif mask is not None or boundary != "free":
             raise ValueError("mask and boundary are for lattices. To leave nodes out, drop them from the graph.")
         else:
             values, columns, ties, description, remarks = read_outcomes(lattice, covariates, graph, reading)
-            geometry, self._description = colour_graph(ties), Remark((f"  network: {description}",))
+            geometry = colour_graph(ties)
+            self._description = Remark((f"  network: {description}",))
         if intercept:
             columns = [("intercept", np.ones(values.shape)), *columns]
         self._setup(geometry, values, columns, prior)
@@ -81,7 +83,8 @@ class Autologistic(LatticeModel):
         names = [*(name for name, _ in columns), "coupling"]
         check_memory("The covariates", 8 * values.size * len(names), "Use fewer of them.")
         super().__init__(names, Normal(0, 5) if prior is None else prior)
-        self._geometry, outcomes = geometry, geometry.arrange(values.astype(float))
+        self._geometry = geometry
+        outcomes = geometry.arrange(values.astype(float))
         seen = geometry.present & ~np.isnan(outcomes)
         if not seen.any():
             raise ValueError("Every outcome is missing, so there is nothing to fit.")

@@ -14,7 +14,8 @@ from rvjax.models._lattice.colouring import Colouring
 from rvjax.models._lattice.geometry import Geometry
 
 # Relabelling costs as much as a sweep, and a large lattice's phases seldom weigh alike.
-_SMALL, _RELABEL_EVERY = 2048, 8
+_SMALL = 2048
+_RELABEL_EVERY = 8
 
 
 class LatticeModel(GibbsModel):
@@ -49,7 +50,9 @@ class HeatBath(Simulator):
     def __init__(self, key: jax.Array, geometry: Geometry | Colouring, thetas: jax.Array) -> None:
         self.key = key
         self.geometry = jax.tree.map(jnp.asarray, geometry)
-        self.thetas, self.dtype, self.lanes = thetas.T, thetas.dtype, len(thetas)
+        self.thetas = thetas.T
+        self.dtype = thetas.dtype
+        self.lanes = len(thetas)
         self.streams = max(4, len(self.geometry.cells) + 1)  # of random numbers in a sweep; the last is for relabelling
 
     def _draw(self, colour: jax.Array, neighbours: list[jax.Array], uniform: jax.Array) -> jax.Array:

@@ -16,12 +16,14 @@ class Board:
     """`inside` marks the sites that take part, and may be traced. None stands for all of them."""
 
     def __init__(self, shape: tuple[int, int], inside: Array | None, is_periodic: bool) -> None:
-        self.shape, self.is_periodic = shape, is_periodic
+        self.shape = shape
+        self.is_periodic = is_periodic
         self.width = (shape[1] + 2 * is_periodic + 1) | 1
         self.halo = (self.width + 1) // 2
         self.shifts = (-self.halo, -1, 0, self.halo - 1)  # from an even cell; one more from an odd cell
 
-        xp, whole = namespace(inside), np.ones(shape, bool) if inside is None else inside
+        xp = namespace(inside)
+        whole = np.ones(shape, bool) if inside is None else inside
         self.sites = self.split(whole)  # (colours, cells)
         self.occupied = self.split(whole, with_ghosts=True)
         self.length = self.sites.shape[1]

@@ -25,7 +25,8 @@ class Colouring(NamedTuple):
         """The sum of the neighbours' values, for one block's `neighbours` or for all."""
         if neighbours.ndim == 3:
             return [jax.lax.map(lambda own: self.around(state, own, dtype)[0], neighbours)]
-        values, slots = take(state, neighbours[0]).astype(dtype), self.cells.shape[1]
+        values = take(state, neighbours[0]).astype(dtype)
+        slots = self.cells.shape[1]
         return [jax.ops.segment_sum(values, neighbours[1], slots, indices_are_sorted=True, mode="promise_in_bounds")]
 
     def neighbouring_slots(self) -> np.ndarray:
@@ -35,7 +36,8 @@ class Colouring(NamedTuple):
 
     def sum_around(self, values: np.ndarray) -> np.ndarray:
         """On the host, for values shaped (blocks, slots)."""
-        sums, (beyond, own) = np.zeros(values.shape), self.neighbours.swapaxes(0, 1)
+        sums = np.zeros(values.shape)
+        beyond, own = self.neighbours.swapaxes(0, 1)
         np.add.at(sums, (np.arange(len(own))[:, None], own), np.append(values, 0)[beyond])
         return sums
 
@@ -53,7 +55,8 @@ def _cut(classes: list[np.ndarray], degrees: np.ndarray, slots: int, ends: int) 
     """Blocks of at most so many nodes and ends of ties, each within one class."""
     blocks = []
     for nodes in classes:
-        totals, first = np.append(0, degrees[nodes].cumsum()), 0
+        totals = np.append(0, degrees[nodes].cumsum())
+        first = 0
         while first < len(nodes):
             last = min(first + slots, int(np.searchsorted(totals, totals[first] + ends, "right")) - 1)
             blocks.append(nodes[first:last])

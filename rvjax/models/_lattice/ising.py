@@ -52,7 +52,8 @@ class Ising(Autologistic):
         values, inside = as_grid(lattice, mask)
         self._setup(build_geometry(inside, boundary), values, [("field", np.ones(inside.shape))] * int(field), prior)
         self._remarks = Remark(self.notes() + remarks)
-        self._is_perfect, self._is_periodic = simulator == "perfect", boundary == "periodic"
+        self._is_perfect = simulator == "perfect"
+        self._is_periodic = boundary == "periodic"
         self._up, self._inside = (values > 0) & inside, None if inside.all() else inside
         if self._is_perfect and (self._is_periodic or not inside.all()):
             self._up = self._inside = None

@@ -60,8 +60,11 @@ class PackedIsing(Simulator):
         self, key: jax.Array, board: Board, up: Array, field: jax.Array | None, coupling: jax.Array, num_statistics: int
     ) -> None:
         self.num_statistics = num_statistics
-        self.key, self.board, self.up = key, board, up
-        self.size, self.dtype = len(coupling), coupling.dtype
+        self.key = key
+        self.board = board
+        self.up = up
+        self.size = len(coupling)
+        self.dtype = coupling.dtype
         self.field = None if field is None else self._fill(field)
         self.coupling = self._fill(coupling)
         self.halo, self.degrees = board.halo, board.degrees
@@ -131,7 +134,8 @@ class PackedIsing(Simulator):
         return [rotate_left(shared, distance + 1) for distance in range(_PRECISION - len(own))] + own
 
     def _resample(self, other: jax.Array, colour: int, stream: jax.Array) -> jax.Array:
-        ups, masks = _exactly(*self._neighbours(other, colour)), self.degree_masks[colour]
+        ups = _exactly(*self._neighbours(other, colour))
+        masks = self.degree_masks[colour]
 
         def where_sum(accept: set[int]) -> jax.Array:
             cases = [(i, n) for i, k in enumerate(self.degrees) for n in range(k + 1) if 2 * n - k in accept]
@@ -149,7 +153,6 @@ class PackedIsing(Simulator):
 
     def local_sweep(self, state: Colours, index: jax.Array) -> Colours:
         stream = index.astype(jnp.uint32) * (2 * _CALLS + 1)
-
         resting = self.board.resting()
         for colour in (0, 1):
             fresh = self._resample(state[1 - colour], colour, stream + np.uint32(_CALLS * colour))
@@ -163,9 +166,10 @@ class PackedIsing(Simulator):
         return state
 
     def sweep(self, state: Colours, index: jax.Array) -> Colours:
-        state, stream = self.local_sweep(state, index), index.astype(jnp.uint32) * (2 * _CALLS + 1)
+        state = self.local_sweep(state, index)
         if self.field is None:
             return state
+        stream = index.astype(jnp.uint32) * (2 * _CALLS + 1)
         # Flipping every spin crosses between the two ordered phases, which a field tells apart.
         chance = jax.nn.sigmoid(-2 * self.field * self._magnetisation(state))
         flip = _pack(uniform(self.key, stream + 2 * _CALLS, chance.shape, self.dtype) < chance)[:, None]

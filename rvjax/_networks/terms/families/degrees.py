@@ -16,7 +16,8 @@ from rvjax._networks.terms.bitgraph import IN, OUT, Dyads, Graphs
 from rvjax._networks.terms.formula import Formula, term
 from rvjax._networks.terms.statistics import Reach, Statistic, Statistics, Within
 
-_MAX_STAR, _MAX_RATIO = 10, 100
+_MAX_STAR = 10
+_MAX_RATIO = 100
 
 
 class Degrees(Statistic):

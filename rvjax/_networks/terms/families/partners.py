@@ -58,7 +58,8 @@ class SharedPartners(Statistic):
     def _gain(self, dyads: Dyads, end: int, own_side: int, far_side: int, tied_side: int) -> jax.Array:
         """From the pairs of this end with a third node, of which the other end becomes a partner."""
         rows, bits = (dyads.tail_rows, dyads.head_rows), (dyads.tail_bit, dyads.head_bit)
-        thirds, own = on_side(rows[1 - end], _OPPOSITE[far_side]) & ~bits[end], on_side(rows[end], own_side)
+        thirds = on_side(rows[1 - end], _OPPOSITE[far_side]) & ~bits[end]
+        own = on_side(rows[end], own_side)
         if self.tied_only:
             thirds &= rows[end][tied_side]
         if self.pairs is not None:
@@ -154,7 +155,8 @@ def _homophily(
         for level, centres in attributes.factor(network, by, among=attributes.mode(network, 3 - number)).members():
             label = f"b{number}nodematch.{found.name}{group}" + f".{level}" * (by is not None)
             if alpha < 1:
-                pairs, shape = pack((codes[:, None] == codes) & (codes >= 0)), shapes.Power(alpha)
+                pairs = pack((codes[:, None] == codes) & (codes >= 0))
+                shape = shapes.Power(alpha)
                 yield SharedPartners(label, shape=shape, tied_only=False, pairs=pairs, through=pack(centres[None]))
             else:
                 count = codes.max() + 1
