@@ -11,6 +11,7 @@ from rvjax._controls.penalised import Lasso, Ridge
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core import doors as _doors
 from rvjax._core.devices import use_all_cores
+from rvjax._core.status import Status
 from rvjax._inference.estimate import estimate
 from rvjax._inference.evidence import Evidence, log_bayes_factor, log_evidence
 from rvjax._inference.recommend import Recommendation, recommend
@@ -33,6 +34,7 @@ __all__ = [
     "Polynomial",
     "Recommendation",
     "Ridge",
+    "Status",
     "datasets",
     "estimate",
     "latent",

@@ -35,7 +35,8 @@ def surface():
             found[f"{path}.{name}"] = arguments(value := getattr(module, name))
             if inspect.isclass(value):
                 fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-                for member in {*dir(value), *fields}:
+                of_int = dir(int) if issubclass(value, int) else []
+                for member in {*dir(value), *fields} - {*of_int}:
                     if not member.startswith("_"):
                         found[f"{path}.{name}.{member}"] = arguments(getattr(value, member, None))
     return found

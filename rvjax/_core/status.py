@@ -18,30 +18,37 @@ MAX_UNCOALESCED = 1e-3  # the share of perfect simulations that may end as Gibbs
 
 
 class Status(enum.IntFlag):
-    """The values are stored in saved results: never renumber them."""
+    """The bits of a result's `status`. `result.status & Status.STUCK` tests one, under `jit` too.
 
-    NON_FINITE = 1 << 0
-    STUCK = 1 << 1
-    UNCONVERGED = 1 << 2
-    FEW_DRAWS = 1 << 3
-    SCORE_MISMATCH = 1 << 4
-    OVERFITTED = 1 << 5
-    LOW_PRECISION = 1 << 6
-    UNEVEN_WEIGHTS = 1 << 7
-    SIMULATION_BIAS = 1 << 8
-    DEGENERATE = 1 << 9
-    UNDECLARED_BOUND = 1 << 10
-    COLLAPSED_PARTICLES = 1 << 11
-    TARGET_MISSED = 1 << 13
-    INTERRUPTED = 1 << 14
-    NOT_COALESCED = 1 << 15
-    DIVERGENT = 1 << 16
-    UNADJUSTED = 1 << 17
-    DISCRETISATION = 1 << 18
-    HEAVY_TAILS = 1 << 19
-    INVALID_CONTROL = 1 << 20
-    NO_SCORE = 1 << 21
-    WRONG_SIMULATOR = 1 << 22
+    Example:
+        >>> import rvjax
+        >>> [bit.name for bit in rvjax.Status(20)]
+        ['UNCONVERGED', 'SCORE_MISMATCH']
+    """
+
+    # Saved results hold these values: never renumber them.
+    NON_FINITE = 1 << 0  #: Some input is NaN or infinite.
+    STUCK = 1 << 1  #: A chain hardly moved.
+    UNCONVERGED = 1 << 2  #: R-hat is too high.
+    FEW_DRAWS = 1 << 3  #: There are too few effective draws.
+    SCORE_MISMATCH = 1 << 4  #: The scores do not belong to the draws.
+    OVERFITTED = 1 << 5  #: The chosen control does worse than the plain mean.
+    LOW_PRECISION = 1 << 6  #: Rounding is coarse beside the posterior's width.
+    UNEVEN_WEIGHTS = 1 << 7  #: A few draws hold the importance weights.
+    SIMULATION_BIAS = 1 << 8  #: The simulations may be too short.
+    DEGENERATE = 1 << 9  #: Simulations collapse, or stay in separate modes.
+    UNDECLARED_BOUND = 1 << 10  #: The density ends at an edge that was not declared.
+    COLLAPSED_PARTICLES = 1 << 11  #: One particle often holds nearly all the weight.
+    TARGET_MISSED = 1 << 13  #: `max_draws` came before `target_mcse`.
+    INTERRUPTED = 1 << 14  #: The run was interrupted.
+    NOT_COALESCED = 1 << 15  #: Some perfect simulations are not exact.
+    DIVERGENT = 1 << 16  #: The sampler had divergences.
+    UNADJUSTED = 1 << 17  #: Another library's sampler had no accept step.
+    DISCRETISATION = 1 << 18  #: An SDE's Euler error may matter.
+    HEAVY_TAILS = 1 << 19  #: An output's variance may be infinite.
+    INVALID_CONTROL = 1 << 20  #: The tails are too heavy for the chosen control.
+    NO_SCORE = 1 << 21  #: The model has no valid score.
+    WRONG_SIMULATOR = 1 << 22  #: The simulator does not draw from the density.
 
 
 # What a result found about its own g and control says nothing about another use of its draws.
