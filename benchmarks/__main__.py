@@ -4,6 +4,7 @@ import argparse
 
 from benchmarks import (
     accuracy,
+    allowances,
     calibration,
     formulas,
     methods,
@@ -17,8 +18,8 @@ from benchmarks import (
 
 PAGES = (accuracy, series_speed, speed_at_size, throughput, simulator_choice, scaling, methods, summaries, formulas)
 SUITES = {name: suite for module in PAGES for name, suite in module.SUITES.items()}
-EVERYTHING = [*SUITES, *calibration.SUITES]
-SUITES |= calibration.SUITES | calibration.PARTS
+EVERYTHING = [*SUITES, *calibration.SUITES, *allowances.SUITES]
+SUITES |= allowances.SUITES | calibration.SUITES | calibration.PARTS
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; by default all")
