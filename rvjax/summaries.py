@@ -65,6 +65,7 @@ def _reduce(
         parameter_names=result.parameter_names,
         notes=tuple(dict.fromkeys((*new.notes, *_notes_on_space(result)))),
         context=tuple(dict.fromkeys((*new.context, "summary"))),
+        is_summary=True,
     )
     return with_lag_allowance(new) if allows_for_lag else new
 

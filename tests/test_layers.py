@@ -112,3 +112,31 @@ def test_only_the_doors_ask_whether_values_are_traced():
         "models/_base.py",
         "models/_state_space/state_space.py",
     }
+
+
+def looked_up_by_text(nodes, attribute):
+    """The lines that index, search or `get` from something of this name with a string."""
+    for node in nodes:
+        if isinstance(node, ast.Subscript):
+            owner, key = node.value, node.slice
+        elif isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.In | ast.NotIn):
+            owner, key = node.comparators[0], node.left
+        elif isinstance(node, ast.Call) and getattr(node.func, "attr", "") in ("get", "pop") and node.args:
+            owner, key = node.func.value, node.args[0]
+        else:
+            continue
+        is_text = isinstance(key, ast.JoinedStr) or isinstance(getattr(key, "value", None), str)
+        if is_text and getattr(owner, "attr", getattr(owner, "id", "")) == attribute:
+            yield node.lineno
+
+
+def test_only_wording_looks_up_details_or_context_by_name():
+    """Other code reads a result's details through `rvjax._core.reports`, and decides by typed fields."""
+    files = {file: nodes for layer in ALLOWED for file, nodes in modules(layer).items()}
+    for attribute, allowed in {"details": {"_result/display.py"}, "context": set()}.items():
+        assert {file for file, nodes in files.items() if any(looked_up_by_text(nodes, attribute))} == allowed
+
+
+@pytest.mark.parametrize("code", ['r.details["a"]', 'details.get("a", 0)', '"a" not in r.details', 'details[f"{a}_b"]'])
+def test_a_look_up_by_name_is_noticed(code):
+    assert any(looked_up_by_text(ast.walk(ast.parse(code)), "details"))

@@ -1,6 +1,6 @@
 """What to change for each kind of trouble, by what the caller is able to change.
 
-A result's `context` holds these words about its call:
+A result's `context` holds these words about its call. They decide nothing but the wording of advice.
 
 | word | the call |
 |---|---|

@@ -19,7 +19,6 @@ _DIVERGENCES = ("divergent__", "diverging")
 _STAN_COLUMNS = {"lp__", "accept_stat__", "stepsize__", "treedepth__", "n_leapfrog__", "divergent__", "energy__"}
 _STAN_COLUMNS |= {"int_time__", "lp_approx__", "path__", "log_p__", "log_g__", "chain__", "iter__", "draw__"}
 _EXPORTED = "The result that these draws came from warned: "
-_UNCONSTRAINED = {"numpyro", "pymc", "from_stan"}  # adapters whose results hold draws in the sampler's own space
 
 
 class Labelled(NamedTuple):
@@ -72,8 +71,7 @@ def _from_result(name: str, result: Any, only: Collection[str]) -> Labelled:
     provenance = Provenance.of_result(result)
     values, labels = result.draws, result.parameter_names
     # A model's parameter is the variable of that name, and not its logarithm that the sampler moved.
-    is_unconstrained = _UNCONSTRAINED & set(result.context) and "model" not in result.context
-    if only and is_unconstrained and set(only) <= set(result.names):
+    if only and provenance.is_unconstrained and set(only) <= set(result.names):
         values, labels = result.values, result.names
     has_chains, weights = getattr(result, "has_chains", True), getattr(result, "weights", None)
     return Labelled(values, tuple(labels), has_chains, None, weights, provenance)

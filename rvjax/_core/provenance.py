@@ -24,6 +24,7 @@ class Provenance(NamedTuple):
     notes: tuple[str, ...] = ()
     context: tuple[str, ...] = ()
     approximation: Approximation | None = None
+    is_unconstrained: bool = False
 
     @classmethod
     def of_result(cls, result: Any) -> "Provenance":
@@ -31,7 +32,8 @@ class Provenance(NamedTuple):
             raise ValueError("This holds a batch of results. Take one, with jax.tree.map(lambda x: x[0], result).")
         # Being a summary is a fact about a result's values, and not about its draws.
         context = tuple(word for word in result.context if word != "summary")
-        return cls(result.status, result.details, result.notes, context, result.approximation)
+        is_unconstrained = getattr(result, "is_unconstrained", False)  # `Chains` never are
+        return cls(result.status, result.details, result.notes, context, result.approximation, is_unconstrained)
 
     @classmethod
     def of_divergences(cls, count: Array, context: tuple[str, ...] = ()) -> "Provenance":

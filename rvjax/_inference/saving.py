@@ -97,8 +97,9 @@ def _check(result: Estimate | Chains) -> None:
 
 def _check_estimate(result: Estimate) -> None:
     runs, outputs, parameters = result.status.size, len(result.names), len(result.parameter_names)
-    if not isinstance(result.has_chains, bool):
-        raise ValueError("has_chains is not a boolean")
+    for name in ("has_chains", "is_summary", "is_unconstrained"):
+        if not isinstance(getattr(result, name), bool):
+            raise ValueError(f"{name} is not a boolean")
     counts = [result.details.get(name) for name in ("num_chains", "num_draws")] if type(result.details) is dict else []
     if not counts or not all(_is_array(count, "iu") and count.shape == result.status.shape for count in counts):
         raise ValueError("details lacks the numbers of chains and draws")

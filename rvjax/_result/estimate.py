@@ -44,6 +44,8 @@ class Estimate:
         context: Facts about the call that made this result, which decide what its warnings advise.
         choices: What `estimate` settled before it ran, in sentences. `explain` gives them with the rest.
         approximation: That of the draws, as in `Chains`. The mcse includes it.
+        is_summary: Whether it came from `rvjax.summaries`, so that its `values` are not draws of any quantity.
+        is_unconstrained: Whether `draws` are in another sampler's unconstrained space, as an adapter's may be.
     """
 
     mean: Any
@@ -68,6 +70,8 @@ class Estimate:
     context: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     choices: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     approximation: Approximation | None = None
+    is_summary: bool = dataclasses.field(default=False, metadata={"static": True})
+    is_unconstrained: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -50,4 +50,5 @@ def with_trouble_of(source: Provenance, new: Estimate) -> Estimate:
         notes=tuple(dict.fromkeys((*source.notes, *new.notes))),
         context=tuple(dict.fromkeys((*source.context, *new.context))),
         approximation=source.approximation or new.approximation,
+        is_unconstrained=source.is_unconstrained,
     )

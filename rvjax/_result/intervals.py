@@ -14,7 +14,7 @@ def _rows(result: Any) -> np.ndarray:
 
 def has_interval(result: Any) -> bool:
     """The values behind a summary, such as a quantile, are not draws of anything that the user asked about."""
-    return result.values is not None and "summary" not in result.context and np.ndim(result.status) == 0
+    return result.values is not None and not result.is_summary and np.ndim(result.status) == 0
 
 
 def credible(result: Any, level: float) -> np.ndarray:

@@ -80,8 +80,12 @@ def upgrade_result(fields: dict[str, Any]) -> dict[str, Any]:
     """The attributes of an `Estimate` or `Chains`, from a file or a pickle."""
     if "mean" in fields and "context" not in fields:  # format 1 reported plain means for this trouble alone
         return fields | {"details": {"fell_back": fields["status"] & Status.SCORE_MISMATCH.value, **fields["details"]}}
-    if "approximation" not in fields and "langevin" in fields.get("context", ()):
-        return fields | {"approximation": Approximation(fields["details"].get("lag_bias", np.zeros(())))}
+    words = set(fields.get("context", ()))  # format 2 kept the next facts only as these
+    if "approximation" not in fields and "langevin" in words:
+        fields = fields | {"approximation": Approximation(fields["details"].get("lag_bias", np.zeros(())))}
+    if "mean" in fields and "is_summary" not in fields:
+        is_unconstrained = bool(words & {"numpyro", "pymc", "from_stan"}) and "model" not in words
+        fields = fields | {"is_summary": "summary" in words, "is_unconstrained": is_unconstrained}
     return fields
 
 

@@ -67,7 +67,8 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
     report = ScoreReport(is_transformed=_transformed(draws, samples))
     result = dataclasses.replace(result, details=result.details | as_details(report))
     result = with_edge_check(result, in_batches(lambda point: -potential(point)))
-    return with_run_flags(result, ("numpyro",), np.sum(flags) if flags else None, rounded_share=share * coarse)
+    num_divergent = np.sum(flags) if flags else None
+    return with_run_flags(result, ("numpyro",), num_divergent, unconstrained=True, rounded_share=share * coarse)
 
 
 def _transformed(draws: Any, samples: Any) -> np.ndarray:

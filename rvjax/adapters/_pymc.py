@@ -69,7 +69,7 @@ def from_pymc(
     names = labelled.labels_of({name: posterior[name] for name in values}) if g is None else result.names
     flags = data.sample_stats.get("diverging") if hasattr(data, "sample_stats") else None
     result = dataclasses.replace(result, names=names, notes=notes)
-    return with_run_flags(result, ("pymc",), None if flags is None else np.sum(flags.to_numpy()))
+    return with_run_flags(result, ("pymc",), None if flags is None else np.sum(flags.to_numpy()), unconstrained=True)
 
 
 def _check_variables(model: "pymc.Model", samples: dict[str, np.ndarray]) -> None:

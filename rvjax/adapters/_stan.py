@@ -64,7 +64,7 @@ def from_stan(
         _unconstrained_label(column, draws[..., place], variables, samples) for place, column in enumerate(positions)
     )
     result = dataclasses.replace(result, names=names, parameter_names=parameter_names, notes=notes)
-    return with_run_flags(result, ("stan", "from_stan"), _count_divergences(gradients))
+    return with_run_flags(result, ("stan", "from_stan"), _count_divergences(gradients), unconstrained=True)
 
 
 def _stack(tables: tuple[Any, ...], columns: list[str]) -> np.ndarray:

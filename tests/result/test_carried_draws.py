@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import pickle
 
 import jax
 import numpy as np
@@ -128,7 +129,7 @@ def test_a_results_parameters_are_matched_by_name():
     turned = dataclasses.replace(weighted(), draws=DRAWS[..., ::-1], parameter_names=NAMES[::-1])
     np.testing.assert_allclose(_read_draws(MODEL, turned).drawn.draws, DRAWS, rtol=1e-6)
     # An adapter's draws are unconstrained, and its values are the variables themselves.
-    adapted = dataclasses.replace(weighted(), draws=np.exp(DRAWS), context=("numpyro",))
+    adapted = dataclasses.replace(weighted(), draws=np.exp(DRAWS), is_unconstrained=True)
     np.testing.assert_allclose(_read_draws(MODEL, adapted).drawn.draws, DRAWS, rtol=1e-6)
     with pytest.raises(ValueError, match="a batch of results"):
         _read_draws(MODEL, jax.tree.map(lambda leaf: np.stack([leaf, leaf]), weighted()))
@@ -147,3 +148,21 @@ def test_a_warning_cites_the_batch_that_raised_it():
         batches.add(Drawn(DRAWS, SCORES, review=Review(status, report)), Finding())
     assert "at 31% of draws" in messages(batches.sampler_status(), Findings(batches.details({})))[0]
     assert batches.details({})["num_divergent"] == 8
+
+
+@pytest.mark.parametrize(
+    ("context", "is_summary", "is_unconstrained"),
+    [((), False, False), (("pymc", "summary"), True, True), (("numpyro", "model"), False, False)],
+)
+def test_a_released_pickle_gives_the_facts_that_it_kept_as_words(context, is_summary, is_unconstrained):
+    old = dataclasses.replace(weighted(), context=context)
+    del vars(old)["is_summary"], vars(old)["is_unconstrained"]
+    opened = pickle.loads(pickle.dumps(old))
+    assert (opened.is_summary, opened.is_unconstrained) == (is_summary, is_unconstrained)
+    assert ("97.5%" in repr(opened)) != is_summary
+
+
+def test_an_heir_keeps_the_space_of_its_draws_but_is_no_summary():
+    source = dataclasses.replace(weighted(), is_summary=True, is_unconstrained=True)
+    heir = rvjax.reduce_variance(source, source.scores)
+    assert heir.is_unconstrained and not heir.is_summary

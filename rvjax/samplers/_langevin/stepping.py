@@ -47,8 +47,7 @@ def is_too_short(timings: Timings, factor: float) -> bool:
 def lag_bias(timings: Timings, shortfall: float, time: float) -> float:
     """The bias of a parameter's mean to allow for, in sds, from the carry-over and the draws' autocorrelation time.
 
-    `shortfall` is the length of the timed segments over that of the run's. The factor is that of a 128 x 128 torus
-    near its critical point, whose mixing time changes by half in one sd.
+    `shortfall` is the length of the timed segments over that of the run's. `rvjax._core.allowances` has its factors.
     """
     return max(timings.marginal.carry_over, 0) * min(shortfall, 1) / time
 
