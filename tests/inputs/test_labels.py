@@ -31,11 +31,11 @@ CHAIN = {"initial": lambda theta: jnp.array([0.5, 0.5]), "transition": lambda th
 
 
 def wet(y, state, theta, covariates):
-    return norm.logpdf(y, 4 * state + theta[0] * covariates["rain"])
+    return norm.logpdf(y, 4 * state.astype(float) + theta[0] * covariates["rain"])
 
 
 def dry(y, state, theta):
-    return norm.logpdf(y, 4 * state * theta[0])
+    return norm.logpdf(y, 4 * state.astype(float) * theta[0])
 
 
 def regimes(y, covariates=None, **options):

@@ -62,7 +62,7 @@ def test_the_score_is_the_likelihoods_gradient_under_jit():
     ("way", "message"),
     [
         ({"simulate": lambda key, theta: simulate(key, theta * np.array([1, 0.5]))}, r"theta\[1\] 0\.[3-7]"),
-        ({"sweep": lambda key, y, theta: sweep(key, y, theta * np.array([-1, 1]))}, r"theta\[0\] -"),
+        ({"sweep": lambda key, y, theta: sweep(key, y, theta * np.array([-1.0, 1.0]))}, r"theta\[0\] -"),
     ],
     ids=["a variance for an sd", "a sign"],
 )
@@ -79,7 +79,9 @@ def test_sweeps_of_another_model_are_reported():
 
 
 def test_a_parameter_that_is_only_compared_is_refused():
-    model = normal(lambda y, theta: log_density(y, theta) + (y < theta[2]).sum(), simulate=simulate, init=[0, 0, 1])
+    model = normal(
+        lambda y, theta: log_density(y, theta) + (y < theta[2]).sum(dtype=float), simulate=simulate, init=[0, 0, 1]
+    )
     with pytest.raises(ValueError, match=r"theta\[2\] is zero in every simulation"):
         rvjax.sample(key(0), model)
 
