@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from rvjax._core import doors as _doors
 from rvjax._core import scipy_densities
@@ -30,7 +31,7 @@ class Prior(Pytree):
     def _log_densities(self, theta: jax.Array) -> jax.Array:
         raise NotImplementedError
 
-    def box(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[ArrayLike, ArrayLike]:
         return -np.inf, np.inf
 
     def fits(self, size: int) -> bool:
@@ -102,7 +103,7 @@ class MultivariateNormal(Prior):
                 f"covariance must be a square matrix and mean a number or a vector as long, but their shapes are "
                 f"{self.covariance.shape} and {mean.shape}."
             )
-        if xp is np and not is_covariance(self.covariance, asymmetry=1e-6, least=1e-12):
+        if xp is np and not is_covariance(np.asarray(self.covariance), asymmetry=1e-6, least=1e-12):
             raise ValueError("covariance must be symmetric and positive definite. It holds variances, not sds.")
         self.mean, self._whitening = (
             xp.broadcast_to(mean, size) * 1.0,
@@ -130,7 +131,7 @@ class Uniform(Prior):
         low, high = (jnp.broadcast_to(value, theta.shape) for value in self.box())
         return jnp.where((theta >= low) & (theta <= high), -jnp.log(high - low), -jnp.inf)
 
-    def box(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[ArrayLike, ArrayLike]:
         return self.low, self.high
 
 
@@ -146,7 +147,7 @@ class Gamma(Prior):
         inside = scipy_densities.log_density("gamma", standard, [shape], self._large_shape) - jnp.log(scale)
         return jnp.where(theta > 0, inside, -jnp.inf)
 
-    def box(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, np.inf
 
 
@@ -179,7 +180,7 @@ class Truncated(Prior):
         low, high = (jnp.broadcast_to(value, theta.shape) for value in (self.low, self.high))
         return jnp.where(((theta >= low) & (theta <= high)).all(), self.prior.log_prob(theta), -jnp.inf)
 
-    def box(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[ArrayLike, ArrayLike]:
         low, high = self.prior.box()
         xp = namespace(low, high, self.low, self.high)
         return xp.maximum(low, self.low), xp.minimum(high, self.high)
@@ -203,7 +204,7 @@ class _Each(Prior):
             raise ValueError(f"the list has {len(self.priors)} prior(s)")
         return jnp.stack([prior.log_prob(theta[index]) for index, prior in enumerate(self.priors)])
 
-    def box(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[ArrayLike, ArrayLike]:
         bounds = [prior.box() for prior in self.priors]
         low, high = namespace(bounds).asarray(bounds).T
         return low, high
@@ -223,7 +224,7 @@ class Joined(Prior):
     def _log_densities(self, theta: jax.Array) -> jax.Array:
         return jnp.stack([x.log_prob(theta[np.array(own)]) for x, own in zip(self.priors, self.places, strict=True)])
 
-    def box(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[ArrayLike, ArrayLike]:
         boxes, order = [prior.box() for prior in self.priors], np.argsort(np.concatenate(self.places))
         xp, sizes = namespace(boxes), list(map(len, self.places))
         low, high = (
@@ -252,7 +253,7 @@ class _Frozen(Prior):
         inside = scipy_densities.log_density(self.family, standard, shapes, self._large_shape) - jnp.log(scale)
         return jnp.where(is_inside, inside, -jnp.inf)
 
-    def box(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[ArrayLike, ArrayLike]:
         return self.low, self.high
 
     def inputs(self) -> dict[str, Any]:
@@ -279,7 +280,7 @@ class _Foreign(Prior):
             raise ValueError(f"it returned shape {value.shape}")
         return value
 
-    def box(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[ArrayLike, ArrayLike]:
         return self.low, self.high
 
     def is_foreign(self) -> bool:

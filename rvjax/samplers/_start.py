@@ -82,7 +82,7 @@ def _enter_support(model: Model, guess: np.ndarray) -> np.ndarray:
 def near_guess(model: Model, init: Array | None, widest: Array = np.inf) -> np.ndarray:
     """A fixed point just off the first guess, which is often zero, where many different models agree.
 
-    Checkpoints hold a model's values at the point that it gives without `widest`.
+    Checkpoints of formats 1 and 2 hold a model's values at the point that it gives without `widest`.
     """
     guess = first_guess(model, None if init is None else np.atleast_2d(init)[0])
     widths = np.minimum(0.05 * (np.abs(guess) + 0.5), widest)

@@ -121,7 +121,7 @@ def test_pickles_and_newer_formats_are_refused(tmp_path):
         rvjax.load(tmp_path / "new.npz")
 
 
-@pytest.mark.parametrize(("version", "context"), [(1, ()), (2, ("sampled", "model"))])
+@pytest.mark.parametrize(("version", "context"), [(1, ()), (2, ("sampled", "model")), (3, ("sampled", "model"))])
 def test_files_of_every_format_still_open_and_resume(version, context, tmp_path):
     """Never regenerate these files: users hold ones like them."""
     result, chains = rvjax.load(DATA / f"estimate_v{version}.npz"), rvjax.load(DATA / f"chains_v{version}.npz")

@@ -90,6 +90,7 @@ CALLS = {family.lower().replace(" ", "_"): Call(family) for family in RELEASED} 
     "langevin_adapting": Call("GibbsRandomField", settings=LANGEVIN, stage="adaptation"),
     "groups": Call("HiddenMarkov", settings={"num_chains": 64, "num_warmup": 4}),
 }
+TUNED = ("statespace_guided", "sde_emitting")  # also pickled with the choices of their pilots
 
 
 def build(name, **changes):
@@ -112,6 +113,8 @@ def write(name, folder):
     result = rvjax.estimate(jax.random.key(0), model, **SIZES | call.settings)
     rvjax.save(folder / f"{name}.estimate.npz", result)
     (folder / f"{name}.model.pkl").write_bytes(pickle.dumps(model))
+    if name in TUNED:
+        (folder / f"{name}.tuned.pkl").write_bytes(pickle.dumps(model.tuned()))
     if name == "langevin":
         chains = sample(name, None)
         rvjax.save(folder / f"{name}.chains.npz", chains)

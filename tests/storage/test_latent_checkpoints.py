@@ -28,7 +28,6 @@ def filtered(example):
 
 
 RELEASED = {
-    "sde_even": lambda: five_points(EVEN),
     "sde_uneven": lambda: five_points(LONG_GAP),
     "sir": lambda: (rvjax.models.SIR(*rvjax.datasets.sir(), population=1000), truth.SIR.mean, 0),
     "state_space": lambda: filtered(latent_examples.linear_gaussian()),

@@ -1,20 +1,26 @@
 """What commit 1fa00a9 stored opens whole, and its runs resume. Rounding differs between processors, so only what was
 stored is compared."""
 
+import json
 import pickle
 import shutil
 
 import jax
 import numpy as np
 import pytest
-from stored_calls import CALLS, SAMPLES, SIZES, build, sample
-from truth import assert_same
+from stored_calls import CALLS, SAMPLES, SIZES, TUNED, build, sample
+from truth import DATA, assert_same
 
 import rvjax
 from rvjax._core.status import Status
 from rvjax._inference.resume import input_digests, recall
 
 FINISHED = [name for name, call in CALLS.items() if call.stage == "sampling"]
+
+
+def is_costly(name):
+    """To build and probe."""
+    return CALLS[name].family in ("SDE", "SIR", "StateSpace", "HiddenMarkov", "RandomEffectsLogistic")
 
 
 def unpickled(name):
@@ -40,7 +46,27 @@ def test_a_pickled_result_opens_as_its_file_does(kind):
     assert result.approximation.lag_bias == result.details["lag_bias"]
 
 
+def test_a_langevin_result_of_format_3_keeps_its_approximation():
+    result = rvjax.load(DATA / "estimate_v3_langevin.npz")
+    assert result.approximation.lag_bias == result.details["lag_bias"] > 0
+
+
 @pytest.mark.parametrize("name", FINISHED)
+def test_a_models_inputs_keep_the_digests_of_format_3(name):
+    """Otherwise its users' checkpoints are refused."""
+    found = {part: text[:12] for part, text in input_digests(unpickled(f"{name}.model")).items()}
+    assert found == json.loads((DATA / "inputs_v3.json").read_text())[name]
+
+
+@pytest.mark.parametrize("name", TUNED)
+def test_a_model_that_was_pickled_with_its_filter_keeps_it(name):
+    tuned = unpickled(f"{name}.tuned")
+    assert "Laplace-guided" in tuned.choices_in_words()[0]
+    assert input_digests(tuned.untuned()) == input_digests(unpickled(f"{name}.model"))
+    assert jax.eval_shape(tuned.weigh, np.zeros(2, np.float32), np.zeros((1, 3, 2), np.uint32)).log.shape == (1, 3)
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * is_costly(name)) for name in FINISHED])
 def test_a_checkpoint_knows_its_model_whether_built_or_unpickled(name):
     built, old = build(name), unpickled(f"{name}.model")
     assert input_digests(old) == input_digests(built) and repr(old) == repr(built)

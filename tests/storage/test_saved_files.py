@@ -19,7 +19,7 @@ from truth import DATA, gaussian_draws, key
 
 import rvjax
 
-SAMPLES = [f"{kind}_v{version}.npz" for kind in ("estimate", "chains", "checkpoint") for version in (1, 2)]
+SAMPLES = [f"{kind}_v{version}.npz" for kind in ("estimate", "chains", "checkpoint") for version in (1, 2, 3)]
 LINEAR = rvjax.Polynomial(1, fit="least_squares")
 OURS = "damaged or not an rvjax file|Upgrade rvjax"
 Pair = collections.namedtuple("Pair", "left right")
@@ -162,7 +162,7 @@ def test_a_wrongly_typed_header_is_refused_or_usable(name, tmp_path):
             assert str(loaded) and isinstance(loaded.warnings, tuple)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize(
     ("kind", "names"),
     [

@@ -114,7 +114,7 @@ class RandomEffectsLogistic(LatentVariable):
         """The rows are in the order of their groups."""
         counts, signs = self._data.get("count"), self._data["sign"]
         width = signs.shape[1] // (1 if counts is None else 2)
-        groups, places = np.divmod(np.sort(self._layout.value[1]), width)
+        groups, places = np.nonzero(signs[:, :width])
         y = signs[groups, places] > 0 if counts is None else [counts[groups, places], counts[groups, places + width]]
         return {"y": y, "covariates": self._data["x"][groups, places], "groups": groups}
 

@@ -39,7 +39,7 @@ class Bridged(Diffusion):
         return coarsest, MAX_NUMBERS // (NUMBERS_PER_POINT * self._size * sum(coarsest))
 
     def _adopt(self, grid: Grid, origin: Origin) -> None:
-        """The leaves, which identify a checkpoint, stay the same."""
+        """Its inputs, which identify a checkpoint, stay the same."""
         self._grid = grid
         self._grid_origin = Remark((origin,))
         self._is_capped = origin == Origin.CAPPED_PILOT  # static, so that `jit` traces such a model anew, and warns

@@ -37,7 +37,7 @@ class Markov(Series):
             )
         numbers = timeline.numbers()
         takes_time = any("t" in function.extras for function in self._user_functions())
-        # An index's dates become a leaf only where they matter, since checkpoints know a model by its leaves.
+        # An index's dates become a leaf only where they matter, since a checkpoint must match them.
         is_needed = times is not None or (takes_time and not np.array_equal(numbers, np.arange(count)))
         self._times = numbers if is_needed else None
         # The variance of the log-likelihood's estimate grows with the length of the series.
