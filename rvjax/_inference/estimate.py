@@ -21,7 +21,7 @@ from rvjax._inference.audit import audit_draws
 from rvjax._inference.batches import Batches
 from rvjax._inference.opening import plan_call
 from rvjax._inference.progress import with_bar
-from rvjax._inference.report import report
+from rvjax._inference.report import report, with_notes
 from rvjax._inference.sampling import start_run
 from rvjax._inference.scoring import compile_scoring
 from rvjax._inference.stages import check_eager
@@ -135,7 +135,8 @@ def estimate(
 
     with monitor.deferring_interrupts():
         if given is not None:
-            return score_reduce_and_report(Batches(score_key, model, plan, chosen_devices, monitor), given)
+            batches = Batches(score_key, model, plan, chosen_devices, monitor)
+            return with_notes(score_reduce_and_report(batches, given), model)
         with placement.meanwhile(
             lambda: compile_scoring(model, plan.blocks, chosen_devices) if plan.needs_scoring() else None,
             lambda: compile_fit(control, shape, outputs, model.bounds),
@@ -145,6 +146,7 @@ def estimate(
         while count:
             result = score_reduce_and_report(batches, run.draw(count, plan.uses_sampler_scores))
             count = saved.total if (saved := monitor.upcoming()) else _more_draws(plan, result)
+        result = with_notes(result, model)
     missed = target is not None and not monitor.was_interrupted and not (views.columns(result)["mcse"] <= target).all()
     return dataclasses.replace(result, status=result.status | Status.TARGET_MISSED.value) if missed else result
 

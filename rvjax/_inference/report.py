@@ -53,12 +53,18 @@ def report(result: Estimate, batches: Batches, source: Provenance, of_parameters
         details=details,
         names=model.parameter_names if of_parameters else result.names,
         parameter_names=model.parameter_names,
-        notes=tuple(dict.fromkeys((*source.notes, *notes_at(model, draws)))),
+        notes=source.notes,
         context=tuple(dict.fromkeys((*result.context, *last.context, *scoring_context(model, plan.blocks)))),
         choices=plan.choices,
         approximation=approximation,
     )
     return jax.device_put(with_lag_allowance(result, of_parameters))
+
+
+def with_notes(result: Estimate, model: Model) -> Estimate:
+    """For a call's last result alone, since the model's warnings may take a pilot run."""
+    draws = resample(np.concatenate(views.per_draw(result, result.draws)), result.weights)
+    return dataclasses.replace(result, notes=tuple(dict.fromkeys((*result.notes, *notes_at(model, draws)))))
 
 
 def grid_error(model: Model, draws: np.ndarray, values: np.ndarray) -> Finding:
