@@ -21,15 +21,15 @@ _MAX_SIZE = 3
 Matrix = Any  # an `Entries` or a 2-D array
 
 
-def _total(terms: Iterable[Array]) -> Array:
+def _total(terms: Iterable[jax.Array]) -> jax.Array:
     return functools.reduce(operator.add, terms)
 
 
 class Entries(Pytree):
-    def __init__(self, rows: Iterable[Iterable[Array]]) -> None:
+    def __init__(self, rows: Iterable[Iterable[jax.Array]]) -> None:
         self.rows = [list(row) for row in rows]
 
-    def _each(self, function: Callable[[Array, Array], Array], other: Any) -> "Entries":
+    def _each(self, function: Callable[[jax.Array, jax.Array], jax.Array], other: Any) -> "Entries":
         if isinstance(other, Entries):
             return jax.tree.map(function, self, other)
         return jax.tree.map(lambda entry: function(entry, other), self)
@@ -51,7 +51,7 @@ class Entries(Pytree):
         return Entries(zip(*self.rows, strict=True))
 
 
-def lift(array: jax.Array) -> Matrix:
+def lift(array: Array) -> Matrix:
     """From a vector or a matrix."""
     array = array[:, None] if array.ndim == 1 else array
     return (
@@ -150,6 +150,6 @@ def log_determinant(root: Matrix) -> jax.Array:
     return jnp.log(functools.reduce(operator.mul, (row[i] for i, row in enumerate(root.rows))))
 
 
-def log_normal(residual: Matrix, root: Matrix, size: Array) -> jax.Array:
+def log_normal(residual: Matrix, root: Matrix, size: jax.Array | int) -> jax.Array:
     """The log-density of a centred normal in `size` dimensions, with Cholesky factor `root`."""
     return -squared_norm(solve(root, residual)) / 2 - log_determinant(root) - size * (math.log(2 * math.pi) / 2)

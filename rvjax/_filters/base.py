@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import jax
 
-from rvjax._core.pytree import Pytree
-from rvjax._filters.particles import Generation, draw_lineage
+from rvjax._core.pytree import Array, Pytree
+from rvjax._filters.particles import Generation
 from rvjax._filters.series import Filterable
 
 
@@ -19,16 +19,16 @@ class Filter(Pytree, abc.ABC):
     kind: ClassVar[str] = "your own"  # for `Estimate.explain`
 
     @abc.abstractmethod
-    def run(self, series: Filterable, theta: jax.Array, key: jax.Array, count: int) -> Generation:
+    def run(self, series: Filterable, theta: jax.Array, key: Array, count: int) -> Generation:
         """Every generation. The product of their mean weights must be an unbiased estimate of the likelihood."""
 
     @abc.abstractmethod
-    def log_joint(self, series: Filterable, theta: jax.Array, key: jax.Array, count: int, pathwise: bool) -> jax.Array:
+    def log_joint(self, series: Filterable, theta: jax.Array, key: Array, count: int, pathwise: bool) -> jax.Array:
         """A number whose gradient is that run's estimate of the score. See `LatentModel.log_joint`."""
 
-    def draw_states(self, series: Filterable, theta: jax.Array, key: jax.Array, run: Generation) -> Any:
-        """The state at each row, on one path through the run. By default `run_filter` made it, from this key."""
-        return draw_lineage(key, run)
+    @abc.abstractmethod
+    def draw_states(self, series: Filterable, theta: jax.Array, key: Array, run: Generation) -> Any:
+        """The state at each row, on one path drawn from the run that this key made."""
 
     def row_weights(self, series: Filterable, theta: jax.Array, run: Generation) -> jax.Array:
         """The log weights (rows, particles), which show a row that is impossible."""

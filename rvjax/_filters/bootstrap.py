@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from rvjax._core import random
+from rvjax._core.pytree import Array
 from rvjax._filters.base import Filter
 from rvjax._filters.particles import Generation, average_lineages, draw_lineage, run_filter
 from rvjax._filters.routes import merge
@@ -19,20 +20,20 @@ _BACKWARD_PATHS = 16
 class Bootstrap(Filter):
     kind = "unguided"
 
-    def run(self, series: Filterable, theta: jax.Array, key: jax.Array, count: int) -> Generation:
+    def run(self, series: Filterable, theta: jax.Array, key: Array, count: int) -> Generation:
         chain = series.chain()
 
-        def first(key: jax.Array) -> tuple[Any, jax.Array]:
+        def first(key: Array) -> tuple[Any, jax.Array]:
             state = chain.draw_first(key, theta)
             return state, chain.log_seen(0, state, theta)
 
-        def move(key: jax.Array, state: Any, time: jax.Array) -> tuple[Any, jax.Array]:
+        def move(key: Array, state: Any, time: jax.Array) -> tuple[Any, jax.Array]:
             following, log_ratio = chain.propose(key, state, theta, time)
             return following, chain.log_seen(time, following, theta) + log_ratio
 
         return run_filter(random.fold_in(key, 0), count, first, move, jnp.arange(1, chain.num_rows))
 
-    def log_joint(self, series: Filterable, theta: jax.Array, key: jax.Array, count: int, pathwise: bool) -> jax.Array:
+    def log_joint(self, series: Filterable, theta: jax.Array, key: Array, count: int, pathwise: bool) -> jax.Array:
         chain = series.chain()
         if not chain.route.backward:
             return _over_lineages(chain, theta, key, count)
@@ -40,14 +41,14 @@ class Bootstrap(Filter):
         paths = _sample_backwards(chain, held, key, self.run(series, held, key, count))
         return jax.vmap(lambda path: _log_path(chain, theta, key, path), in_axes=1)(paths).mean()
 
-    def draw_states(self, series: Filterable, theta: jax.Array, key: jax.Array, run: Generation) -> Any:
+    def draw_states(self, series: Filterable, theta: jax.Array, key: Array, run: Generation) -> Any:
         return draw_lineage(random.fold_in(key, 0), run)
 
     def needs_forward_mode(self, series: Filterable) -> bool:
         return not series.chain().route.backward
 
 
-def _sample_backwards(chain: Chain, theta: jax.Array, key: jax.Array, run: Generation) -> Any:
+def _sample_backwards(chain: Chain, theta: jax.Array, key: Array, run: Generation) -> Any:
     """Paths (times, paths, ...). Unlike the filter's own lineages, they do not all share one ancestor."""
     uniforms = random.uniform(random.fold_in(key, 1), 0, (chain.num_rows, _BACKWARD_PATHS), theta.dtype)
     log_links = jax.vmap(jax.vmap(chain.log_next, (None, 0, None, None)), (0, None, None, None))
@@ -66,7 +67,7 @@ def _sample_backwards(chain: Chain, theta: jax.Array, key: jax.Array, run: Gener
     return jax.tree.map(lambda head, end: jnp.concatenate([head, end[None]]), earlier, last)
 
 
-def _log_path(chain: Chain, theta: jax.Array, key: jax.Array, path: Any) -> jax.Array:
+def _log_path(chain: Chain, theta: jax.Array, key: Array, path: Any) -> jax.Array:
     if moving := chain.route.first_moving:
         drawn = chain.draw_first(key, theta)  # the moving entries are the same for every key
         start = merge(moving, drawn, jax.tree.map(lambda leaf: leaf[0], path))
@@ -87,15 +88,15 @@ def log_term(chain: Chain, time: ArrayLike, state: Any, before: Any, theta: jax.
     return seen + jnp.asarray(move, theta.dtype)
 
 
-def _over_lineages(chain: Chain, theta: jax.Array, key: jax.Array, count: int) -> jax.Array:
+def _over_lineages(chain: Chain, theta: jax.Array, key: Array, count: int) -> jax.Array:
     """The same run again. A particle also carries the sum of its lineage's terms."""
 
-    def first(key: jax.Array) -> tuple[Any, jax.Array]:
+    def first(key: Array) -> tuple[Any, jax.Array]:
         drawn = chain.draw_first(key, theta)
         state = merge(chain.route.first_moving, drawn, drawn)
         return (state, log_term(chain, 0, state, None, theta)), chain.log_seen(0, state, theta)
 
-    def move(key: jax.Array, particle: tuple[Any, jax.Array], time: jax.Array) -> tuple[Any, jax.Array]:
+    def move(key: Array, particle: tuple[Any, jax.Array], time: jax.Array) -> tuple[Any, jax.Array]:
         before, total = particle
         drawn, log_ratio = chain.propose(key, before, theta, time)
         state = merge(chain.route.next_moving, drawn, drawn)

@@ -13,7 +13,7 @@ from rvjax._core import small_matrices as small
 from rvjax._core.pytree import Array
 from rvjax._filters.base import Filter
 from rvjax._filters.interval import Interval
-from rvjax._filters.particles import Generation, average_lineages, run_filter
+from rvjax._filters.particles import Generation, average_lineages, draw_lineage, run_filter
 from rvjax._filters.series import Filterable, Gaps
 
 
@@ -22,13 +22,16 @@ class Bridges(Filter):
 
     kind = "bridges"
 
-    def run(self, series: Filterable, theta: jax.Array, key: jax.Array, count: int) -> Generation:
+    def run(self, series: Filterable, theta: jax.Array, key: Array, count: int) -> Generation:
         (states, _), log_weights = _run(series.gaps(), theta, key, count, pathwise=True)
         return Generation(states, log_weights)
 
-    def log_joint(self, series: Filterable, theta: jax.Array, key: jax.Array, count: int, pathwise: bool) -> jax.Array:
+    def log_joint(self, series: Filterable, theta: jax.Array, key: Array, count: int, pathwise: bool) -> jax.Array:
         (_, totals), log_weights = _run(series.gaps(), theta, key, count, pathwise)
         return average_lineages(totals, log_weights)
+
+    def draw_states(self, series: Filterable, theta: jax.Array, key: Array, run: Generation) -> jax.Array:
+        return draw_lineage(key, run)
 
     def needs_forward_mode(self, series: Filterable) -> bool:
         return not series.gaps().is_complete
@@ -50,7 +53,7 @@ def over_gaps(gaps: Gaps, function: Callable[..., jax.Array], *rows: Array) -> j
 def _crossing(gaps: Gaps, theta: jax.Array, count: int, pathwise: bool) -> Callable[..., tuple[jax.Array, ...]]:
     """Across one gap in `count` steps: the state at its end, the log weight, and the term to differentiate."""
 
-    def cross(key: jax.Array, step: Array, gap: Array, start: jax.Array, offset: Array, seen: Array) -> tuple:
+    def cross(key: Array, step: Array, gap: Array, start: jax.Array, offset: Array, seen: Array) -> tuple:
         end = gaps.observation(theta, offset, seen)
         interval = Interval(*gaps.fields(theta, gap), start, step)
         offsets, log_weight = interval.bridge(key, end, count - 1, gaps.is_complete)
@@ -62,27 +65,27 @@ def _crossing(gaps: Gaps, theta: jax.Array, count: int, pathwise: bool) -> Calla
     return cross
 
 
-def cross_each_gap(gaps: Gaps, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
+def cross_each_gap(gaps: Gaps, theta: jax.Array, keys: Array, pathwise: bool) -> jax.Array:
     """`LatentModel.log_joint` for independent gaps. With `pathwise` it is also the log weights."""
 
-    def of_gap(count: int, step: Array, gap: Array, keys: jax.Array, *ends: Array) -> jax.Array:
+    def of_gap(count: int, step: Array, gap: Array, keys: Array, *ends: Array) -> jax.Array:
         return jax.vmap(lambda key: _crossing(gaps, theta, count, pathwise)(key, step, gap, *ends)[2])(keys)
 
     return over_gaps(gaps, of_gap, keys, gaps.values[:-1], gaps.increments, gaps.seen[1:])
 
 
-def _run(gaps: Gaps, theta: jax.Array, key: jax.Array, num_particles: int, pathwise: bool) -> Generation:
+def _run(gaps: Gaps, theta: jax.Array, key: Array, num_particles: int, pathwise: bool) -> Generation:
     """A particle carries its state, and the sum along its lineage of the terms to differentiate."""
     counts, kinds = np.unique(gaps.counts, return_inverse=True)
     crossings = [_crossing(gaps, theta, count, pathwise) for count in counts.tolist()]
 
-    def first(key: jax.Array) -> tuple[Any, jax.Array]:
+    def first(key: Array) -> tuple[Any, jax.Array]:
         seen = gaps.observation(theta, gaps.values[0], gaps.seen[0])
         if gaps.mean is None:
             state = seen.value + seen.sd * random.normal(key, 0, seen.value.shape, theta.dtype)
             log_weight = jnp.zeros((), theta.dtype)
         elif gaps.root is None:
-            state = jnp.asarray(gaps.mean)
+            state = gaps.mean
             log_weight = seen.log_noise(state)
         else:
             column, log_weight = seen.update(key, small.lift(gaps.mean), small.lift(gaps.root))
@@ -90,7 +93,7 @@ def _run(gaps: Gaps, theta: jax.Array, key: jax.Array, num_particles: int, pathw
         fixed = jax.lax.stop_gradient(state)
         return ((state, log_weight) if pathwise else (fixed, seen.log_noise(fixed))), log_weight
 
-    def move(key: jax.Array, particle: Any, this: tuple[jax.Array, ...]) -> tuple[Any, jax.Array]:
+    def move(key: Array, particle: Any, this: tuple[jax.Array, ...]) -> tuple[Any, jax.Array]:
         start, total = particle
         kind, step, gap, value, seen = this
         state, log_weight, term = jax.lax.switch(kind, crossings, key, step, gap, start, value - start, seen)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from rvjax._core import random
+from rvjax._core.pytree import Array
 from rvjax._filters.base import Filter
 from rvjax._filters.particles import Generation
 from rvjax._filters.series import Filterable
@@ -14,14 +15,14 @@ class Forward(Filter):
 
     kind = "exact"
 
-    def run(self, series: Filterable, theta: jax.Array, key: jax.Array, count: int) -> Generation:
+    def run(self, series: Filterable, theta: jax.Array, key: Array, count: int) -> Generation:
         filtered, log_factors = forward(series, theta)
         return Generation(filtered[:, None], log_factors[:, None])
 
-    def log_joint(self, series: Filterable, theta: jax.Array, key: jax.Array, count: int, pathwise: bool) -> jax.Array:
+    def log_joint(self, series: Filterable, theta: jax.Array, key: Array, count: int, pathwise: bool) -> jax.Array:
         return forward(series, theta)[1].sum()
 
-    def draw_states(self, series: Filterable, theta: jax.Array, key: jax.Array, run: Generation) -> jax.Array:
+    def draw_states(self, series: Filterable, theta: jax.Array, key: Array, run: Generation) -> jax.Array:
         filtered = run.states[:, 0]
         uniforms = random.uniform(key, 0, (len(filtered),), theta.dtype)
 

@@ -120,7 +120,8 @@ def _pass_backwards(steps: Steps, path: Path) -> Policy:
         shift, gain = (small.solve(root, part, transposed=True) for part in (pull, cross * -1.0))
         return earlier, (shift, gain, root, *later)
 
-    about, zero = (path.befores(), path.inputs, path.states), jnp.zeros_like(path.states[0])
+    about = (path.befores(), jnp.asarray(path.inputs), jnp.asarray(path.states))
+    zero = jnp.zeros_like(path.states[0])
     last = (lift(zero), lift(jnp.diag(zero)))
     return Policy(*about, *jax.lax.scan(back, last, jax.vmap(expand)(*about, steps.steps), reverse=True)[1])
 
@@ -157,15 +158,15 @@ def approximate(steps: Steps, guide: Guide) -> tuple[Policy, Path, jax.Array]:
     return policy, path, value - jax.vmap(small.log_determinant)(policy.root).sum()
 
 
-def run_guided(key: jax.Array, count: int, steps: Steps, policy: Policy) -> Generation:
+def run_guided(key: Array, count: int, steps: Steps, policy: Policy) -> Generation:
     """Its first generation comes before the first step, and has equal weights."""
     dtype = policy.state.dtype
 
-    def first(_: jax.Array) -> tuple[Particle, jax.Array]:
+    def first(_: Array) -> tuple[Particle, jax.Array]:
         vector, number = jnp.zeros(steps.size, dtype), jnp.zeros((), dtype)
         return Particle(vector, vector, number, number), number
 
-    def move(key: jax.Array, last: Particle, this: tuple[Policy, Any]) -> tuple[Particle, jax.Array]:
+    def move(key: Array, last: Particle, this: tuple[Policy, Any]) -> tuple[Particle, jax.Array]:
         (own, step), noise = this, lift(random.normal(key, 0, (steps.size,), dtype))
         input = own.mean(last.state) + as_vector(small.solve(own.root, noise, transposed=True))
         state = steps.move(last.state, input, step)
@@ -177,7 +178,7 @@ def run_guided(key: jax.Array, count: int, steps: Steps, policy: Policy) -> Gene
     return run_filter(key, count, first, move, (policy, steps.steps))
 
 
-def draw_path(key: jax.Array, run: Generation) -> Path:
+def draw_path(key: Array, run: Generation) -> Path:
     """One lineage of `run_guided`."""
     lineage = draw_lineage(key, Generation(Path(run.states.state, run.states.input), run.log_weights))
     return Path(lineage.states[1:], lineage.inputs[1:])
@@ -191,15 +192,15 @@ class Blind(Filter):
     def policy(self, steps: Steps, dtype: Any) -> Policy:
         return blind_policy(steps, dtype)
 
-    def run(self, series: Filterable, theta: jax.Array, key: jax.Array, count: int) -> Generation:
+    def run(self, series: Filterable, theta: jax.Array, key: Array, count: int) -> Generation:
         steps = series.steps(theta)
         return run_guided(key, count, steps, self.policy(steps, theta.dtype))
 
-    def log_joint(self, series: Filterable, theta: jax.Array, key: jax.Array, count: int, pathwise: bool) -> jax.Array:
+    def log_joint(self, series: Filterable, theta: jax.Array, key: Array, count: int, pathwise: bool) -> jax.Array:
         particles, log_weights = self.run(series, theta, key, count)
         return average_lineages(particles.total, log_weights)
 
-    def draw_states(self, series: Filterable, theta: jax.Array, key: jax.Array, run: Generation) -> Any:
+    def draw_states(self, series: Filterable, theta: jax.Array, key: Array, run: Generation) -> Any:
         steps = series.steps(theta)
         return jax.vmap(steps.as_state)(draw_path(key, run).states[steps.rows])
 

@@ -12,20 +12,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from rvjax._core import random
 from rvjax._core import small_matrices as small
 from rvjax._core.pytree import Array
 from rvjax._core.small_matrices import Matrix, lift
 
-Field = Callable[[jax.Array, Array], jax.Array]  # of the state, and of the time since the interval began
+Field = Callable[[jax.Array, ArrayLike], jax.Array]  # of the state, and of the time since the interval began
 
 
 class Observation(NamedTuple):
     """Of each coordinate at the end of an interval."""
 
-    value: jax.Array
-    seen: jax.Array
+    value: Array
+    seen: Array
     sd: jax.Array
 
     def selector(self) -> Matrix:
@@ -35,12 +36,12 @@ class Observation(NamedTuple):
         """With 1 for unseen coordinates, which then drop out of every density."""
         return lift(jnp.diag(jnp.where(self.seen, self.sd**2, 1)))
 
-    def log_noise(self, state: jax.Array) -> jax.Array:
+    def log_noise(self, state: Array) -> jax.Array:
         """The log-density of the coordinates seen with noise."""
         noisy = self.seen & (self.sd > 0)
         return jnp.where(noisy, jax.scipy.stats.norm.logpdf(self.value, state, jnp.where(noisy, self.sd, 1)), 0).sum()
 
-    def update(self, key: jax.Array, mean: Matrix, root: Matrix) -> tuple[Matrix, jax.Array]:
+    def update(self, key: Array, mean: Matrix, root: Matrix) -> tuple[Matrix, jax.Array]:
         """A draw from a normal given this observation, and the observation's log-density under it."""
         selector, value = self.selector(), lift(self.value)
         spread = selector @ root
@@ -60,7 +61,7 @@ class Interval(NamedTuple):
     start: jax.Array
     step: Array
 
-    def moments(self, offset: Matrix, number: Array) -> tuple[Matrix, Matrix]:
+    def moments(self, offset: Matrix, number: ArrayLike) -> tuple[Matrix, Matrix]:
         """Of the step from the point with this number, which is 0 at the start."""
         where = (self.start + small.as_vector(offset), number * self.step)
         return lift(self.drift(*where)) * self.step, small.cholesky(lift(self.diffusion(*where)) * self.step)
@@ -68,12 +69,12 @@ class Interval(NamedTuple):
     def _numbers(self, first: int, count: int) -> jax.Array:
         return jnp.arange(first, first + count, dtype=self.start.dtype)
 
-    def _admit(self, offset: Matrix, number: Array) -> tuple[Matrix, jax.Array]:
+    def _admit(self, offset: Matrix, number: ArrayLike) -> tuple[Matrix, jax.Array]:
         """Whether a point is in the state space, and the start in its place if not, so gradients stay finite."""
         inside = small.is_finite(*self.moments(jax.lax.stop_gradient(offset), number))
         return small.where(inside, offset, jax.tree.map(jnp.zeros_like, offset)), inside
 
-    def log_step(self, before: jax.Array, after: jax.Array, number: Array) -> jax.Array:
+    def log_step(self, before: jax.Array, after: jax.Array, number: ArrayLike) -> jax.Array:
         point, inside = self._admit(lift(before), number)
         shift, root = self.moments(point, number)
         return jnp.where(inside, small.log_normal(lift(after) - point - shift, root, len(after)), -jnp.inf)
@@ -109,7 +110,7 @@ class Interval(NamedTuple):
         last = (end.selector(), lift(jnp.where(end.seen, end.value, 0)), end.covariance())
         return jax.lax.scan(back, last, (guide, self._numbers(1, count)), reverse=True)[1]
 
-    def bridge(self, key: jax.Array, end: Observation, count: int, exact: bool) -> tuple[jax.Array, jax.Array]:
+    def bridge(self, key: Array, end: Observation, count: int, exact: bool) -> tuple[jax.Array, jax.Array]:
         """Offsets (count + 1, dimension) of the latent points and the end, and their log weight.
 
         `end.value` is an offset too. `exact` says that every coordinate is seen without noise.
@@ -117,11 +118,12 @@ class Interval(NamedTuple):
         """
         return self.follow(key, random.normal(key, 0, (len(self.start), count), self.start.dtype), end, exact)
 
-    def follow(self, key: jax.Array, normals: jax.Array, end: Observation, exact: bool) -> tuple[jax.Array, jax.Array]:
+    def follow(self, key: Array, normals: jax.Array, end: Observation, exact: bool) -> tuple[jax.Array, jax.Array]:
         """The bridge that these standard normals (dimension, count) drive. The key only draws an inexact end."""
 
-        def advance(carry: tuple[Matrix, Array], this: tuple[Matrix, ...]) -> tuple[tuple[Matrix, Array], Matrix]:
-            (point, log_weight), (slope, target, noise, number) = carry, this
+        def advance(carry: tuple[Matrix, jax.Array], this: tuple[Matrix, ...]) -> tuple[tuple, Matrix]:
+            point, log_weight = carry
+            slope, target, noise, number = this
             shift, root = self.moments(point, number)
             pull = slope @ root
             precision = small.cholesky(small.plus_identity(pull.T @ pull))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
+from rvjax._core.pytree import Array
 
 _FEW = 32  # particles, up to which comparing every pair is quicker than a scatter
 
@@ -19,7 +20,7 @@ class Generation(NamedTuple):
     log_weights: jax.Array
 
 
-def _resample(key: jax.Array, log_weights: jax.Array) -> jax.Array:
+def _resample(key: Array, log_weights: jax.Array) -> jax.Array:
     count, peak = len(log_weights), log_weights.max()
     totals = jnp.where(jnp.isfinite(peak), jnp.exp(log_weights - peak), 1).cumsum()
     reached = jnp.floor(count * totals / totals[-1] + random.uniform(key, 0, (), totals.dtype)).astype(jnp.int32)
@@ -29,10 +30,10 @@ def _resample(key: jax.Array, log_weights: jax.Array) -> jax.Array:
 
 
 def run_filter(
-    key: jax.Array,
+    key: Array,
     count: int,
-    first: Callable[[jax.Array], tuple[Any, jax.Array]],
-    move: Callable[[jax.Array, Any, Any], tuple[Any, jax.Array]],
+    first: Callable[[Array], tuple[Any, jax.Array]],
+    move: Callable[[Array, Any, Any], tuple[Any, jax.Array]],
     steps: Any,
 ) -> Generation:
     """Every generation, stacked along time.
@@ -43,7 +44,7 @@ def run_filter(
     def generation(states: Any, log_weights: jax.Array) -> Generation:
         return Generation(states, jax.lax.stop_gradient(jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)))
 
-    def advance(last: Generation, this: tuple[jax.Array, Any]) -> tuple[Generation, Generation]:
+    def advance(last: Generation, this: tuple[Array, Any]) -> tuple[Generation, Generation]:
         step_key, step = this
         ancestors = _resample(step_key, last.log_weights)
         states = jax.tree.map(lambda leaf: leaf[ancestors], last.states)
@@ -56,7 +57,7 @@ def run_filter(
     return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), start, rest)
 
 
-def draw_lineage(key: jax.Array, run: Generation) -> Any:
+def draw_lineage(key: Array, run: Generation) -> Any:
     """The states of one last particle's ancestors, in the run that `key` made."""
     log_weights = run.log_weights
     keys = random.split(key, len(log_weights) + 1)

@@ -36,12 +36,12 @@ class Steps(NamedTuple):
     """A model at one theta. States and inputs are vectors of `size`, and the state before the first step is zero."""
 
     size: int
-    move: Callable[[jax.Array, jax.Array, Any], jax.Array]  # (before, input, step) to the state
-    log_input: Callable[[jax.Array, jax.Array, Any], jax.Array]  # (before, input, step)
-    log_seen: Callable[[jax.Array, Any], jax.Array]  # (state, step)
+    move: Callable[..., jax.Array]  # (before, input, step) to the state
+    log_input: Callable[..., jax.Array]  # (before, input, step)
+    log_seen: Callable[..., jax.Array]  # (state, step)
     steps: Any  # a pytree with the steps on its first axis
     rows: np.ndarray | slice  # the steps that end at a row
-    as_state: Callable[[jax.Array], Any]  # a vector, in the form that the user's functions take
+    as_state: Callable[..., Any]  # a vector, in the form that the user's functions take
 
 
 class Gaps(NamedTuple):

@@ -100,7 +100,7 @@ def _extrapolate(gains: np.ndarray, thetas: np.ndarray, outputs: np.ndarray, cov
 
 @jax.jit
 @full_precision
-def _gains(model: FilteredModel, keys: jax.Array, thetas: jax.Array) -> jax.Array:
+def _gains(model: FilteredModel, keys: Array, thetas: jax.Array) -> jax.Array:
     """Noisy values of D, for `thetas` shaped (batches, draws, parameters) and a key for each batch."""
 
     def of_batch(batch: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -111,13 +111,11 @@ def _gains(model: FilteredModel, keys: jax.Array, thetas: jax.Array) -> jax.Arra
     return jax.lax.map(of_batch, (keys, thetas))
 
 
-def _gain(model: FilteredModel, theta: jax.Array, path_key: jax.Array, bridge_key: jax.Array) -> jax.Array:
+def _gain(model: FilteredModel, theta: jax.Array, path_key: Array, bridge_key: Array) -> jax.Array:
     """Given the states at the observation times, D is a sum over gaps, with far less noise than two filters have."""
     gaps = model.gaps()
 
-    def of_gap(
-        count: int, step: Array, gap: Array, key: jax.Array, start: jax.Array, increment: jax.Array
-    ) -> jax.Array:
+    def of_gap(count: int, step: Array, gap: Array, key: Array, start: jax.Array, increment: jax.Array) -> jax.Array:
         end = Observation(increment, jnp.ones(start.shape, bool), jnp.zeros_like(start))
 
         def log_density(step: Array, noises: jax.Array) -> jax.Array:

@@ -192,10 +192,10 @@ def _variance(first: _Trial, second: _Trial) -> float:
 
 @QuickJit
 @full_precision
-def _run(model: FilteredModel, anchor: jax.Array, points: jax.Array, keys: jax.Array) -> _Trial:
+def _run(model: FilteredModel, anchor: jax.Array, points: jax.Array, keys: Array) -> _Trial:
     filter, count, *_ = model.setting()
 
-    def one(point: jax.Array, key: jax.Array) -> _Trial:
+    def one(point: jax.Array, key: Array) -> _Trial:
         space = model.free_space(anchor)
         theta = space.inverse(point)
         lineage = None
@@ -242,8 +242,8 @@ def _is_normalised(model: FilteredModel, theta: jax.Array, path: Path) -> jax.Ar
     """By importance sampling from a normal that is wider than a chain's draws. The guide uses the densities alone."""
     chain, steps = model.chain(), model.steps(theta)
 
-    def masses(key: jax.Array, before: jax.Array, row: Array) -> jax.Array:
-        def draw(key: jax.Array) -> jax.Array:
+    def masses(key: Array, before: jax.Array, row: Array) -> jax.Array:
+        def draw(key: Array) -> jax.Array:
             states = (chain.draw_first(key, theta), chain.draw_next(key, steps.as_state(before), theta, row))
             return jnp.where(row == 0, flatten(states[0], theta.dtype), flatten(states[1], theta.dtype))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.compilation import QuickJit
-from rvjax._core.pytree import float_dtype, full_precision
+from rvjax._core.pytree import Array, float_dtype, full_precision
 from rvjax._filters.bootstrap import Bootstrap, log_term
 from rvjax._filters.particles import run_filter
 from rvjax._filters.routes import Mask, Route, flatten, merge, shape_like
@@ -87,7 +87,7 @@ def _sample(model: FilteredModel, thetas: jax.Array, steps: jax.Array, moving: j
     times, size, dtype = chain.num_rows, len(moving), thetas.dtype
     count = int(np.clip(times, *_STATES))
 
-    def at(key: jax.Array, theta: jax.Array, step: jax.Array) -> tuple[Sample, Sample]:
+    def at(key: Array, theta: jax.Array, step: jax.Array) -> tuple[Sample, Sample]:
         history = Bootstrap().run(model, theta, random.fold_in(key, 0), num_particles).states
         chosen = (np.arange(count) * times // count, np.arange(count) % num_particles)
         states = jax.tree.map(lambda leaf: leaf[chosen], history)
@@ -96,7 +96,7 @@ def _sample(model: FilteredModel, thetas: jax.Array, steps: jax.Array, moving: j
         push = jnp.where(moving, random.normal(key, 0, (size,), dtype), 0)
 
         def probe(draw: Callable[..., Any], log_density: Callable[..., Any]) -> Sample:
-            def one(key: jax.Array, state: Any, row: Any) -> tuple[Any, ...]:
+            def one(key: Array, state: Any, row: Any) -> tuple[Any, ...]:
                 def along(distance: jax.Array) -> tuple[jax.Array, Any]:
                     before = _nudge(state, distance * _STEP[0] * push * flatten(state, dtype))
                     drawn = draw(key, before, theta + distance * step, row)
@@ -136,7 +136,7 @@ def _paired_paths(
     chain = model.chain()._replace(route=route)
     times = chain.num_rows
 
-    def paths(key: jax.Array, ends: jax.Array) -> jax.Array:
+    def paths(key: Array, ends: jax.Array) -> jax.Array:
         def settle(moving: Mask, drawn: Any, before: Any, time: Any) -> tuple[Any, jax.Array]:
             start = jax.tree.map(lambda leaf: leaf[0], drawn)
             states = jax.vmap(lambda state: merge(moving, state, start))(drawn)
@@ -144,16 +144,16 @@ def _paired_paths(
             flat = jax.vmap(lambda state: flatten(state, ends.dtype))(states)
             return (states, jnp.column_stack([flat, terms])), chain.log_seen(time, start, ends[0])
 
-        def first(key: jax.Array) -> tuple[Any, jax.Array]:
+        def first(key: Array) -> tuple[Any, jax.Array]:
             return settle(route.first_moving, jax.vmap(chain.draw_first, (None, 0))(key, ends), None, 0)
 
-        def move(key: jax.Array, particle: Any, time: jax.Array) -> tuple[Any, jax.Array]:
+        def move(key: Array, particle: Any, time: jax.Array) -> tuple[Any, jax.Array]:
             drawn = jax.vmap(chain.draw_next, (None, 0, 0, None))(key, particle[0], ends, time)
             return settle(route.next_moving, drawn, particle[0], time)
 
         return run_filter(key, max(_MOVES // times, _KEYS), first, move, jnp.arange(1, times)).states[1]
 
-    def at(key: jax.Array, theta: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def at(key: Array, theta: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.jvp(lambda ends: paths(key, ends), (jnp.stack([theta, theta + step]),), (jnp.stack([step, step]),))
 
     return jax.vmap(at)(random.split(_KEY, len(thetas)), thetas, steps)

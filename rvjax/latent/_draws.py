@@ -36,7 +36,7 @@ class Draws(Pytree):
 
     static = ("_ranks", "_num_states")
     _num_states = 0  # where the model names them
-    _status: Array = None
+    _status: Array | int | None = None
     _warnings = Remark(())
 
     def __init__(self, values: Any, layout: Layout | Remark, trouble: Trouble | None = None) -> None:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from rvjax._core.bounds import Shift, Unconstrain
 from rvjax._core.checks import as_finite
@@ -59,7 +60,7 @@ class Model(Pytree, abc.ABC):
 
     static: ClassVar[tuple[str, ...]] = ("parameter_names",)
     parameter_names: tuple[str, ...]
-    _init: Array = None
+    _init: Array | None = None
     _remarks = Remark(())
 
     def __init__(self, parameter_names: Sequence[str], prior: Any) -> None:
@@ -83,7 +84,7 @@ class Model(Pytree, abc.ABC):
     def describe(self) -> Description:
         """It may be called under `jit`."""
 
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         """The box outside which the likelihood is undefined."""
         return -np.inf, np.inf
 
@@ -105,10 +106,8 @@ class Model(Pytree, abc.ABC):
     def free_space(self, anchor: Array) -> Unconstrain:
         """The unconstrained space that samplers move in."""
         limits = (*self.prior.box(), *self.support())
-        if not is_traced(limits) and not any(np.isfinite(limit).any() for limit in limits):
-            return Shift(None, None, anchor)
-        low, high = self.box()
-        return Unconstrain(low, high, anchor)
+        is_unbounded = not is_traced(limits) and not any(np.isfinite(limit).any() for limit in limits)
+        return (Shift if is_unbounded else Unconstrain)(*self.box(), anchor)
 
     def log_prior(self, theta: jax.Array) -> jax.Array:
         """The log prior, and minus infinity wherever the posterior is zero or undefined."""

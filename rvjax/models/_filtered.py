@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.pytree import float_dtype
+from rvjax._core.pytree import Array, float_dtype
 from rvjax._core.remarks import Memo, Remark
 from rvjax._filters.base import Filter
 from rvjax._filters.choice import FilterChoice
@@ -106,19 +106,19 @@ class FilteredModel(LatentModel, Filterable):
     def needs_forward_mode(self) -> bool:
         return self._filter.needs_forward_mode(self)
 
-    def weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
-        def of_run(key: jax.Array) -> Weights:
+    def weigh(self, theta: jax.Array, keys: Array) -> Weights:
+        def of_run(key: Array) -> Weights:
             return Weights.of_run(self._filter.run(self, theta, key, self._num_particles).log_weights)
 
         return jax.vmap(jax.vmap(of_run))(keys)
 
-    def log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
-        def of_run(key: jax.Array) -> jax.Array:
+    def log_joint(self, theta: jax.Array, keys: Array, pathwise: bool) -> jax.Array:
+        def of_run(key: Array) -> jax.Array:
             return self._filter.log_joint(self, theta, key, self._num_particles, pathwise)
 
         return jax.vmap(jax.vmap(of_run))(keys) if self.describe().has_score else jnp.zeros(keys.shape[:2], theta.dtype)
 
-    def latents(self, theta: jax.Array, keys: jax.Array) -> Any:
+    def latents(self, theta: jax.Array, keys: Array) -> Any:
         run = self._filter.run(self, theta, keys[0], self._num_particles)
         return self._filter.draw_states(self, theta, keys[0], run)
 

@@ -26,7 +26,7 @@ from rvjax.samplers._windows import Adaptive
 
 class ParticleState(NamedTuple):
     position: jax.Array
-    keys: jax.Array  # (chains, groups, 2): they fix every particle
+    keys: Array  # (chains, groups, 2): they fix every particle
     weights: Weights  # (chains, groups, particles)
 
 
@@ -96,10 +96,10 @@ class PseudoMarginal(Adaptive[LatentModel]):
         tuning = Tuning(status=Status.COLLAPSED_PARTICLES * bool(collapsed), report=report)
         return PseudoMarginal(count, correlated, pathwise), tuning
 
-    def _evaluate(self, model: LatentModel, positions: jax.Array, keys: jax.Array) -> ParticleState:
+    def _evaluate(self, model: LatentModel, positions: jax.Array, keys: Array) -> ParticleState:
         return ParticleState(positions, keys, jax.vmap(model.weigh)(positions, self._particles(keys)))
 
-    def _particles(self, keys: jax.Array) -> jax.Array:
+    def _particles(self, keys: Array) -> Array:
         return random.split(keys, self.num_particles or 1)
 
     def init(self, key: jax.Array, model: LatentModel, positions: jax.Array, tuning: Tuning) -> ParticleState:
@@ -135,7 +135,7 @@ class PseudoMarginal(Adaptive[LatentModel]):
         return likelihoods.sum(1) + jax.vmap(model.log_prior)(state.position)
 
     def by_products(self, model: LatentModel, state: ParticleState) -> dict[str, jax.Array]:
-        def score(theta: jax.Array, keys: jax.Array, log_weights: jax.Array) -> jax.Array:
+        def score(theta: jax.Array, keys: Array, log_weights: jax.Array) -> jax.Array:
             return model.likelihood_score(theta, keys, log_weights, bool(self.pathwise)) + jax.grad(
                 model.prior.log_prob
             )(theta)

@@ -69,9 +69,9 @@ class Fisher(ScoreMethod[LatentModel]):
         return () if self.num_rounds is None else ("score_length",)
 
     def replicas(self, key: jax.Array, model: LatentModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
-        def one(key: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def one(key: Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
             kept = model.draw_particles(random.fold_in(key, 0), theta, tuning.length)
-            keys = random.split(random.fold_in(key, 1), model.num_groups(), count).at[:, 0].set(kept)
+            keys = jnp.asarray(random.split(random.fold_in(key, 1), model.num_groups(), count)).at[:, 0].set(kept)
             weights = model.weigh(theta, keys)
 
             def score(pathwise: bool) -> jax.Array:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from rvjax._core import random
 from rvjax._core.pytree import Array
@@ -54,22 +55,22 @@ class LatentModel(Model):
         """The independent factors of the likelihood."""
 
     @abc.abstractmethod
-    def weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
+    def weigh(self, theta: jax.Array, keys: Array) -> Weights:
         """The particles' weights, for keys shaped (groups, particles, 2)."""
 
     @abc.abstractmethod
-    def log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
+    def log_joint(self, theta: jax.Array, keys: Array, pathwise: bool) -> jax.Array:
         """(groups, particles). Its gradient is log p(x, y | theta)'s, with the latents held fixed.
 
         With `pathwise` the keys are held fixed instead, so the latents move with theta and the
         Jacobian enters. Either way Fisher's identity makes its posterior mean the score.
         """
 
-    def latents(self, theta: jax.Array, keys: jax.Array) -> Any:
+    def latents(self, theta: jax.Array, keys: Array) -> Any:
         """Those of one particle in each group, for keys shaped (groups, 2), with a row for each of `labels`."""
         raise TypeError(f"A {type(self).__name__} does not give its latents.")
 
-    def replicate(self, key: jax.Array, theta: jax.Array, latents: Any) -> Any:
+    def replicate(self, key: Array, theta: jax.Array, latents: Any) -> Any:
         """New data like the observed, from these latents, or for None from new ones."""
         raise TypeError(f"A {type(self).__name__} cannot simulate data.")
 
@@ -89,7 +90,7 @@ class LatentModel(Model):
         """The fresh particles in a round of `draw_particles`."""
         return 3 if self.is_filter() else 8
 
-    def draw_particles(self, key: jax.Array, theta: jax.Array, rounds: Array) -> jax.Array:
+    def draw_particles(self, key: Array, theta: jax.Array, rounds: ArrayLike) -> jax.Array:
         """One for each group, from its posterior. Each round picks among the last pick and a few fresh ones."""
         groups = self.num_groups()
 
@@ -104,7 +105,7 @@ class LatentModel(Model):
         nothing = (jnp.zeros((groups, 1, 2), jnp.uint32), jnp.full((groups, 1), -jnp.inf, theta.dtype))
         return jax.lax.fori_loop(jnp.int32(0), rounds, resample, nothing)[0][:, 0]
 
-    def draw_latents(self, key: jax.Array, theta: jax.Array) -> Any:
+    def draw_latents(self, key: Array, theta: jax.Array) -> Any:
         """From their posterior at theta. A filter's run has already resampled, so it needs fewer rounds."""
         return self.latents(theta, self.draw_particles(key, theta, 3 if self.is_filter() else 24))
 
@@ -120,7 +121,7 @@ class LatentModel(Model):
         """Reverse mode would carry NaN back from the dead particles inside a filter."""
         return False
 
-    def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+    def probe(self, key: Array, theta: jax.Array) -> jax.Array:
         return self.weigh(theta, random.split(key, self.num_groups(), 2)).log
 
     def group_size(self) -> int:
@@ -133,7 +134,7 @@ class LatentModel(Model):
         family = Family.FILTER if self.is_filter() else Family.LATENT_GROUPS
         return Description(family, batch_size=batch, traits=("latent", *["filter"] * self.is_filter()))
 
-    def likelihood_score(self, theta: jax.Array, keys: jax.Array, log_weights: jax.Array, pathwise: bool) -> jax.Array:
+    def likelihood_score(self, theta: jax.Array, keys: Array, log_weights: jax.Array, pathwise: bool) -> jax.Array:
         """The weighted average of the particles' gradients."""
         shares = jax.nn.softmax(log_weights)
         # A particle of weight zero may have a NaN gradient, so the best one stands in for it.

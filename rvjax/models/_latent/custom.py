@@ -85,7 +85,7 @@ class LatentVariable(LatentModel):
         group = jax.tree.map(lambda leaf: leaf[0], self._data)
         if isinstance(self._draw, Laplace):
             self._draw.check(theta, group)
-        drawn = jax.eval_shape(self._draw, jax.random.key(0), theta, group)
+        drawn = jax.eval_shape(self._draw, any_key(), theta, group)
         if not isinstance(drawn, tuple) or len(drawn) != 2 or getattr(drawn[1], "shape", None) != ():
             raise ValueError(f"draw must return (x, log_q) with one number for log_q, but it returned {drawn}.")
         if (shape := jax.eval_shape(self._log_density, drawn[0], theta, group).shape) != ():
@@ -120,14 +120,14 @@ class LatentVariable(LatentModel):
     def has_pathwise(self) -> bool:
         return self._reparameterised
 
-    def log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
-        def one(key: jax.Array, group: Any) -> jax.Array:
+    def log_joint(self, theta: jax.Array, keys: Array, pathwise: bool) -> jax.Array:
+        def one(key: Array, group: Any) -> jax.Array:
             x, log_q = self._draw(random.jax_key(key), theta if pathwise else jax.lax.stop_gradient(theta), group)
             return jnp.asarray(self._log_density(x, theta, group) - log_q, theta.dtype)
 
         return jax.vmap(jax.vmap(one, in_axes=(0, None)))(keys, self._data)
 
-    def weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
+    def weigh(self, theta: jax.Array, keys: Array) -> Weights:
         return Weights.of(self.log_joint(theta, keys, pathwise=False))
 
     def why_impossible(self, theta: np.ndarray) -> str:
@@ -140,16 +140,16 @@ class LatentVariable(LatentModel):
             f"{theta}. Correct its data. If they are right, check log_joint, and init."
         )
 
-    def latents(self, theta: jax.Array, keys: jax.Array) -> Any:
+    def latents(self, theta: jax.Array, keys: Array) -> Any:
         return jax.vmap(lambda key, group: self._draw(random.jax_key(key), theta, group)[0])(keys, self._data)
 
-    def replicate(self, key: jax.Array, theta: jax.Array, latents: Any) -> Any:
+    def replicate(self, key: Array, theta: jax.Array, latents: Any) -> Any:
         if self._draw_data is None:
             raise ValueError("New data need the model's draw_data(key, x, theta, data).")
         if latents is None and self._draw_latent is None:
             raise ValueError("conditional=False needs the model's draw_latent(key, theta, data).")
 
-        def one(keys: jax.Array, x: Any, group: Any) -> Any:
+        def one(keys: Array, x: Any, group: Any) -> Any:
             x = self._draw_latent(random.jax_key(keys[0]), theta, group) if x is None else x
             return self._draw_data(random.jax_key(keys[1]), x, theta, group)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_binary, as_finite, check_memory, column_names
+from rvjax._core.pytree import Array
 from rvjax._core.remarks import Remark
 from rvjax._inputs.axes import Axis, or_numbers, rows_first
 from rvjax._inputs.joins import join
@@ -94,11 +95,11 @@ class RandomEffectsLogistic(LatentVariable):
             return self._layout.map(_group_labels)
         return self._rows.map(functools.partial(or_numbers, count=len(self._layout.example[1])))
 
-    def latents(self, theta: jax.Array, keys: jax.Array) -> jax.Array:
+    def latents(self, theta: jax.Array, keys: Array) -> jax.Array:
         """On the scale of the log odds."""
         return jnp.exp(theta[-1]) * super().latents(theta, keys)
 
-    def replicate(self, key: jax.Array, theta: jax.Array, latents: Any) -> jax.Array:
+    def replicate(self, key: Array, theta: jax.Array, latents: Any) -> jax.Array:
         if latents is None:
             latents = jnp.exp(theta[-1]) * random.normal(key, 0, (self.num_groups(),), theta.dtype)
         chances = jax.nn.sigmoid(self._data["x"] @ theta[:-1] + latents[:, None])
@@ -140,9 +141,7 @@ def _group_labels(layout: tuple[np.ndarray, np.ndarray]) -> Axis:
     return Axis("groups", layout[0])
 
 
-def _binomial(
-    y: np.ndarray, trials: Any, rows: np.ndarray, present: np.ndarray, x: np.ndarray
-) -> dict[str, np.ndarray]:
+def _binomial(y: Array, trials: Any, rows: np.ndarray, present: np.ndarray, x: Array) -> dict[str, np.ndarray]:
     """Each row twice: as its successes, and as its failures."""
     from scipy.special import betaln
 

@@ -35,7 +35,7 @@ class Bridged(Diffusion):
         return Discretisation(self._grid, Origin(self._grid_origin.example[0]), self._grid_limits, self._adopt)
 
     def _grid_limits(self) -> tuple[Grid, int]:
-        coarsest = bounded_grid(np.asarray(self._times))
+        coarsest = bounded_grid(self._times)
         return coarsest, MAX_NUMBERS // (NUMBERS_PER_POINT * self._size * sum(coarsest))
 
     def _adopt(self, grid: Grid, origin: Origin) -> None:
@@ -48,7 +48,7 @@ class Bridged(Diffusion):
         # With bridges it stays one object, which keeps its grid. The sampler's pilot then chooses the particles.
         return not self._has_bridges()
 
-    def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+    def probe(self, key: Array, theta: jax.Array) -> jax.Array:
         # A checkpoint is matched before the grid is known.
         return Diffusion.probe(self._replace(_grid=None), key, theta)
 
@@ -57,12 +57,12 @@ class Bridged(Diffusion):
         if not self._is_complete:
             return None
 
-        def one(gap: Array, start: Array, step: Array, increment: Array) -> jax.Array:
+        def one(gap: Array, start: jax.Array, step: Array, increment: Array) -> jax.Array:
             shift, root = Interval(*self._fields(theta, gap), start, step).moments(small.lift(jnp.zeros_like(start)), 0)
             return small.log_normal(small.lift(increment) - shift, root, len(start))
 
         lengths = self._steps * (self._num_latent + 1)
-        return jax.vmap(one)(np.arange(len(lengths)), self._values[:-1], lengths, self._increments).sum()
+        return jax.vmap(one)(np.arange(len(lengths)), jnp.asarray(self._values[:-1]), lengths, self._increments).sum()
 
     def num_groups(self) -> int:
         return len(self._steps) if self._is_complete else 1
@@ -77,18 +77,18 @@ class Bridged(Diffusion):
     def has_pathwise(self) -> bool:
         return True
 
-    def weigh(self, theta: jax.Array, keys: jax.Array) -> Weights:
+    def weigh(self, theta: jax.Array, keys: Array) -> Weights:
         return Weights.of(self.log_joint(theta, keys, True)) if self._is_complete else super().weigh(theta, keys)
 
-    def log_joint(self, theta: jax.Array, keys: jax.Array, pathwise: bool) -> jax.Array:
+    def log_joint(self, theta: jax.Array, keys: Array, pathwise: bool) -> jax.Array:
         if self._is_complete:
             return cross_each_gap(self.gaps(), theta, keys, pathwise)
         return super().log_joint(theta, keys, pathwise)
 
-    def draw_latents(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+    def draw_latents(self, key: Array, theta: jax.Array) -> jax.Array:
         return jnp.asarray(self._values) if self._is_complete else super().draw_latents(key, theta)
 
-    def replicate(self, key: jax.Array, theta: jax.Array, latents: Any) -> jax.Array:
+    def replicate(self, key: Array, theta: jax.Array, latents: Any) -> jax.Array:
         if latents is None or not self._is_complete:
             return super().replicate(key, theta, latents)
         # Given its states such a series is known, so each row is drawn from the one before.

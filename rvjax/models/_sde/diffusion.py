@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from rvjax._core import random
 from rvjax._core import small_matrices as small
@@ -86,7 +87,7 @@ class Diffusion(Series):
         """The drift and the diffusion, at a state and a time since the gap began. Covariates hold through a gap."""
         inputs = self._inputs(gap)
 
-        def both(x: jax.Array, elapsed: Array) -> tuple[jax.Array, jax.Array]:
+        def both(x: jax.Array, elapsed: ArrayLike) -> tuple[jax.Array, jax.Array]:
             return self._coefficients(x, theta, **inputs | {"t": inputs["t"] + elapsed})
 
         return lambda x, elapsed: both(x, elapsed)[0], lambda x, elapsed: both(x, elapsed)[1]
@@ -97,9 +98,9 @@ class Diffusion(Series):
 
     def _schedule(self, first_gap: int = 0) -> Step:
         counts = self._gap_counts()
-        gaps = np.repeat(np.arange(len(counts)), counts)[counts[:first_gap].sum() :]
-        numbers = np.concatenate([np.arange(count) for count in counts[first_gap:]])
-        return Step(np.int32(gaps), np.int32(numbers), self._gap_steps()[gaps], numbers == counts[gaps] - 1)
+        gaps = np.repeat(np.arange(len(counts), dtype=np.int32), counts)[counts[:first_gap].sum() :]
+        numbers = np.concatenate([np.arange(count, dtype=np.int32) for count in counts[first_gap:]])
+        return Step(gaps, numbers, self._gap_steps()[gaps], numbers == counts[gaps] - 1)
 
     def _first_state(self, theta: jax.Array, noise: jax.Array) -> jax.Array:
         mean = self._mean if self._mean_function is None else jnp.asarray(self._mean_function(theta), theta.dtype)
@@ -136,13 +137,12 @@ class Diffusion(Series):
             later = self._advance(theta, before, noise, step._replace(gap=jnp.maximum(step.gap, 0)))
             return jnp.where(step.gap < 0, self._first_state(theta, noise), later)
 
-        schedule, start = self._schedule(), Step(-1, 0, 1, True)
         return Steps(
             self._size,
             move,
             lambda before, noise, step: jax.scipy.stats.norm.logpdf(noise).sum(),
             lambda state, step: jnp.where(step.is_last, self._log_seen(step.gap + 1, state, theta), 0),
-            jax.tree.map(lambda head, rest: jnp.append(head, rest), start, schedule),
+            Step(*map(jnp.append, (-1, 0, 1, True), self._schedule())),
             np.append(0, self._gap_counts().cumsum()),
             lambda vector: vector,
         )
@@ -161,11 +161,11 @@ class Diffusion(Series):
         return later, (*self._grid, *np.maximum(needed, counts.min()).astype(int).tolist())
 
     def _simulate(
-        self, key: jax.Array, theta: jax.Array, first_gap: int, start: Array, restarts: Array | None = None
+        self, key: Array, theta: jax.Array, first_gap: int, start: Array, restarts: Array | None = None
     ) -> jax.Array:
         """The state at the end of each gap from `first_gap`. With `restarts`, each gap starts from its row of them."""
 
-        def advance(x: jax.Array, this: tuple[jax.Array, Step]) -> tuple[jax.Array, jax.Array]:
+        def advance(x: jax.Array, this: tuple[Array, Step]) -> tuple[jax.Array, jax.Array]:
             key, step = this
             x = x if restarts is None else jnp.where(step.number == 0, take(restarts, step.gap), x)
             held_theta, held_x = jax.lax.stop_gradient((theta, x))
@@ -192,13 +192,13 @@ class Diffusion(Series):
         )[1]
         return states[np.flatnonzero(schedule.is_last)]
 
-    def draw_rows(self, key: jax.Array, theta: jax.Array, first: int, before: Any) -> jax.Array:
+    def draw_rows(self, key: Array, theta: jax.Array, first: int, before: Any) -> jax.Array:
         if first:
             return self._simulate(key, theta, first - 1, before)
         start = self._first_state(theta, random.normal(key, 0, (self._size,), theta.dtype))
         return jnp.concatenate([start[None], self._simulate(key, theta, 0, start)])
 
-    def emit(self, key: jax.Array, theta: jax.Array, first: int, states: Any) -> jax.Array:
+    def emit(self, key: Array, theta: jax.Array, first: int, states: Any) -> jax.Array:
         if self._observations is not None:
             return super().emit(key, theta, first, states)
         sd = self._observation(theta, self._values[0], self._seen[0]).sd

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rvjax._core.pytree import Array
 from rvjax.models._discretisation import Grid
 
 USUAL_LATENT = 5  # the paper's; also the grid of `log_density` and `simulate`
@@ -12,7 +13,7 @@ _MAX_COUNTS = 3  # each distinct count is compiled separately
 _LEAST_SAVING = 0.25  # the share of all steps that one more count must save to repay its compilation
 
 
-def bounded_grid(times: np.ndarray) -> Grid:
+def bounded_grid(times: Array) -> Grid:
     """At least the usual steps in every gap, and more in long ones."""
     gaps, usual = np.diff(times), USUAL_LATENT + 1
     longest = _LONGEST_STEP * max(np.median(gaps), _LEAST_TYPICAL * gaps.mean()) / usual

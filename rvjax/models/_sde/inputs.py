@@ -14,7 +14,7 @@ from rvjax._inputs.series import Rows
 
 def as_observations(observations: Any, count: int) -> np.ndarray:
     """(times, dimension), with NaN for what was not observed."""
-    values = as_real("observations", observations).astype(float)
+    values = np.asarray(as_real("observations", observations), float)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or len(values) != count:
         raise ValueError(f"observations needs a row for each of the {count} times, but its shape is {values.shape}.")

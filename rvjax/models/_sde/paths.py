@@ -56,7 +56,7 @@ def simulate_path(
     key: Array,
     coefficients: Callable[..., tuple[jax.Array, jax.Array]],
     theta: Any,
-    times: np.ndarray,
+    times: Array,
     initial_state: Any,
     num_latent: int,
     covariates: Any,
@@ -73,16 +73,16 @@ def simulate_path(
     inputs = {"t": times[gaps] + numbers * steps, "covariates": jax.tree.map(lambda leaf: leaf[gaps], covariates)}
     kept = ~((numbers == 0)[:, None] & np.isin(np.arange(len(start)), counters))
 
-    def advance(state: Array, this: tuple[Array, ...]) -> tuple[Array, Array]:
+    def advance(state: jax.Array, this: tuple) -> tuple[jax.Array, jax.Array]:
         step, noise, keep, given = this
         velocity, covariance = coefficients(state, jnp.asarray(theta), **given)
         shock = small.semidefinite_root(small.lift(covariance * step)) @ small.lift(noise)
         return jnp.where(keep, state, 0) + velocity * step + small.as_vector(shock), state
 
     @jax.jit
-    def attempt(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def attempt(key: Array) -> tuple[jax.Array, jax.Array]:
         noise = random.normal(key, 0, (len(steps), len(start)), start.dtype)
-        beyond, path = jax.lax.scan(advance, start, (steps, noise, kept, inputs))
+        beyond, path = jax.lax.scan(advance, jnp.asarray(start), (steps, noise, kept, inputs))
         return path[::count], jnp.isfinite(beyond).all()
 
     first = coefficients(jnp.asarray(start), jnp.asarray(theta), **jax.tree.map(lambda leaf: leaf[0], inputs))

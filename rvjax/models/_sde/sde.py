@@ -148,7 +148,7 @@ class SDE(Bridged):
                 raise ValueError("initial_mean may be a function of theta only if every observation has noise.")
             if given is not None:
                 raise ValueError("Only bridges reach an exact observation. Leave proposal unset, or pass noise.")
-            known = np.flatnonzero((self._seen & (self._noise == 0)).all(1)[1:-1]) + 1
+            known = np.flatnonzero((self._seen & (self._noise == 0))[1:-1].all(1)) + 1
             states, rows = np.vstack([states, self._values[known]]), np.append(0, known)
         is_singular = sde_inputs.check_coefficients(self._evaluate(theta, states, rows), states, rows, is_noisy)
         self._filter = given or (Blind() if self._observations or is_singular or self._mean_function else Bridges())
@@ -204,8 +204,8 @@ class SDE(Bridged):
         gaps, numbers = np.divmod(np.arange(len(path) - 1), self._num_latent + 1)
         steps, offsets = jnp.asarray(self._steps, theta.dtype)[gaps], path - path[:1]
 
-        def log_step(gap: Array, step: Array, *ends_and_number: Array) -> jax.Array:
-            return Interval(*self._fields(theta, gap), path[0], step).log_step(*ends_and_number)
+        def log_step(gap: Array, step: Array, before: jax.Array, after: jax.Array, number: Array) -> jax.Array:
+            return Interval(*self._fields(theta, gap), path[0], step).log_step(before, after, number)
 
         return jax.vmap(log_step)(gaps, steps, offsets[:-1], offsets[1:], numbers.astype(theta.dtype)).sum()
 

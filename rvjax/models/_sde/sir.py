@@ -43,7 +43,7 @@ class SIR(SDE):
             as in `SDE`.
     """
 
-    _population: Array = None  # for proportions, whose noise falls with it
+    _population: Array | None = None  # for proportions, whose noise falls with it
 
     def __init__(
         self,
@@ -107,7 +107,7 @@ class SIR(SDE):
     def state_names(self) -> tuple[str, ...]:
         return ("susceptible", "infected", "new cases")[: self._size]
 
-    def initial_guess(self) -> np.ndarray | None:
+    def initial_guess(self) -> Array | None:
         low, high = self.box()
         return self._init if np.all((low < self._init) & (self._init < high)) else None
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from rvjax._core import random
 from rvjax._core.checks import as_real
@@ -25,10 +26,10 @@ class Observations(Pytree):
         if (bad := np.argwhere(np.isinf(values))).size:
             raise ValueError(f"observations row {bad[0, 0]} is {values[bad[0, 0]]}. Use NaN for a gap.")
         cells = ~np.isnan(values)
-        self.seen = cells.reshape(len(values), -1).any(1)
+        self.seen = np.asarray(cells.reshape(len(values), -1).any(1))
         if not self.seen.any():
             raise ValueError("observations has nothing but NaN.")
-        self.cells: Array = None if cells[self.seen].all() else cells
+        self.cells = None if cells[self.seen].all() else cells
         # A gap holds a real value of its column, so that the emission and its gradient stay finite there.
         self.rows = np.where(cells, values, np.nan_to_num(np.take_along_axis(values, cells.argmax(0)[None], 0)))
 
@@ -37,15 +38,15 @@ class Observations(Pytree):
         cells = self.seen.reshape(-1, *[1] * (self.rows.ndim - 1)) if self.cells is None else self.cells
         return np.where(cells, self.rows, np.nan)
 
-    def cells_at(self, row: Array) -> Array:
+    def cells_at(self, row: ArrayLike) -> Array:
         """Which of a row's columns were observed."""
         return np.ones(self.rows.shape[1:], bool) if self.cells is None else take(self.cells, row)
 
-    def _terms(self, row: Array, state: Any, theta: jax.Array, inputs: dict[str, Any]) -> tuple[jax.Array, Array]:
+    def _terms(self, row: ArrayLike, state: Any, theta: jax.Array, inputs: dict[str, Any]) -> tuple[jax.Array, Array]:
         cells = self.cells_at(row)
         return jnp.asarray(self.log_emission(take(self.rows, row), state, theta, seen=cells, **inputs)), cells
 
-    def log_seen(self, row: Array, state: Any, theta: jax.Array, inputs: dict[str, Any]) -> jax.Array:
+    def log_seen(self, row: ArrayLike, state: Any, theta: jax.Array, inputs: dict[str, Any]) -> jax.Array:
         terms, cells = self._terms(row, state, theta, inputs)
         total = jnp.where(cells, terms, 0).sum() if terms.ndim else terms
         return jnp.where(take(self.seen, row), total, 0).astype(theta.dtype)
@@ -68,7 +69,7 @@ class Observations(Pytree):
             if drawn.size != np.prod(columns):
                 raise ValueError(f"draw_emission must return one row, shaped {columns}, not {drawn.shape}.")
 
-    def draw(self, key: jax.Array, state: Any, theta: jax.Array, inputs: dict[str, Any]) -> jax.Array:
+    def draw(self, key: Array, state: Any, theta: jax.Array, inputs: dict[str, Any]) -> jax.Array:
         drawn, columns = (
             jnp.asarray(self.draw_emission(random.jax_key(key), state, theta, **inputs)),
             self.rows.shape[1:],

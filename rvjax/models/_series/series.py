@@ -144,13 +144,13 @@ class Series(FilteredModel):
         return jax.tree.map(lambda leaf: leaf.at[:, asked - first].get(mode="fill"), draws)
 
     @abc.abstractmethod
-    def draw_rows(self, key: jax.Array, theta: jax.Array, first: int, before: Any) -> Any:
+    def draw_rows(self, key: Array, theta: jax.Array, first: int, before: Any) -> Any:
         """New states for the rows from `first` on, after the state `before`, which row 0 does not use."""
 
     def can_emit(self) -> bool:
         return self._observations is None or self._observations.draw_emission is not None
 
-    def emit(self, key: jax.Array, theta: jax.Array, first: int, states: Any) -> jax.Array:
+    def emit(self, key: Array, theta: jax.Array, first: int, states: Any) -> jax.Array:
         """Observations of the states of the rows from `first` on."""
         observations = self._observations
         assert observations is not None
@@ -158,7 +158,7 @@ class Series(FilteredModel):
         draw = jax.vmap(lambda key, row, state: observations.draw(key, state, theta, self._inputs(row)))
         return draw(random.split(key, len(rows)), rows, states)
 
-    def replicate(self, key: jax.Array, theta: jax.Array, latents: Any) -> Any:
+    def replicate(self, key: Array, theta: jax.Array, latents: Any) -> Any:
         if not self.can_emit():
             raise ValueError("New data need the model's draw_emission(key, x, theta). Pass it beside log_emission.")
         states = self.draw_rows(random.fold_in(key, 0), theta, 0, None) if latents is None else latents

@@ -88,7 +88,7 @@ class HiddenMarkov(Markov):
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array | None:
         return forward(self, theta)[1].sum() if self._is_exact else None
 
-    def draw_latents(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+    def draw_latents(self, key: Array, theta: jax.Array) -> jax.Array:
         return Forward().draw_states(self, theta, key, Forward().run(self, theta, key, 1))
 
     def why_impossible(self, theta: np.ndarray) -> str:
@@ -114,10 +114,10 @@ class HiddenMarkov(Markov):
     def with_choice(self, choice: FilterChoice | None) -> Self:
         return self._replace(_is_exact=choice is not None)
 
-    def _draw_first(self, key: jax.Array, theta: jax.Array) -> jax.Array:
+    def _draw_first(self, key: Array, theta: jax.Array) -> jax.Array:
         return random.categorical(random.uniform(key, 0, (), theta.dtype), jnp.log(self._first(theta)))
 
-    def _draw_next(self, key: jax.Array, state: jax.Array, theta: jax.Array, row: ArrayLike) -> jax.Array:
+    def _draw_next(self, key: Array, state: jax.Array, theta: jax.Array, row: ArrayLike) -> jax.Array:
         totals = self._matrix(theta, row).cumsum(1)[state]
         return (totals[:-1] < random.uniform(key, 0, (), theta.dtype)).sum(dtype=jnp.int32)
 

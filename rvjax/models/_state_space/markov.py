@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from rvjax._core import random
+from rvjax._core.pytree import Array
 from rvjax._filters.base import Filter
 from rvjax._filters.bootstrap import Bootstrap
 from rvjax._filters.routes import Route
@@ -59,10 +60,10 @@ class Markov(Series):
         return Chain(len(self._observations.seen), *draws, self._log_first, self._log_next, self._log_seen, self._route)
 
     @abc.abstractmethod
-    def _draw_first(self, key: jax.Array, theta: jax.Array) -> Any: ...
+    def _draw_first(self, key: Array, theta: jax.Array) -> Any: ...
 
     @abc.abstractmethod
-    def _draw_next(self, key: jax.Array, state: Any, theta: jax.Array, row: ArrayLike) -> Any: ...
+    def _draw_next(self, key: Array, state: Any, theta: jax.Array, row: ArrayLike) -> Any: ...
 
     @abc.abstractmethod
     def _log_first(self, state: Any, theta: jax.Array) -> jax.Array: ...
@@ -70,7 +71,7 @@ class Markov(Series):
     @abc.abstractmethod
     def _log_next(self, following: Any, state: Any, theta: jax.Array, row: ArrayLike) -> jax.Array: ...
 
-    def _propose(self, key: jax.Array, state: Any, theta: jax.Array, row: ArrayLike) -> tuple[Any, ArrayLike]:
+    def _propose(self, key: Array, state: Any, theta: jax.Array, row: ArrayLike) -> tuple[Any, ArrayLike]:
         return self._draw_next(key, state, theta, row), 0
 
     def _log_seen(self, row: ArrayLike, state: Any, theta: jax.Array) -> jax.Array:
@@ -79,7 +80,7 @@ class Markov(Series):
     def group_size(self) -> int:
         return self._num_particles * len(self._observations.seen)
 
-    def draw_rows(self, key: jax.Array, theta: jax.Array, first: int, before: Any) -> Any:
+    def draw_rows(self, key: Array, theta: jax.Array, first: int, before: Any) -> Any:
         def advance(state: Any, row: jax.Array) -> tuple[Any, Any]:
             return (self._draw_next(random.fold_in(key, row), state, theta, row),) * 2
 

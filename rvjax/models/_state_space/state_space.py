@@ -127,10 +127,10 @@ class StateSpace(Markov):
         if not isinstance(drawn, tuple) or _shapes(drawn) != _shapes((state, 0.0)):
             raise ValueError(f"proposal must return (x_next, log_q), a state and one number, but it returned {drawn}.")
 
-    def _draw_first(self, key: jax.Array, theta: jax.Array) -> Any:
+    def _draw_first(self, key: Array, theta: jax.Array) -> Any:
         return self._functions[0](random.jax_key(key), theta, **self._inputs(0))
 
-    def _draw_next(self, key: jax.Array, state: Any, theta: jax.Array, row: ArrayLike) -> Any:
+    def _draw_next(self, key: Array, state: Any, theta: jax.Array, row: ArrayLike) -> Any:
         return self._functions[1](random.jax_key(key), state, theta, **self._inputs(row))
 
     def _log_first(self, state: Any, theta: jax.Array) -> jax.Array:
@@ -139,11 +139,11 @@ class StateSpace(Markov):
     def _log_next(self, following: Any, state: Any, theta: jax.Array, row: ArrayLike) -> jax.Array:
         return self._functions[3](following, state, theta, **self._inputs(row))
 
-    def _call_proposal(self, key: jax.Array, state: Any, theta: jax.Array, row: ArrayLike) -> Any:
+    def _call_proposal(self, key: Array, state: Any, theta: jax.Array, row: ArrayLike) -> Any:
         rows, seen = self._observations.rows, self._observations.cells_at(row)
         return self._proposal(random.jax_key(key), state, take(rows, row), theta, seen=seen, **self._inputs(row))
 
-    def _propose(self, key: jax.Array, state: Any, theta: jax.Array, row: ArrayLike) -> tuple[Any, ArrayLike]:
+    def _propose(self, key: Array, state: Any, theta: jax.Array, row: ArrayLike) -> tuple[Any, ArrayLike]:
         blind = self._draw_next(key, state, theta, row)
         if self._proposal is None:
             return blind, 0
