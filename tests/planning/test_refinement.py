@@ -13,6 +13,7 @@ import rvjax
 from rvjax import models
 from rvjax._core.status import Status
 from rvjax._pilot import euler_error
+from rvjax._planning.grids import refine
 from rvjax.models._discretisation import Origin
 from rvjax.models._sde.grid import bounded_grid
 
@@ -36,6 +37,23 @@ def test_every_step_is_bounded_at_a_modest_cost(gaps):
     counts = np.array(bounded_grid(np.append(0, gaps.cumsum())))
     assert (gaps / counts).max() <= 1.001 * max(np.median(gaps), gaps.mean() / 4) / 3
     assert counts.min() >= 6 and len(set(counts)) <= 3 and counts.mean() < 30
+
+
+@pytest.mark.parametrize(
+    ("first", "doubles", "measured", "factor"),
+    [
+        (0.03, False, [1], 1),
+        (0.2, False, [1, 6], 6),
+        (np.nan, False, [1, 4, 16], 16),
+        (0.15, True, [1, 2], 4),
+        (9.0, True, [1, 2, 4, 8], 16),
+        (np.nan, True, [1], 1),
+    ],
+)
+def test_a_first_order_error_is_refined_with_few_measurements(first, doubles, measured, factor):
+    tried = []
+    found = refine(lambda factor: tried.append(factor) or first / factor, 16, doubles)
+    np.testing.assert_equal((tried, found), (measured, (factor, first / factor)))
 
 
 def test_only_the_papers_example_keeps_its_grid():
