@@ -31,15 +31,6 @@ class Step(NamedTuple):
     is_last: Array
 
 
-@jax.custom_jvp
-def _with_derivative(value: jax.Array, again: jax.Array) -> jax.Array:
-    """`value`, with the derivative of an equal array. Where none is wanted, the compiler drops the work on that one."""
-    return value
-
-
-_with_derivative.defjvp(lambda primals, tangents: (_with_derivative(*primals), tangents[1]))
-
-
 class Diffusion(Series):
     """Without a `_grid`, every gap has `_num_latent` points."""
 
@@ -184,7 +175,7 @@ class Diffusion(Series):
             count, new = jax.lax.while_loop(is_outside, attempt, (jnp.uint32(0), held_x * jnp.nan))
             # Reverse mode cannot pass through the loop, so the attempt that it kept is made again outside it.
             again = self._advance(theta, x, random.normal(key, count - 1, x.shape, x.dtype), step)
-            return (_with_derivative(new, jnp.where(jnp.isnan(new), new, again)),) * 2
+            return (jnp.where(jnp.isnan(new), new, again),) * 2
 
         schedule = self._schedule(first_gap)
         states = jax.lax.scan(
