@@ -11,7 +11,16 @@ from rvjax._core.messages import warn_caller
 from rvjax._inputs.axes import Axis, axis_of, is_xarray, rows_first, take
 from rvjax._inputs.calendars import Calendar, find_calendar, is_nearly_even, typical
 from rvjax._inputs.dates import Clock, kind, read_dates
-from rvjax._inputs.joins import are_identical, find, is_in_order, join, match, unknown_order
+from rvjax._inputs.joins import (
+    are_identical,
+    covariates_among,
+    find,
+    is_in_order,
+    join,
+    match,
+    named_covariates,
+    unknown_order,
+)
 
 _OBSERVATIONS, _TIMES = "observations", "times"
 _WRITTEN_DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}\b.*")
@@ -72,7 +81,7 @@ def join_series(
     `observations` may be None, and `times` a checked `Axis`. `columns` are those of an earlier call, to follow.
     """
     remarks: list[str] = []
-    inputs = _named_inputs(observations, covariates)
+    inputs = ({} if observations is None else {_OBSERVATIONS: observations}) | named_covariates(covariates)
     given = times if times is None or isinstance(times, Axis) else as_times(times)
     if given is not None and given is not times:
         _check_length(given)
@@ -107,10 +116,7 @@ def join_series(
     if observations is None:  # there is no model to carry them
         for remark in remarks:
             warn_caller(remark)
-    if isinstance(covariates, Mapping):
-        covariates = {name: inputs[f"covariates[{name!r}]"] for name in covariates}
-    else:
-        covariates = inputs.get("covariates")
+    covariates = covariates_among(inputs, covariates)
     return Rows(inputs.get(_OBSERVATIONS), covariates, found, tuple(dict.fromkeys(remarks)), own_columns)
 
 
@@ -118,13 +124,6 @@ def _repeats_in_order(dated: Axis) -> bool:
     """As where several events fall on one day. Their order is then all that the dates can say."""
     earlier, later = dated.labels[:-1], dated.labels[1:]
     return bool((earlier <= later).all() and (earlier == later).any())
-
-
-def _named_inputs(observations: Any, covariates: Any) -> dict[str, Any]:
-    inputs = {} if observations is None else {_OBSERVATIONS: observations}
-    if isinstance(covariates, Mapping):
-        return inputs | {f"covariates[{name!r}]": covariates[name] for name in covariates}
-    return inputs if covariates is None else inputs | {"covariates": covariates}
 
 
 def _time_first(inputs: dict[str, Any]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from truth import assert_agrees, assert_mean, assert_moments, key
 import rvjax
 from benchmarks import contagion
 from rvjax import models, priors
+from rvjax.models._lattice.base import arrange, sum_around
 from rvjax.models._lattice.colouring import colour_graph
 
 GRAPH = nx.relabel_nodes(nx.krackhardt_kite_graph(), dict(enumerate("jihgfedcba")))
@@ -39,7 +40,7 @@ def test_blocks_hold_every_node_once_and_no_neighbours(count, skew, seed):
     assert sorted(colouring.cells[colouring.present]) == list(range(count))
     for cells, present in zip(*colouring[:2], strict=True):
         assert not ties[np.ix_(cells[present], cells[present])].any()
-    np.testing.assert_allclose(colouring.sum_around(colouring.arrange(values)), colouring.arrange(ties @ values))
+    np.testing.assert_allclose(sum_around(colouring, arrange(colouring, values)), arrange(colouring, ties @ values))
 
 
 @pytest.mark.slow

@@ -13,9 +13,9 @@ from rvjax._core.pytree import Array
 from rvjax._core.remarks import Remark
 from rvjax._networks.reading.outcomes import read_outcomes
 from rvjax.models._gibbs import Simulator
-from rvjax.models._lattice.base import LatticeModel
+from rvjax.models._lattice.base import LatticeModel, arrange, sum_around
 from rvjax.models._lattice.colouring import Colouring, colour_graph
-from rvjax.models._lattice.geometry import Boundary, Geometry, as_grid, build_geometry, join_sites
+from rvjax.models._lattice.geometry import Boundary, Geometry, build_geometry, read_sites
 from rvjax.models._lattice.spins import MissingSpins, Spins
 from rvjax.priors import Normal
 
@@ -62,8 +62,7 @@ class Autologistic(LatticeModel):
         if graph is None:
             if reading:
                 raise TypeError(f"Autologistic takes {next(iter(reading))!r} only with graph=, if at all.")
-            lattice, mask, covariates, remarks = join_sites(lattice, mask, covariates)
-            values, inside = as_grid(lattice, mask)
+            values, inside, covariates, remarks = read_sites(lattice, mask, covariates)
             columns = _as_columns(covariates, inside)
             geometry = build_geometry(inside, boundary)
         elif mask is not None or boundary != "free":
@@ -84,7 +83,7 @@ class Autologistic(LatticeModel):
         check_memory("The covariates", 8 * values.size * len(names), "Use fewer of them.")
         super().__init__(names, Normal(0, 5) if prior is None else prior)
         self._geometry = geometry
-        outcomes = geometry.arrange(values.astype(float))
+        outcomes = arrange(geometry, values.astype(float).ravel())
         seen = geometry.present & ~np.isnan(outcomes)
         if not seen.any():
             raise ValueError("Every outcome is missing, so there is nothing to fit.")
@@ -93,8 +92,9 @@ class Autologistic(LatticeModel):
         self._spins[seen] = 2.0 * as_binary("The outcome", outcomes[seen]) - 1
         if (unseen := geometry.present & ~seen).any():
             self._unseen = unseen
-        self._covariates = geometry.arrange(np.stack([values, *(column for _, column in columns)], -1)[..., 1:] * 1.0)
-        self._neighbour_sums = geometry.sum_around(self._spins)
+        table = np.reshape([column for _, column in columns], (len(columns), values.size))
+        self._covariates = arrange(geometry, table.T.astype(float))
+        self._neighbour_sums = sum_around(geometry, self._spins)
         design = np.concatenate([self._covariates, self._neighbour_sums[..., None]], -1)[seen]
         own = self._spins[seen]
         self.observed_statistics = own @ design * np.append(np.ones(len(columns)), 0.5)

@@ -18,6 +18,17 @@ _SMALL = 2048
 _RELABEL_EVERY = 8
 
 
+def arrange(geometry: Geometry | Colouring, values: np.ndarray) -> np.ndarray:
+    """(colours, slots, ...) from (sites, ...), with zeros in empty slots."""
+    return np.where(np.expand_dims(geometry.present, tuple(range(2, values.ndim + 1))), values[geometry.cells], 0)
+
+
+def sum_around(geometry: Geometry | Colouring, values: np.ndarray) -> np.ndarray:
+    """Over each site's neighbours, on the host, for values shaped (colours, slots)."""
+    own, beyond = geometry.neighbouring_slots()
+    return np.bincount(own, np.append(values, 0)[beyond], values.size).reshape(values.shape)
+
+
 class LatticeModel(GibbsModel):
     _geometry: Geometry | Colouring
 

@@ -17,10 +17,6 @@ class Colouring(NamedTuple):
     present: Array  # (blocks, slots)
     neighbours: Array  # (blocks, 2, ends): for each end of a tie, the flat slot beyond it and its own in the block
 
-    def arrange(self, values: np.ndarray) -> np.ndarray:
-        """(blocks, slots, ...) from (nodes, ...), with zeros in empty slots."""
-        return np.where(self.present.reshape(self.present.shape + (1,) * (values.ndim - 1)), values[self.cells], 0)
-
     def around(self, state: jax.Array, neighbours: Array, dtype: jax.typing.DTypeLike) -> list[jax.Array]:
         """The sum of the neighbours' values, for one block's `neighbours` or for all."""
         if neighbours.ndim == 3:
@@ -33,13 +29,6 @@ class Colouring(NamedTuple):
         """As in `Geometry`."""
         beyond, own = np.swapaxes(self.neighbours, 0, 1)
         return np.reshape([own + self.cells.shape[1] * np.arange(len(own))[:, None], beyond], (2, -1))
-
-    def sum_around(self, values: np.ndarray) -> np.ndarray:
-        """On the host, for values shaped (blocks, slots)."""
-        sums = np.zeros(values.shape)
-        beyond, own = self.neighbours.swapaxes(0, 1)
-        np.add.at(sums, (np.arange(len(own))[:, None], own), np.append(values, 0)[beyond])
-        return sums
 
 
 def _colour_greedily(ties: Any) -> np.ndarray:

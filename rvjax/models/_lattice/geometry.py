@@ -1,6 +1,5 @@
 """A rectangle's sites and neighbours, ordered so that each colour class updates at once."""
 
-from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from rvjax._core.checks import as_real
 from rvjax._core.pytree import Array, take
 from rvjax._inputs.grids import join_grids
+from rvjax._inputs.joins import covariates_among, named_covariates
 
 MAX_SITES = 2**20
 Boundary = Literal["free", "periodic"]
@@ -21,11 +21,6 @@ class Geometry(NamedTuple):
     present: Array  # (colours, slots)
     neighbours: Array  # (colours, 4, slots): flat slot numbers
 
-    def arrange(self, grid: np.ndarray) -> np.ndarray:
-        """(colours, slots, ...) from (rows, columns, ...), with zeros in empty slots."""
-        values = grid.reshape(grid.shape[0] * grid.shape[1], *grid.shape[2:])[self.cells]
-        return np.where(self.present.reshape(self.present.shape + (1,) * (grid.ndim - 2)), values, 0)
-
     def around(self, state: jax.Array, neighbours: Array, dtype: jax.typing.DTypeLike) -> list[jax.Array]:
         """For each direction, the neighbours' values, for one colour's `neighbours` or for all."""
         return [take(state, neighbours[..., k, :]).astype(dtype) for k in range(4)]
@@ -35,24 +30,17 @@ class Geometry(NamedTuple):
         own = np.arange(self.cells.size).reshape(len(self.cells), 1, -1)
         return np.reshape(np.broadcast_arrays(own, self.neighbours), (2, -1))
 
-    def sum_around(self, values: np.ndarray) -> np.ndarray:
-        """On the host, for values shaped (colours, slots)."""
-        return np.append(values, 0)[self.neighbours].sum(1)
 
+def read_sites(
+    lattice: Any, mask: Any, covariates: Any = None, allows_gaps: bool = True
+) -> tuple[np.ndarray, np.ndarray, Any, tuple[str, ...]]:
+    """The values, which sites take part, the covariates on the same axes, and any warnings.
 
-def join_sites(lattice: Any, mask: Any, covariates: Any = None) -> tuple[Any, Any, Any, tuple[str, ...]]:
-    """Those three on the same axes, where they have labels, and any warnings."""
-    is_named = isinstance(covariates, Mapping)
-    named = {f"covariates[{name!r}]": covariates[name] for name in covariates} if is_named else {}
-    inputs = {"lattice": lattice, "mask": mask, "covariates": None if is_named else covariates, **named}
-    joined, remarks = join_grids({name: x for name, x in inputs.items() if x is not None or name == "lattice"})
-    if is_named:
-        joined["covariates"] = {name: joined.get(f"covariates[{name!r}]") for name in covariates}
-    return joined["lattice"], joined.get("mask"), joined.get("covariates"), remarks
-
-
-def as_grid(lattice: Any, mask: Any, allows_gaps: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """The values, and which sites take part. A gap is a site that does, whose value is NaN."""
+    A gap is a site that takes part, whose value is NaN.
+    """
+    optional = {} if mask is None else {"mask": mask}
+    joined, remarks = join_grids({"lattice": lattice} | optional | named_covariates(covariates))
+    lattice, mask = joined["lattice"], joined.get("mask")
     hidden = np.ma.getmaskarray(lattice) if np.ma.isMaskedArray(lattice) else False
     values = np.asarray(as_real("lattice", np.ma.getdata(lattice) if np.ma.isMaskedArray(lattice) else lattice))
     if values.ndim != 2:
@@ -68,7 +56,7 @@ def as_grid(lattice: Any, mask: Any, allows_gaps: bool = True) -> tuple[np.ndarr
         )
     if inside.sum() < 2:
         raise ValueError("lattice must have two or more sites that are not masked.")
-    return values, inside
+    return values, inside, covariates_among(joined, covariates), remarks
 
 
 def build_geometry(inside: np.ndarray, boundary: str) -> Geometry:

@@ -11,7 +11,7 @@ from rvjax.models._base import Description
 from rvjax.models._gibbs import Simulator
 from rvjax.models._lattice.autologistic import Autologistic
 from rvjax.models._lattice.board import Board
-from rvjax.models._lattice.geometry import Boundary, as_grid, build_geometry, join_sites
+from rvjax.models._lattice.geometry import Boundary, build_geometry, read_sites
 from rvjax.models._lattice.packed import PackedIsing
 from rvjax.models._lattice.perfect import FromThePast
 from rvjax.models._lattice.spins import Spins
@@ -48,8 +48,7 @@ class Ising(Autologistic):
             raise TypeError(f"field says whether to estimate a field: pass True or False, not {field!r}.")
         if simulator not in ("gibbs", "perfect"):
             raise ValueError(f"simulator must be 'gibbs' or 'perfect', not {simulator!r}.")
-        lattice, mask, _, remarks = join_sites(lattice, mask)
-        values, inside = as_grid(lattice, mask)
+        values, inside, _, remarks = read_sites(lattice, mask)
         self._setup(build_geometry(inside, boundary), values, [("field", np.ones(inside.shape))] * int(field), prior)
         self._remarks = Remark(self.notes() + remarks)
         self._is_perfect = simulator == "perfect"

@@ -13,8 +13,8 @@ from rvjax._core.pytree import Array
 from rvjax._core.remarks import Remark
 from rvjax.models._base import Description
 from rvjax.models._gibbs import Simulator
-from rvjax.models._lattice.base import HeatBath, LatticeModel, with_empty_slot
-from rvjax.models._lattice.geometry import Boundary, Geometry, as_grid, build_geometry, join_sites
+from rvjax.models._lattice.base import HeatBath, LatticeModel, arrange, with_empty_slot
+from rvjax.models._lattice.geometry import Boundary, Geometry, build_geometry, read_sites
 from rvjax.priors import Normal
 
 MAX_COLOURS = 32
@@ -48,8 +48,7 @@ class Potts(LatticeModel):
         boundary: Boundary = "free",
         prior: Any = None,
     ) -> None:
-        lattice, mask, _, remarks = join_sites(lattice, mask)
-        values, inside = as_grid(lattice, mask, allows_gaps=False)
+        values, inside, _, remarks = read_sites(lattice, mask, allows_gaps=False)
         found = np.unique(values[inside]).astype(float)
         self._num_colours = q = as_count("num_colours", len(found) if num_colours is None else num_colours, 2)
         first = int(found[-1] >= q)
@@ -61,7 +60,7 @@ class Potts(LatticeModel):
         names = [*(f"field[{colour + first}]" for colour in range(1, q) if field), "coupling"]
         super().__init__(names, Normal(0, 5) if prior is None else prior)
         self._geometry = geometry = build_geometry(inside, boundary)
-        self._labels = geometry.arrange(np.where(inside, values - first + 1.0, 0))  # 0 is an empty slot
+        self._labels = arrange(geometry, np.where(inside, values - first + 1.0, 0).ravel())  # 0 is an empty slot
 
         neighbours = np.append(self._labels, 0)[geometry.neighbours]
         self._counts = np.stack([(neighbours == colour).sum(1) for colour in range(1, q + 1)]).astype(np.int8)
