@@ -205,7 +205,8 @@ def density(
         names: The parameters to give, which saves time where there are many. By default all.
         control: As in `reduce_variance`.
     """
-    points, marginals = _as_points(result, points), Marginals(result)
+    points = _as_points(result, points)
+    marginals = Marginals(result)
     if names is not None and (isinstance(names, str) or not set() < set(names) <= set(result.parameter_names)):
         raise ValueError(f"names must be a list of some of {result.parameter_names}, not {names!r}.")
     chosen = slice(None) if names is None else [result.parameter_names.index(name) for name in names]
@@ -251,7 +252,8 @@ def couplings(result: Estimate) -> Couplings:
     Args:
         result: The estimate of an `IsingNetwork`.
     """
-    draws, items = _draws(result), items_of(result.parameter_names)
+    draws = _draws(result)
+    items = items_of(result.parameter_names)
     means = result if result.names == result.parameter_names else _reduce(result, draws, Polynomial())
     positive = np.clip(1 - np.asarray(cdf(result, 0.0).mean)[0], 0, 1)
     mean, spread, mcse = (as_matrix(items, column) for column in (means.mean, means.sd, means.mcse))

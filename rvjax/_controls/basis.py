@@ -41,7 +41,8 @@ class Basis:
     """
 
     def __init__(self, size: int, degree: int, interactions: int | None) -> None:
-        self.size, self.degree, most = size, degree, max(1, min(size, degree, interactions or degree))
+        self.size, self.degree = size, degree
+        most = max(1, min(size, degree, interactions or degree))
         monomials: list[tuple[int, ...]] = [()]
         for monomial in monomials:
             if len(monomial) < degree:
@@ -77,13 +78,15 @@ class Basis:
             variables = variables + np.int32(self.size) * (self.degrees >= DAMPED_FROM)[None]
         both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1).T[None], *parts)
         z, u, slope = both.draws, both.scores, 1 if part.slopes is None else both.slopes
-        k, metric = np.arange(self.degree + 1, dtype=z.dtype)[:, None, None], jnp.tile(metric, len(parts))
+        k = np.arange(self.degree + 1, dtype=z.dtype)[:, None, None]
+        metric = jnp.tile(metric, len(parts))
 
         def power(exponent: np.ndarray) -> jax.Array:
             return math.prod((jnp.where(exponent > i, z, 1) for i in range(self.degree)), start=jnp.ones_like(k * z))
 
         # The operator on each power of each parameter, then the product rule over a monomial's factors.
-        powers, images = power(k), metric[None, :, None] * k * ((k - 1) * power(k - 2) * slope + u * power(k - 1))
+        powers = power(k)
+        images = metric[None, :, None] * k * ((k - 1) * power(k - 2) * slope + u * power(k - 1))
         value: jax.Array | int = 1
         control = jnp.asarray((self.degrees == 0)[:, None], z.dtype)
         for slot, index in enumerate(zip(self.powers, variables, strict=True)):

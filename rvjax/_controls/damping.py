@@ -66,7 +66,8 @@ def tamed(problem: Problem) -> Problem:
 
 def tail_allowance(problem: Problem, held_out: jax.Array) -> jax.Array:
     """The variance to add for a fit that follows g as far as the draws reach, but no further."""
-    tails, rows = Tails.of(jax.lax.stop_gradient(problem.values)), len(held_out)
+    tails = Tails.of(jax.lax.stop_gradient(problem.values))
+    rows = len(held_out)
     unseen = jnp.where(tails.are_polynomial(), allowances.UNSEEN_TAIL * tails.unseen_mean(rows), 0)
     return jnp.minimum(unseen**2, allowances.MAX_UNSEEN_ERRORS**2 * held_out.var(0) / rows)
 

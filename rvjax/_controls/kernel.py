@@ -20,16 +20,21 @@ from rvjax._core.checks import as_count, check_memory, check_optional_count
 from rvjax._core.reports import ControlReport
 
 MAX_CENTRES = 4000
-_EXACT_UP_TO, _DEFAULT_CENTRES, _FOLDS = 512, 200, 8
+_EXACT_UP_TO = 512
+_DEFAULT_CENTRES = 200
+_FOLDS = 8
 _LENGTH_SCALES = np.array([0.7, 1.4, 2.8])  # times the root of the dimension
 
 
 def stein_kernel(left: Problem, right: Problem, length_scale: jax.Array, order: int) -> jax.Array:
     """The Stein operator applied to both arguments of exp(-|x - y|^2 / length_scale^2)."""
-    gap, size, rate = left.draws[:, None] - right.draws[None], left.draws.shape[1], 2 / length_scale**2
+    gap = left.draws[:, None] - right.draws[None]
+    size = left.draws.shape[1]
+    rate = 2 / length_scale**2
     squared = rate * (gap**2).sum(-1)
     along_left, along_right = (gap * left.scores[:, None]).sum(-1), (gap * right.scores[None]).sum(-1)
-    scores, cross = left.scores @ right.scores.T, along_left - along_right
+    scores = left.scores @ right.scores.T
+    cross = along_left - along_right
     if order == 1:
         return jnp.exp(-squared / 2) * (rate * (size - squared + cross) + scores)
     laplacians = (squared - size + along_right) * (squared - size - along_left)
@@ -149,9 +154,11 @@ class Kernel(Control):
     def _full(self, problem: Problem, scale: jax.Array, nuggets: np.ndarray) -> tuple[jax.Array, Fit]:
         """One saddle-point system for each fold left out, and one for all rows."""
         rows, dtype = len(problem.draws), problem.draws.dtype
-        kernel, polynomial = stein_kernel(problem, problem, scale, self.order), self._polynomial(problem)
+        kernel = stein_kernel(problem, problem, scale, self.order)
+        polynomial = self._polynomial(problem)
         level = jnp.diagonal(kernel).mean()
-        kernel, features = kernel / level, jnp.concatenate([kernel / level, polynomial.T], axis=1)
+        kernel = kernel / level
+        features = jnp.concatenate([kernel, polynomial.T], axis=1)
         points = jnp.concatenate([problem.draws, problem.scores], axis=1)
         same = (points[:, None] == points[None]).all(-1)
         fold = np.arange(rows) * _FOLDS // rows

@@ -14,7 +14,9 @@ from rvjax._core import allowances, random
 from rvjax._core.checks import as_count, check_memory
 from rvjax._core.reports import ControlReport
 
-_FOLDS, _BATCH, _MAX_FEATURES = 4, 128, 3000
+_FOLDS = 4
+_BATCH = 128
+_MAX_FEATURES = 3000
 Layers = list[tuple[jax.Array, jax.Array]]
 
 
@@ -72,7 +74,9 @@ class Neural(Control):
     def _train(self, problem: Problem, rows: jax.Array) -> Layers:
         import optax
 
-        size, dtype, generator = problem.draws.shape[1], problem.draws.dtype, np.random.default_rng(self.seed)
+        size = problem.draws.shape[1]
+        dtype = problem.draws.dtype
+        generator = np.random.default_rng(self.seed)
         layers = [
             (
                 generator.normal(0, fan**-0.5, (fan, self.width)).astype(dtype),
@@ -105,7 +109,8 @@ class Neural(Control):
         return jax.lax.scan(step, (start, optimiser.init(start)), jnp.arange(self.num_steps))[0][0][0]
 
     def solve(self, problem: Problem) -> Fit:
-        problem, count = tamed(problem), len(problem.draws)
+        problem = tamed(problem)
+        count = len(problem.draws)
         block = -(-count // _FOLDS)
 
         def without(fold: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -122,7 +127,8 @@ class Neural(Control):
 
         held_out, solutions = jax.lax.map(without, jnp.arange(_FOLDS))
         held_out = held_out.reshape(-1, held_out.shape[-1])[:count]
-        phi, jackknife = -solutions[:, 1:].reshape(-1, held_out.shape[1]), (_FOLDS - 1) * solutions[:, 0].var(0)
+        phi = -solutions[:, 1:].reshape(-1, held_out.shape[1])
+        jackknife = (_FOLDS - 1) * solutions[:, 0].var(0)
         # The networks share most of their draws, so their errors add to the held-out noise and do not show in it.
         allowance = jackknife + allowances.NEURAL_TAIL**2 * tail_allowance(problem, held_out)
         return Fit(held_out, held_out, phi, ControlReport(), jackknife, allowance)

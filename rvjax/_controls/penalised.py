@@ -40,7 +40,8 @@ class _Penalised(Control):
         rows, size = problem.draws.shape
         # Whitening would mix the parameters, and with them any sparse pattern.
         problem, centre, scale = problem.standardised()
-        basis, folds = monomial_basis(size, self.degree, self.interactions), Folds.of(rows, _FOLDS)
+        basis = monomial_basis(size, self.degree, self.interactions)
+        folds = Folds.of(rows, _FOLDS)
 
         damping = basis.damping(problem)
 
@@ -56,7 +57,8 @@ class _Penalised(Control):
             candidates = shrinkage.solve_path(moments, folds, free, path, rescale=True)
             return regression.choose(candidates, regression.held_out_loss(moments, candidates))
 
-        (best, coefficients), allowance = solve(moments), None
+        best, coefficients = solve(moments)
+        allowance = None
         _, held_out, jackknife = regression.apply(design, split, folds, coefficients)
         if self.degree >= DAMPED_FROM:
             _, lower = solve(moments.leading(int((basis.degrees < self.degree).sum())))

@@ -127,7 +127,8 @@ class Polynomial(Control):
         loss = regression.held_out_loss(moments, candidates) * handicap
         allowed = np.flatnonzero((degree == top) | (self.degree is None)).astype(np.int32)
         choice, coefficients = regression.choose(candidates[allowed], loss[allowed])
-        best, coefficients = take(allowed, choice), transform[None] @ coefficients
+        best = take(allowed, choice)
+        coefficients = transform[None] @ coefficients
         one_degree_lower = jnp.take_along_axis(transform[0] @ candidates[:, -1], jnp.maximum(best - 1, 0)[None], 0)[0]
         gap = (coefficients[-1, 0] - one_degree_lower) * (tail_stretch(problem) if top >= DAMPED_FROM else 1)
         allowance = regression.gap_allowance(take(degree, best), gap)

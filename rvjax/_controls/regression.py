@@ -44,12 +44,14 @@ def preconditioner(design: Design, problem: Problem, columns: int) -> jax.Array:
     stride = max(1, len(problem.draws) // max(4096, 3 * columns))
     sample = jax.lax.stop_gradient(jax.tree.map(lambda leaf: leaf[::stride], problem))
     # Every row counts a little, or a sample that missed the heavy ones could look degenerate.
-    matrix, count = jax.lax.stop_gradient(design(sample)) * jnp.sqrt(sample.weights + 1e-4)[None], len(sample.draws)
+    matrix = jax.lax.stop_gradient(design(sample)) * jnp.sqrt(sample.weights + 1e-4)[None]
+    count = len(sample.draws)
     peak = jnp.abs(matrix).max(1)
     unit = 1 / jnp.where(peak > 0, peak, 1)
     norm = jnp.linalg.norm(matrix * unit[:, None], axis=1)
     unit /= jnp.where(norm > 0, norm, 1)
-    identity, tolerance = jnp.eye(columns, dtype=matrix.dtype), 50 * float(jnp.finfo(matrix.dtype).eps)
+    identity = jnp.eye(columns, dtype=matrix.dtype)
+    tolerance = 50 * float(jnp.finfo(matrix.dtype).eps)
     r = jnp.linalg.qr(jnp.concatenate([(matrix * unit[:, None]).T, tolerance * identity]), mode="r")
     inverse = solve_triangular(r, identity) * unit[:, None] * count**0.5
     # A column that the ridge rows alone keep apart has its diagonal within their reach.

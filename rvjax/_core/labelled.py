@@ -73,7 +73,8 @@ def _from_result(name: str, result: Any, only: Collection[str]) -> Labelled:
     # A model's parameter is the variable of that name, and not its logarithm that the sampler moved.
     if only and provenance.is_unconstrained and set(only) <= set(result.names):
         values, labels = result.values, result.names
-    has_chains, weights = getattr(result, "has_chains", True), getattr(result, "weights", None)
+    has_chains = getattr(result, "has_chains", True)
+    weights = getattr(result, "weights", None)
     return Labelled(values, tuple(labels), has_chains, None, weights, provenance)
 
 
@@ -177,7 +178,8 @@ def _from_table(name: str, table: Any, by_chain: bool, only: Collection[str]) ->
     flags = {key: column for key, column in flags.items() if column.isin([0, 1]).all()}
     unread = {*_CHAIN_COLUMNS, *_DRAW_COLUMNS, _LOG_WEIGHT, *flags, *_stans_own(table.columns)} - set(only)
     kept = table.loc[:, table.columns.isin([key for key in _wanted(table.columns, only) if key not in unread])]
-    values, labels = as_finite(name, kept), None if kept.columns.dtype.kind in "iu" else tuple(map(str, kept.columns))
+    values = as_finite(name, kept)
+    labels = None if kept.columns.dtype.kind in "iu" else tuple(map(str, kept.columns))
     weights = None
     if _LOG_WEIGHT in table.columns:
         logs = as_real(_LOG_WEIGHT, table[_LOG_WEIGHT])

@@ -37,7 +37,8 @@ class _Clause(NamedTuple):
     sign: int = 1  # -1 where small is bad
 
     def read(self, found: Findings) -> str | None:
-        values, names = np.ravel(found.figures.get(self.figure, ())), getattr(found, self.of, [""])
+        values = np.ravel(found.figures.get(self.figure, ()))
+        names = getattr(found, self.of, [""])
         if not len(values) == len(names) > 0:
             return None
         worst = int(np.nan_to_num(self.sign * values.astype(float), nan=-np.inf).argmax())
@@ -61,7 +62,9 @@ def _derived(figures: Mapping[str, Any]) -> dict[str, Any]:
         }
 
 
-_G, _THETA, _UNRELIABLE = "names", "parameter_names", ", so the mcse is unreliable"
+_G = "names"
+_THETA = "parameter_names"
+_UNRELIABLE = ", so the mcse is unreliable"
 _SIZES = {"num_draws", "num_sweeps"}  # which clauses quote, but which describe the result as it stands
 _TROUBLES = {
     Status.NON_FINITE: "Some draws, scores, weights or values of g are NaN, infinite or out of range",
@@ -164,7 +167,8 @@ def merge_figures(
     earlier_status: Array | int, earlier: Mapping[str, Any], later_status: Array | int, later: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The later figures, except that trouble which only the earlier stage met keeps the figures that showed it."""
-    merged, xp = {**earlier, **later}, namespace(earlier_status, later_status, dict(earlier), dict(later))
+    merged = {**earlier, **later}
+    xp = namespace(earlier_status, later_status, dict(earlier), dict(later))
     for flag, clauses in _CLAUSES.items():
         is_earlier = (earlier_status & ~later_status & flag.value) > 0
         for name in {clause.figure for clause in clauses if clause.of != _G} - _SIZES:
@@ -175,7 +179,8 @@ def merge_figures(
 
 def explain_status(status: int, found: Findings) -> dict[int, str]:
     """A message for each bit of `status`."""
-    texts, found = {}, found._replace(figures={**found.figures, **_derived(found.figures)})
+    texts = {}
+    found = found._replace(figures={**found.figures, **_derived(found.figures)})
     for flag, trouble in _TROUBLES.items():
         if status & flag:
             clause = next(filter(None, (clause.read(found) for clause in _CLAUSES.get(flag, ()))), None)

@@ -1,9 +1,9 @@
 """Trouble as bits of an integer, which can cross `jit`, and the limits that set them."""
 
 import enum
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from rvjax._core.pytree import Array, namespace
 
@@ -57,6 +57,6 @@ OF_G = (Status.HEAVY_TAILS | Status.OVERFITTED | Status.INVALID_CONTROL | Status
 OF_BOUNDS = (Status.SCORE_MISMATCH | Status.UNDECLARED_BOUND).value
 
 
-def flag_if(condition: Any, flag: Status) -> Array:
+def flag_if(condition: ArrayLike, flag: Status) -> Array:
     """`flag` as an int32 where `condition` holds, else 0."""
     return namespace(condition).where(condition, np.int32(flag.value), np.int32(0))

@@ -8,6 +8,7 @@ import numpy as np
 from rvjax._core import allowances
 from rvjax._result import views
 from rvjax._result.estimate import Estimate
+from rvjax._result.inputs import Structure
 from rvjax._result.marginals import Marginals
 
 _ROWS_PER_PARAMETER = 8
@@ -52,7 +53,5 @@ def with_corrected_sd(result: Estimate) -> Estimate:
     noise = ((z @ weights) * (marginals.surprise @ weights)).var(0)
     share = np.minimum(1, (centred**2).var(0) / np.maximum(2 * noise, 1e-300))
     factors = np.sqrt(1 + share * ((1 / widths - 1) @ slopes**2) / np.where(variance > 0, variance, 1))
-    leaves, structure = jax.tree.flatten(result.sd)
-    parts = np.split(factors, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    scaled = [leaf * part.reshape(leaf.shape).astype(leaf.dtype) for leaf, part in zip(leaves, parts, strict=True)]
-    return dataclasses.replace(result, sd=jax.tree.unflatten(structure, scaled))
+    shaped = Structure.of(result.sd, 0).unflatten(factors)
+    return dataclasses.replace(result, sd=jax.tree.map(lambda sd, by: sd * by.astype(sd.dtype), result.sd, shaped))

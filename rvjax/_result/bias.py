@@ -21,7 +21,8 @@ def judge_halving(full: Estimate, halved: Estimate) -> tuple[np.ndarray, bool]:
     Bias decays at least geometrically in a simulator that mixes, so what is left at full length is
     taken to be at most a quarter of that move.
     """
-    table, move = views.columns(full), _clear_move(full, halved, "controlled")
+    table = views.columns(full)
+    move = _clear_move(full, halved, "controlled")
     move = np.where(move / 4 > table["mcse"], move / np.maximum(table["sd"], 1e-30), 0)
     # Once the controls are dropped, only the scores themselves can show it.
     in_scores = int(full.status) & Status.SCORE_MISMATCH and _clear_move(full, halved, "scores").any()

@@ -30,7 +30,8 @@ class Verdict(NamedTuple):
 
 def inspect(draws: Array) -> tuple[Array, ...]:
     """`move_shares`, and how many rounding units each parameter's draws span."""
-    xp, eps = namespace(draws), float(np.finfo(float_dtype()).eps)
+    xp = namespace(draws)
+    eps = float(np.finfo(float_dtype()).eps)
     span = xp.abs(draws[:, :: max(1, draws.shape[1] // 4096)] - draws[:1, :1]).max((0, 1))
     return *diagnostics.move_shares(draws), ratio(span, eps * xp.abs(draws[0, 0]), np.inf)
 
@@ -87,7 +88,8 @@ def check_scores(white: Problem, summarise: Summarise, plain: Summary, mean: Arr
 
 def check_edges(draws: Array, white: Problem, whitening: Array, summarise: Summarise, precision: Array) -> Verdict:
     """`precision` is the least mcse of any output, in its sds. An edge that would move none by as much is harmless."""
-    xp, size = namespace(draws, white, precision), draws.shape[2]
+    xp = namespace(draws, white, precision)
+    size = draws.shape[2]
     found = edges.find(white, whitening, summarise)
     missing = xp.where(_EDGE_LEVERAGE * found.density > precision, found.missing, 0).reshape(2, size)
     rows = xp.where(missing[0] >= missing[1], found.row[:size], found.row[size:])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from rvjax._core.extras import require
 
@@ -39,8 +40,9 @@ def items_of(parameter_names: Sequence[str]) -> list[str]:
     return items
 
 
-def as_matrix(items: list[str], values: Any, diagonal: float = 0.0) -> Any:
+def as_matrix(items: list[str], values: ArrayLike, diagonal: float = 0.0) -> Any:
     """From a value for each parameter."""
-    matrix, upper = np.full((len(items),) * 2, diagonal), np.triu_indices(len(items), 1)
+    matrix = np.full((len(items),) * 2, diagonal)
+    upper = np.triu_indices(len(items), 1)
     matrix[upper] = matrix.T[upper] = np.asarray(values)[len(items) :]
     return require("pandas", "pandas").DataFrame(matrix, index=items, columns=items)

@@ -21,7 +21,8 @@ def variance_of_mean(centred: Array) -> Array:
 
     Chains are not centred one by one, so their disagreement counts as autocorrelation.
     """
-    xp, (chains, draws, size) = namespace(centred), centred.shape
+    xp = namespace(centred)
+    chains, draws, size = centred.shape
     batch = -(-draws // _MAX_LENGTH)
     whole = draws - draws % batch
     sums = centred[:, :whole].reshape(chains, -1, batch, size).sum(2)
@@ -39,7 +40,8 @@ def variance_of_mean(centred: Array) -> Array:
 
 def widening(centred: Array) -> Array:
     """A factor of 1 to 3 on the variance of the mean. When a few batches hold that variance, it is ill measured."""
-    xp, rows = namespace(centred), centred.reshape(-1, centred.shape[2])
+    xp = namespace(centred)
+    rows = centred.reshape(-1, centred.shape[2])
     length = round(len(rows) ** (1 / 3))
     squares = rows[: len(rows) - len(rows) % length].reshape(-1, length, rows.shape[1]).sum(1) ** 2
     total = squares.sum(0, keepdims=True)
@@ -64,7 +66,9 @@ def _nested_rhat(centred: Array) -> Array:
     Many short chains differ by chance, so their own R-hat stays high after they have converged.
     Reference: Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman (2024), Nested R-hat.
     """
-    xp, chains, half = namespace(centred), len(centred), centred.shape[1] // 2
+    xp = namespace(centred)
+    chains = len(centred)
+    half = centred.shape[1] // 2
     count = min(chains, _SUPERCHAINS)
     members = np.arange(chains)[None] * count // chains == np.arange(count)[:, None]
     averaging = (members / members.sum(1, keepdims=True)).astype(centred.dtype)
@@ -74,7 +78,8 @@ def _nested_rhat(centred: Array) -> Array:
     def pooled(values: Array) -> Array:
         return xp.tensordot(averaging, values.mean(2), 1).reshape(2 * count, -1)
 
-    squares, means = pooled(halves**2), xp.stack([pooled(halves), pooled(xp.abs(halves))])
+    squares = pooled(halves**2)
+    means = xp.stack([pooled(halves), pooled(xp.abs(halves))])
     within, between = (squares[None] - means**2).mean(1) * size / (size - 1), means.var(1, ddof=1)
     # A statistic with two values has a nearly constant distance, whose R-hat would be noise.
     within = xp.maximum(xp.maximum(within, within[:1] / 10), between * 1e-12)
@@ -87,9 +92,11 @@ def _memory_rhat(centred: Array) -> Array:
 
     Grouping chains that began apart would average that part away.
     """
-    xp, length = namespace(centred), 3 * centred.shape[1] // 8
+    xp = namespace(centred)
+    length = 3 * centred.shape[1] // 8
     early, late = (part.mean(1) - part.mean((0, 1))[None] for part in (centred[:, :length], centred[:, -length:]))
-    shared, sizes = (early * late).mean(0), xp.sqrt((early**2).mean(0) * (late**2).mean(0))
+    shared = (early * late).mean(0)
+    sizes = xp.sqrt((early**2).mean(0) * (late**2).mean(0))
     clear = shared > math.tanh(_MEMORY_ERRORS / (len(centred) - 3) ** 0.5) * sizes
     share = xp.where(clear, shared / xp.where(clear, (centred**2).mean((0, 1)), 1), 0)
     return xp.where(clear, 1 / xp.sqrt(xp.maximum(1 - share, 1e-6)), 0)
@@ -97,7 +104,8 @@ def _memory_rhat(centred: Array) -> Array:
 
 def move_shares(draws: Array) -> tuple[Array, Array]:
     """For each parameter: the least share of its steps that a chain took, and whether that means it is stuck."""
-    xp, (chains, length, _) = namespace(draws), draws.shape
+    xp = namespace(draws)
+    chains, length, _ = draws.shape
     constant = (draws == draws[:1, :1]).all((0, 1))
     moves = (draws[:, 1:] != draws[:, :-1]).sum(1)
     least = moves.min(0).astype(draws.dtype) / max(1, length - 1)

@@ -109,7 +109,8 @@ def as_text(
         rows = [row[:spare] + row[spare + 1 :] for row in rows]
     _, *widths = _widths(rows)
     room = _WIDTH - sum(widths) - 2 * len(widths)
-    indent, lines = max((len(name) for name, *_ in rows if len(name) <= room), default=0), []
+    indent = max((len(name) for name, *_ in rows if len(name) <= room), default=0)
+    lines = []
     for name, *cells in rows:
         if len(name) > indent:  # it gets a line of its own, since a shortened name might match another
             lines.append(name)

@@ -32,7 +32,8 @@ class Edges(NamedTuple):
 
 def find(white: Problem, whitening: Array, summarise: Callable[[Array], Summary]) -> Edges:
     """`white` has the draws (theta - centre) @ whitening."""
-    xp, (rows, size) = namespace(white, whitening), white.draws.shape
+    xp = namespace(white, whitening)
+    rows, size = white.draws.shape
     if rows < _MIN_ROWS:
         return Edges(xp.zeros(2 * size), xp.zeros(2 * size), xp.zeros(2 * size, int))
     whitening = whitening / xp.abs(whitening).max(1, keepdims=True)
@@ -67,7 +68,8 @@ def _reach(tail: Array, rises: Array) -> Array:
 
 
 def _at_lower_end(places: Array, slopes: Array, weights: Array, summarise: Callable[[Array], Summary]) -> Edges:
-    xp, rows = namespace(places, slopes), len(places)
+    xp = namespace(places, slopes)
+    rows = len(places)
     order = _lowest(places, min(rows // 5, 4 * math.isqrt(rows)))
     tail = xp.take_along_axis(places, order, 0)
     # Counting no fall in the density makes noisy scores, and gaps between modes, err towards finding no edge.

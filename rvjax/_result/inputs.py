@@ -35,7 +35,8 @@ class Named(NamedTuple):
 
 def read_labels(draws: Any, scores: Any, g: Any, weights: Any, has_chains: bool | None) -> Named:
     by_chain = has_chains is not False
-    own, outputs = labelled.read("draws", draws, by_chain), None if callable(g) else labelled.read("g", g, by_chain)
+    own = labelled.read("draws", draws, by_chain)
+    outputs = None if callable(g) else labelled.read("g", g, by_chain)
     slopes = labelled.read("scores", scores, by_chain)
     # The sampler's record of its run may stand in any of the three.
     provenance = next((x.provenance for x in (own, outputs, slopes) if x and x.provenance), None)

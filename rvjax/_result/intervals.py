@@ -23,7 +23,8 @@ def credible(result: Any, level: float) -> np.ndarray:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
     if not has_interval(result):
         raise ValueError("Only a single result of estimate or reduce_variance that kept its values has an interval.")
-    rows, tails = _rows(result), [(1 - level) / 2, (1 + level) / 2]
+    rows = _rows(result)
+    tails = [(1 - level) / 2, (1 + level) / 2]
     if result.weights is not None:
         return np.quantile(rows, tails, axis=0, weights=np.ravel(result.weights), method="inverted_cdf")
     ends = np.quantile(rows, tails, axis=0)

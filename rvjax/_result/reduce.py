@@ -25,7 +25,7 @@ from rvjax._result.inputs import Structure
 from rvjax._result.series import on_host
 
 
-def check_control(control: Any, num_rows: int, num_parameters: int, num_outputs: int) -> None:
+def check_control(control: object, num_rows: int, num_parameters: int, num_outputs: int) -> None:
     if not isinstance(control, Control):
         raise TypeError(f"control must be an object such as rvjax.Polynomial(), not {control!r}.")
     if num_rows < 4:
