@@ -109,7 +109,7 @@ class Model(Pytree, abc.ABC):
         is_unbounded = not is_traced(limits) and not any(np.isfinite(limit).any() for limit in limits)
         return (Shift if is_unbounded else Unconstrain)(*self.box(), anchor)
 
-    def log_prior(self, theta: jax.Array) -> jax.Array:
+    def log_prior(self, theta: Array) -> jax.Array:
         """The log prior, and minus infinity wherever the posterior is zero or undefined."""
         low, high = self.box()
         value = self.prior.log_prob(theta)

@@ -39,7 +39,7 @@ class Exponential(GibbsModel):
         low, high = self.box()
         return np.where(low > 0, low, -np.inf), high
 
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[float, float]:
         return 0.0, np.inf
 
     def initial_guess(self) -> Array | None:

@@ -9,7 +9,7 @@ from rvjax._core.extras import require
 from rvjax._inputs.axes import Axis
 from rvjax._inputs.joins import join
 from rvjax._inputs.series import join_series
-from rvjax.latent import Draws
+from rvjax.latent._draws import Draws, Layout
 from rvjax.plots._layout import AS_TEXT, CONTROLLED, PLAIN, finish, make_panels
 
 _MAX_TICKS = 60
@@ -55,7 +55,7 @@ def bands(*draws: Draws, data: Any = None, level: float = 0.95, names: Sequence[
     return finish(figure)
 
 
-def _as_points(data: Any, layout: Any) -> np.ndarray:
+def _as_points(data: Any, layout: Layout) -> np.ndarray:
     """In the order of the result's rows, if both have labels."""
     rows = Axis("the result", layout.labels, None, layout.clock)
     if layout.rows == "time" and not rows.is_default:
@@ -65,7 +65,7 @@ def _as_points(data: Any, layout: Any) -> np.ndarray:
     return np.asarray(data, float).reshape(len(np.asarray(data)), -1)
 
 
-def _places(layout: Any, values: np.ndarray) -> np.ndarray:
+def _places(layout: Layout, values: np.ndarray) -> np.ndarray:
     """Of each row, along the horizontal axis."""
     if layout.rows == "time":
         return layout.clock.to_local(layout.labels)

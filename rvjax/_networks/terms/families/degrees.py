@@ -79,7 +79,7 @@ def _ranges(from_: Counts, to: Any) -> list[tuple[str, shapes.Shape]]:
 def _degree_terms(kind: str, prefix: str, words: str, side: int = OUT, number: int = 0) -> list[Callable[..., Formula]]:
     """The terms of one kind of degree. `number` is a mode's."""
 
-    def of(network: Network, label: str, shape: Any, among: np.ndarray | None = None) -> Statistic:
+    def of(network: Network, label: str, shape: shapes.Shape | None, among: np.ndarray | None = None) -> Statistic:
         among = attributes.mode(network, number) if among is None else among
         return Degrees(label, shape=shape, sides=(side,), among=among)
 
