@@ -82,6 +82,9 @@ def _check(result: Estimate | Chains) -> None:
             raise ValueError(f"{name} is not a sequence of strings")
     if not _is_array(result.status, "iu") or not result.status.size:
         raise ValueError("status is not an integer")
+    if type(result.details) is not dict:
+        raise ValueError("details is not a dict")
+    _size(result, "approximation")
     if isinstance(result, Estimate):
         _check_estimate(result)
     elif not (
@@ -100,8 +103,8 @@ def _check_estimate(result: Estimate) -> None:
     for name in ("has_chains", "is_summary", "is_unconstrained"):
         if not isinstance(getattr(result, name), bool):
             raise ValueError(f"{name} is not a boolean")
-    counts = [result.details.get(name) for name in ("num_chains", "num_draws")] if type(result.details) is dict else []
-    if not counts or not all(_is_array(count, "iu") and count.shape == result.status.shape for count in counts):
+    counts = [result.details.get(name) for name in ("num_chains", "num_draws")]
+    if not all(_is_array(count, "iu") and count.shape == result.status.shape for count in counts):
         raise ValueError("details lacks the numbers of chains and draws")
     if not outputs or not parameters or any(_size(result, name) != runs * outputs for name in _SUMMARIES):
         raise ValueError("the table does not have a row for each of its names")

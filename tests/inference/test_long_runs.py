@@ -75,7 +75,7 @@ def test_a_wrong_checkpoint_is_refused_and_left_alone(whole, tmp_path):
     rvjax.estimate(key(0), MODEL, checkpoint=path, **RUN)
     good = path.read_bytes()
     rvjax.save(tmp_path / "result", whole)
-    flipped = good[:5000] + bytes([good[5000] ^ 1]) + good[5001:]
+    flipped = good.replace(b'"total": 1000', b'"total": 1001')
     for content, changes, message in [
         (good, {"model": models.Exponential(4.5)}, "another model"),
         (good, {"model": models.Exponential(4.0, prior=lambda theta: -theta[0])}, "another model"),
