@@ -78,8 +78,9 @@ def _mark_ordered_dicts(node: Any) -> None:
 
 def upgrade_result(fields: dict[str, Any]) -> dict[str, Any]:
     """The attributes of an `Estimate` or `Chains`, from a file or a pickle."""
-    if "mean" in fields and "context" not in fields:  # format 1 reported plain means for this trouble alone
-        return fields | {"details": {"fell_back": fields["status"] & Status.SCORE_MISMATCH.value, **fields["details"]}}
+    if "mean" in fields and "approximation" not in fields:  # format 1 gave plain means for this trouble alone
+        doubts = fields["status"] & Status.SCORE_MISMATCH.value
+        fields = fields | {"details": fields["details"] | {"fell_back": fields["details"].get("fell_back", doubts)}}
     words = set(fields.get("context", ()))  # format 2 kept the next facts only as these
     if "approximation" not in fields and "langevin" in words:
         fields = fields | {"approximation": Approximation(fields["details"].get("lag_bias", np.zeros(())))}

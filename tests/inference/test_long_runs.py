@@ -160,6 +160,7 @@ def test_a_checkpoint_resumes_where_the_defaults_have_changed(name, tmp_path):
     stored = rvjax.load(path := shutil.copy(DATA / f"checkpoint_v1_former_{name}.npz", tmp_path)).draws
     result = former_defaults.run(name, path)
     np.testing.assert_array_equal(result.draws, stored)
+    assert_same(former_defaults.run(name, path), result)  # from the file as it was written again
     assert "Exchange (chosen)" in result.explain() and "Averaged (chosen)" in result.explain()
     assert not result.details["fell_back"] and (result.variance_reduction > 3).all()
     assert make_plan(former_defaults.MODELS[name](), Request()).choices[0] != result.choices[0]

@@ -18,6 +18,7 @@ import pytest
 from truth import DATA, gaussian_draws, key
 
 import rvjax
+from rvjax._core.status import Status
 
 SAMPLES = [f"{kind}_v{version}.npz" for kind in ("estimate", "chains", "checkpoint") for version in (1, 2, 3)]
 LINEAR = rvjax.Polynomial(1, fit="least_squares")
@@ -108,6 +109,14 @@ def write(path, header, arrays, save=np.savez):
     text = header if isinstance(header, str) else json.dumps(header)
     save(path, header=np.frombuffer(text.encode(), np.uint8), **arrays)
     return path
+
+
+@pytest.mark.parametrize("status", [Status.SCORE_MISMATCH, Status.TARGET_MISSED])
+def test_a_result_of_format_1_fell_back_to_plain_means_only_for_wrong_scores(status, tmp_path):
+    header, arrays = parts("estimate_v1.npz")
+    arrays[header["fields"]["status"]["array"]] = np.int32(status)
+    result = rvjax.load(write(tmp_path / "old.npz", header, arrays))
+    assert result.details["fell_back"] == status & Status.SCORE_MISMATCH
 
 
 def assert_refused_cheaply(path):
