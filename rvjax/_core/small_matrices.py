@@ -110,7 +110,8 @@ def _mended_root(matrix: Matrix, mend: Callable[[jax.Array, jax.Array], jax.Arra
             return rest - column[:, None] * column[None], column
 
         return jax.lax.scan(eliminate, matrix, rows)[1].T
-    root, scales = [[jnp.zeros_like(x) for x in row] for row in matrix.rows], []
+    root = [[jnp.zeros_like(x) for x in row] for row in matrix.rows]
+    scales = []
     for i, row in enumerate(matrix.rows):
         for j in range(i + 1):
             rest = functools.reduce(operator.sub, (root[i][k] * root[j][k] for k in range(j)), row[j])
@@ -136,7 +137,8 @@ def solve(root: Matrix, right: Matrix, transposed: bool = False) -> Matrix:
     """Solves with a lower triangular matrix, or with its transpose."""
     if not isinstance(root, Entries):
         return linalg.solve_triangular(root, right, transposed)
-    rows, solved = (root.T if transposed else root).rows, dict[int, Entries]()
+    rows = (root.T if transposed else root).rows
+    solved = dict[int, Entries]()
     for i in sorted(range(len(rows)), reverse=transposed):
         rest = functools.reduce(operator.sub, (x * rows[i][k] for k, x in solved.items()), Entries([right.rows[i]]))
         solved[i] = rest * (1 / rows[i][i])

@@ -167,7 +167,8 @@ def run_guided(key: Array, count: int, steps: Steps, policy: Policy) -> Generati
         return Particle(vector, vector, number, number), number
 
     def move(key: Array, last: Particle, this: tuple[Policy, Any]) -> tuple[Particle, jax.Array]:
-        (own, step), noise = this, lift(random.normal(key, 0, (steps.size,), dtype))
+        own, step = this
+        noise = lift(random.normal(key, 0, (steps.size,), dtype))
         input = own.mean(last.state) + as_vector(small.solve(own.root, noise, transposed=True))
         state = steps.move(last.state, input, step)
         log_q = small.log_determinant(own.root) - (small.squared_norm(noise) + steps.size * math.log(2 * math.pi)) / 2

@@ -133,7 +133,8 @@ class Interval(NamedTuple):
             point += shift + root @ innovation
             return (point, log_weight - small.log_determinant(precision)), point
 
-        dtype, (size, count) = self.start.dtype, normals.shape
+        dtype = self.start.dtype
+        size, count = normals.shape
         noise = jax.vmap(lift, in_axes=1)(normals)
         first = (lift(jnp.zeros_like(self.start)), jnp.zeros((), dtype))
         (point, log_weight), points = jax.lax.scan(

@@ -21,7 +21,8 @@ class Generation(NamedTuple):
 
 
 def _resample(key: Array, log_weights: jax.Array) -> jax.Array:
-    count, peak = len(log_weights), log_weights.max()
+    count = len(log_weights)
+    peak = log_weights.max()
     totals = jnp.where(jnp.isfinite(peak), jnp.exp(log_weights - peak), 1).cumsum()
     reached = jnp.floor(count * totals / totals[-1] + random.uniform(key, 0, (), totals.dtype)).astype(jnp.int32)
     if count <= _FEW:

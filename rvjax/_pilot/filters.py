@@ -3,6 +3,7 @@
 The trials have their own keys and start from the model's `init`, so the findings depend on the model alone.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -68,7 +69,8 @@ class FilterPilot:
 
     def __init__(self, model: FilteredModel, anchor: np.ndarray | None = None) -> None:
         self.model = model
-        self.grid = model.setting().grid
+        self.factor = 1  # on the steps of an SDE's guided filter
+        self.guides: dict[int, Guide] = {}  # for each factor that was tried
         self._generator = np.random.default_rng(0)
         self._anchor, self._room = guess_inside(model) if anchor is None else (anchor, np.full(len(anchor), np.inf))
 
@@ -80,7 +82,8 @@ class FilterPilot:
         return bool(np.isfinite(self._first.values()).any())
 
     def guided(self) -> FilteredModel:
-        return self.model.trial(Guided(self.guide), GUIDED_PARTICLES, self.grid)
+        grid = self.model.setting().grid
+        return self.model.trial(Guided(self.guide), GUIDED_PARTICLES, grid and tuple(self.factor * n for n in grid))
 
     def scatter(self, cloud: Cloud, width: float = 1) -> np.ndarray:
         return cloud.place(width * cloud.normals(self._generator))
@@ -100,8 +103,8 @@ class FilterPilot:
         self._recentre(np.tile(cloud.centre, (BATCH, 1)), NEAR_PASSES)
         return cloud
 
-    def compare(self, points: np.ndarray) -> Comparison:
-        return Comparison(self._try(self.guided(), points).values(), self._try(self.model, points).values())
+    def compare(self, guided: FilteredModel, points: np.ndarray) -> Comparison:
+        return Comparison(self._try(guided, points).values(), self._try(self.model, points).values())
 
     def variance(self, model: FilteredModel, points: np.ndarray) -> float:
         return _variance(self._try(model, points), self._try(model, points))
@@ -116,15 +119,32 @@ class FilterPilot:
         posterior = (np.asarray(trial.thetas[0]), np.asarray(trial.slopes[0])[:, None] * cloud.scale)
         return Findings(variance, float(trial.exits.mean()), bool(is_smooth), bool(is_normalised), posterior)
 
-    def design(self, cloud: Cloud) -> np.ndarray:
-        """Enough of its standard normals for a linear fit."""
-        return cloud.normals(self._generator, BATCH * (1 + len(cloud.centre) // 8))
+    def grid_errors(self, cloud: Cloud) -> Callable[[int], float]:
+        """A function from a factor on an SDE's grid to its error, in posterior sds. Call it with 1, 2, 4 and so on.
 
-    def approximate(self, cloud: Cloud, normals: np.ndarray) -> np.ndarray:
-        """Laplace's approximations to the log-likelihood, after the guide has settled at the centre."""
-        self.guide = Guide(self.guide.path, np.int32(_FAR_PASSES))
-        self._recentre(np.tile(cloud.centre, (BATCH, 1)))
-        return self._try(self.guided(), cloud.place(normals)).approximations
+        The error is of first order: twice the shift in the posterior that halving the steps makes, as Laplace's
+        approximation sees it.
+        """
+        normals = cloud.normals(self._generator, BATCH * (1 + len(cloud.centre) // 8))
+        design = np.column_stack([normals, np.ones(len(normals))])
+
+        def approximate_on(factor: int, guide: Guide) -> np.ndarray:
+            self.factor = factor
+            self.guide = Guide(guide.path, np.int32(_FAR_PASSES))
+            self._recentre(np.tile(cloud.centre, (BATCH, 1)))
+            self.guides[factor] = self.guide
+            return self._try(self.guided(), cloud.place(normals)).approximations
+
+        found = {1: approximate_on(1, self.guide)}
+
+        def error(factor: int) -> float:
+            found[2 * factor] = approximate_on(2 * factor, self.guide.halved())
+            gains = found[2 * factor] - found[factor]
+            if (usable := np.isfinite(gains)).mean() < 0.5:
+                return np.nan
+            return 2 * float(np.linalg.norm(np.linalg.lstsq(design[usable], gains[usable])[0][:-1]))
+
+        return error
 
     def _try(self, model: FilteredModel, points: np.ndarray) -> _Trial:
         keys = self._generator.integers(2**32, size=(len(points), 2), dtype=np.uint32)
@@ -141,43 +161,14 @@ class FilterPilot:
         return trial.values()
 
 
-class LaplaceErrors:
-    """Of a guided SDE's grids, by how far halving the steps moves the posterior, as Laplace's approximation sees it."""
-
-    def __init__(self, pilot: FilterPilot, cloud: Cloud, coarsest: tuple[int, ...]) -> None:
-        self._pilot = pilot
-        self._cloud = cloud
-        self._coarsest = coarsest
-        self._normals = pilot.design(cloud)
-        self._last = pilot.approximate(cloud, self._normals)
-        self._guides = {1: pilot.guide}
-
-    def use(self, factor: int) -> None:
-        """Puts the pilot on a grid that it has tried."""
-        self._pilot.grid = tuple(factor * count for count in self._coarsest)
-        self._pilot.guide = self._guides[factor]
-
-    def measure(self, factor: int) -> float:
-        """On the finest grid so far, in posterior sds. It is of first order, so twice what one halving removes."""
-        self._guides[2 * factor] = self._guides[factor].halved()
-        self.use(2 * factor)
-        before, self._last = self._last, self._pilot.approximate(self._cloud, self._normals)
-        self._guides[2 * factor] = self._pilot.guide
-        gains = self._last - before
-        if (usable := np.isfinite(gains)).mean() < 0.5:
-            return np.nan
-        design = np.column_stack([self._normals, np.ones(len(gains))])
-        return 2 * float(np.linalg.norm(np.linalg.lstsq(design[usable], gains[usable])[0][:-1]))
-
-
-def compare_at(model: FilteredModel, guide: Guide, draws: np.ndarray) -> Comparison:
+def compare_at(model: FilteredModel, draws: np.ndarray) -> Comparison:
     """A guided model's filter and the one that it was built with, at posterior draws."""
     anchor = draws.mean(0)
     pilot = FilterPilot(model.tuning()[0], anchor)
-    pilot.guide = guide
-    pilot.grid = model.setting().grid
     chosen = draws[np.linspace(0, len(draws) - 1, BATCH).astype(int)]
-    return pilot.compare(np.asarray(jax.jit(jax.vmap(model.free_space(anchor.astype(float_dtype())).forward))(chosen)))
+    points = np.asarray(jax.jit(jax.vmap(model.free_space(anchor.astype(float_dtype())).forward))(chosen))
+    filter, _, _, grid = model.setting()
+    return pilot.compare(pilot.model.trial(filter, GUIDED_PARTICLES, grid), points)
 
 
 def _pick(paths: Path, index: Any) -> Path:

@@ -25,7 +25,8 @@ class Cloud(NamedTuple):
 
 def _fit(normals: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and minus the Hessian. Very low values are raised, so that an abrupt edge does not decide them."""
-    size, middle = normals.shape[1], np.median(values[np.isfinite(values)])
+    size = normals.shape[1]
+    middle = np.median(values[np.isfinite(values)])
     rows, columns = np.triu_indices(size)
     design = np.column_stack([np.ones(len(normals)), normals, normals[:, rows] * normals[:, columns]])
     fitted = np.linalg.lstsq(design, np.maximum(values, middle - 5 * (values.max() - middle) - 3))[0]
@@ -39,7 +40,9 @@ def locate(
 ) -> Cloud:
     """A normal approximation. `log_density` takes a whole number of batches of points, with the centre first."""
     size = len(cloud.centre)
-    count, best, top = BATCH * -(-size * (size + 3) // BATCH), cloud.centre, -np.inf
+    count = BATCH * -(-size * (size + 3) // BATCH)
+    best = cloud.centre
+    top = -np.inf
     for _ in range(max_rounds):
         normals = cloud.normals(generator, count)
         values = log_density(cloud.place(normals))

@@ -84,7 +84,9 @@ def _sample(model: FilteredModel, thetas: jax.Array, steps: jax.Array, moving: j
     """Of the first state and of the next. The `moving` entries of the previous state move along with theta."""
     chain = model.chain()
     num_particles = model.setting().num_particles
-    times, size, dtype = chain.num_rows, len(moving), thetas.dtype
+    times = chain.num_rows
+    size = len(moving)
+    dtype = thetas.dtype
     count = int(np.clip(times, *_STATES))
 
     def at(key: Array, theta: jax.Array, step: jax.Array) -> tuple[Sample, Sample]:

@@ -63,7 +63,8 @@ def read_support(sample: Sample) -> Support:
 def _find_atoms(draws: np.ndarray) -> np.ndarray:
     """Whether each value is one that its probe draws again and again."""
     order = draws.argsort(1)
-    ranked, reach = np.take_along_axis(draws, order, 1), _TIES - 1
+    ranked = np.take_along_axis(draws, order, 1)
+    reach = _TIES - 1
     starts = ranked[:, reach:] == ranked[:, :-reach]
     tied = np.any([np.pad(starts, ((0, 0), (lag, reach - lag), (0, 0))) for lag in range(_TIES)], 0)
     return np.take_along_axis(tied, order.argsort(1), 1)

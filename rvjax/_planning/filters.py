@@ -7,7 +7,7 @@ from jax.errors import TracerArrayConversionError, UnexpectedTracerError
 from rvjax._filters.choice import FilterChoice
 from rvjax._filters.guided import Blind, Guide, Guided
 from rvjax._pilot.euler_error import TOLERANCE
-from rvjax._pilot.filters import GUIDED_PARTICLES, NEAR_PASSES, Comparison, FilterPilot, LaplaceErrors, compare_at
+from rvjax._pilot.filters import GUIDED_PARTICLES, NEAR_PASSES, Comparison, FilterPilot, compare_at
 from rvjax._pilot.population import Cloud
 from rvjax._planning.grids import refine
 from rvjax.models._base import Model
@@ -55,7 +55,7 @@ def _choose_guided(pilot: FilterPilot) -> FilterChoice | None:
     if (cloud := pilot.locate_guided()) is None:
         return None
     wide = pilot.scatter(cloud, _AUDIT_WIDTH)
-    if _misses_mass(pilot.compare(wide)):
+    if _misses_mass(pilot.compare(pilot.guided(), wide)):
         return None
     found = pilot.measure(pilot.guided(), cloud)
     has_score = found.is_smooth and found.exit_share <= MAX_EXIT_SHARE
@@ -72,16 +72,15 @@ def _choose_guided(pilot: FilterPilot) -> FilterChoice | None:
         if pilot.variance(pilot.guided(), wide) < _EXACT_VARIANCE:
             count, passes = 2, 1
     guided = Guided(Guide(pilot.guide.path, np.int32(passes)))
-    return FilterChoice(guided, count, pilot.grid, has_score, found.posterior, notes)
+    return FilterChoice(guided, count, pilot.guided().setting().grid, has_score, found.posterior, notes)
 
 
 def _refine_guided(pilot: FilterPilot, cloud: Cloud) -> tuple[str, ...]:
     """Leaves the pilot on the chosen grid, and gives any warning."""
-    if pilot.grid is None:
+    if pilot.model.setting().grid is None:
         return ()
-    errors = LaplaceErrors(pilot, cloud, pilot.grid)
-    factor, error = refine(errors.measure, _MAX_GRID_FACTOR, doubles=True)
-    errors.use(factor)
+    pilot.factor, error = refine(pilot.grid_errors(cloud), _MAX_GRID_FACTOR, doubles=True)
+    pilot.guide = pilot.guides[pilot.factor]
     if error > TOLERANCE:
         return (f"The finest grid tried leaves an error of about {error:.2g} posterior sds. Pass a larger num_latent.",)
     return (_UNMEASURED,) if np.isnan(error) else ()
@@ -100,9 +99,9 @@ def _misses_mass(found: Comparison) -> bool:
 
 def audit_guide(model: FilteredModel, draws: np.ndarray) -> tuple[str, ...]:
     """Compares the two filters again, at posterior draws."""
-    filter = model.setting().filter
+    is_guided = isinstance(model.setting().filter, Guided)
     with np.errstate(all="ignore"):
-        return (_MISSES,) if isinstance(filter, Guided) and _misses_mass(compare_at(model, filter.guide, draws)) else ()
+        return (_MISSES,) if is_guided and _misses_mass(compare_at(model, draws)) else ()
 
 
 def filter_in_words(model: Model) -> tuple[str, ...]:

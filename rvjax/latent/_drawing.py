@@ -38,7 +38,8 @@ class Forecast(NamedTuple):
 
 def _prepare(name: str, key: Any, model: Any, draws: Any, num_draws: int) -> tuple[Any, Any, Any, Trouble]:
     """The tuned model, a key and a theta for each draw, and the warnings that came with the thetas."""
-    words, count = random.as_key(key), as_count("num_draws", num_draws)
+    words = random.as_key(key)
+    count = as_count("num_draws", num_draws)
     if not isinstance(model, LatentModel):
         raise TypeError(f"{name} needs a latent-variable model, not a {type(model).__name__}.")
     rows, weights, trouble = read_posterior(model, draws, is_staging() or is_traced(model, draws))

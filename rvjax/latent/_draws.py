@@ -101,11 +101,13 @@ class Draws(Pytree):
 
     def columns(self) -> dict[str, np.ndarray]:
         """Draws shaped (draws, rows) for each entry of a row, by name."""
-        found, layout = {}, self.layout()
+        found = {}
+        layout = self.layout()
         for (path, leaf), rank in zip(jax.tree.leaves_with_path(self.values), self._ranks, strict=True):
             if leaf.ndim != rank:
                 raise ValueError("This holds a batch of results. Take one, with jax.tree.map(lambda x: x[0], result).")
-            stem, array = jax.tree_util.keystr(path, simple=True, separator=".") or layout.name, np.asarray(leaf, float)
+            stem = jax.tree_util.keystr(path, simple=True, separator=".") or layout.name
+            array = np.asarray(leaf, float)
             for entry in np.ndindex(array.shape[2:]):
                 name = stem + str(list(entry)) * (array[0, 0].size > 1)
                 found[layout.entries[entry[0]] if layout.entries and entry else name] = array[:, :, *entry]
@@ -113,8 +115,10 @@ class Draws(Pytree):
 
     def to_pandas(self, level: float = 0.95) -> Any:
         """Each row's mean, sd and band; or for hidden Markov states, their probabilities."""
-        pandas, layout = require("pandas", "pandas"), self.layout()
-        index, tables = layout.clock.to_pandas(layout.labels).set_names([layout.rows]), {}
+        pandas = require("pandas", "pandas")
+        layout = self.layout()
+        index = layout.clock.to_pandas(layout.labels).set_names([layout.rows])
+        tables = {}
         if layout.is_categorical:
             return pandas.DataFrame(np.asarray(self.probabilities()), index).rename_axis(columns="state")
         for name, values in self.columns().items():

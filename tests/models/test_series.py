@@ -28,7 +28,7 @@ from benchmarks import latent_examples, series
 from benchmarks import series_answers as answers
 from rvjax import latent, models, priors
 from rvjax._core import small_matrices as small
-from rvjax.models._series.timeline import read_times
+from rvjax.models._series.timeline import read_series
 
 slow = pytest.mark.slow
 POINT = np.array([4.8, 3.6])
@@ -484,11 +484,11 @@ def test_a_state_that_cannot_give_a_row_leaves_the_score_finite():
 def test_rows_ahead_keep_to_the_calendar_as_pandas_does(frequency, day, hour, count):
     dates = pd.date_range(pd.Timestamp(day) + pd.Timedelta(hours=hour), periods=count + 14, freq=frequency)
     with_a_gap = dates.delete(3)
-    np.testing.assert_array_equal(read_times(with_a_gap[:-14], "day").extended(14).labels, with_a_gap)
+    np.testing.assert_array_equal(read_series(None, with_a_gap[:-14], "day", None)[0].extended(14).labels, with_a_gap)
 
 
 def test_a_day_that_a_month_lacks_becomes_its_last_and_a_far_forecast_is_refused():
-    timeline = read_times(pd.to_datetime(["2023-10-30", "2023-11-30", "2023-12-30"]), "month")
+    timeline = read_series(None, pd.to_datetime(["2023-10-30", "2023-11-30", "2023-12-30"]), "month", None)[0]
     expected = pd.to_datetime(["2024-01-30", "2024-02-29", "2024-03-30"])
     np.testing.assert_array_equal(timeline.extended(3).labels[3:], expected)
     with pytest.raises(ValueError, match="less far ahead"):

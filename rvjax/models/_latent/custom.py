@@ -74,7 +74,8 @@ class LatentVariable(LatentModel):
         self._draw_latent = adapt_optional("draw_latent(key, theta, data)", draw_latent, keys)
         self._reparameterised = bool(reparameterised) or draw is None
         data, remarks, groups = join_tree("data", data, grouped)
-        self._remarks, self._groups = Remark(remarks), Remark(groups)
+        self._remarks = Remark(remarks)
+        self._groups = Remark(groups)
         self._data = jax.tree.map(lambda leaf: leaf if grouped else leaf[None], as_tree("data", data))
         lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(self._data)}
         if len(lengths) > 1 or lengths & {(), (0,)}:

@@ -64,7 +64,8 @@ class Laplace:
             flat, value = jnp.where(gains, flat + share * step, flat), jnp.where(gains, new, value)
             return flat, value, jnp.where(gains, jnp.minimum(4 * share, 1), share / 4), length, count + 1
 
-        start, one = jnp.array(self.start, theta.dtype), jnp.ones((), theta.dtype)
+        start = jnp.array(self.start, theta.dtype)
+        one = jnp.ones((), theta.dtype)
         first = (start, jnp.asarray(self.log_joint(self._unflatten(start), theta, data), start.dtype), one, one, 0)
         return jax.lax.while_loop(lambda carry: (carry[3] > _CLOSE) & (carry[4] < _MAX_STEPS), climb, first)[0]
 
@@ -73,10 +74,8 @@ class Laplace:
         # One more step gives the mode its derivative in theta. Far from a mode it could do harm, so it is cut short.
         step, _, length = self._newton(mode, theta, data)
         mode += step * jax.lax.rsqrt(jnp.maximum(jax.lax.stop_gradient(length), 1))
-        root, uniform = (
-            self._newton(mode, theta, data)[1],
-            random.uniform(jax.random.key_data(key), 0, mode.shape, mode.dtype),
-        )
+        root = self._newton(mode, theta, data)[1]
+        uniform = random.uniform(jax.random.key_data(key), 0, mode.shape, mode.dtype)
         noise = small.lift(LOGISTIC_SCALE * (jnp.log(uniform) - jnp.log1p(-uniform)))
         log_q = jnp.log(uniform * (1 - uniform) / LOGISTIC_SCALE).sum() + small.log_determinant(root)
         return self._unflatten(mode + small.as_vector(small.solve(root, noise, transposed=True))), log_q

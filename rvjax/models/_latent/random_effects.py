@@ -52,14 +52,11 @@ class RandomEffectsLogistic(LatentVariable):
         remarks: list[str] = []
         inputs = {"y": y, "covariates": covariates, "groups": groups} | ({"trials": trials} if np.ndim(trials) else {})
         inputs, index = join(rows_first(inputs), remarks)
-        y, covariates, groups, trials = (
-            inputs["y"],
-            inputs["covariates"],
-            inputs["groups"],
-            inputs.get("trials", trials),
-        )
+        y, covariates, groups = (inputs[name] for name in ("y", "covariates", "groups"))
+        trials = inputs.get("trials", trials)
         outcomes = as_binary("y", y) if trials is None else as_finite("y", y)
-        design, labels = as_finite("covariates", covariates), np.asarray(groups)
+        design = as_finite("covariates", covariates)
+        labels = np.asarray(groups)
         if outcomes.ndim != 1 or design.ndim != 2 or not (len(design),) == outcomes.shape == labels.shape:
             raise ValueError(
                 f"y, covariates and groups must be (rows,), (rows, columns) and (rows,), but they are "
@@ -87,8 +84,10 @@ class RandomEffectsLogistic(LatentVariable):
             reparameterised=True,
             parameter_names=names if parameter_names is None else parameter_names,
         )
-        self._init, self._layout = None, Remark((distinct, np.flatnonzero(present)[np.argsort(rows[present])]))
-        self._remarks, self._rows = Remark(tuple(remarks)), Remark(index)
+        self._init = None
+        self._layout = Remark((distinct, np.flatnonzero(present)[np.argsort(rows[present])]))
+        self._remarks = Remark(tuple(remarks))
+        self._rows = Remark(index)
 
     def row_labels(self, of_data: bool) -> Remark:
         if not of_data:
@@ -105,7 +104,8 @@ class RandomEffectsLogistic(LatentVariable):
         chances = jax.nn.sigmoid(self._data["x"] @ theta[:-1] + latents[:, None])
         if "count" not in self._data:
             return (random.uniform(key, 1, chances.shape, theta.dtype) < chances).astype(jnp.int32)
-        trials, draw_key = sum(jnp.split(self._data["count"], 2, axis=1)), random.jax_key(random.fold_in(key, 0))
+        trials = sum(jnp.split(self._data["count"], 2, axis=1))
+        draw_key = random.jax_key(random.fold_in(key, 0))
         return jax.random.binomial(draw_key, trials, jnp.split(chances, 2, axis=1)[0]).astype(jnp.int32)
 
     def arrange(self, data: Any) -> Any:
@@ -180,8 +180,6 @@ def _draw(key: jax.Array, theta: jax.Array, group: dict[str, jax.Array]) -> tupl
         return z + step / jnp.sqrt(1 + (sd * step / 2) ** 2), curvature
 
     mode, curvatures = jax.lax.scan(newton, jnp.zeros_like(sd), length=8 if "count" in group else 5)
-    scale, uniform = (
-        LOGISTIC_SCALE / jnp.sqrt(curvatures[-1]),
-        random.uniform(jax.random.key_data(key), 0, (), theta.dtype),
-    )
+    scale = LOGISTIC_SCALE / jnp.sqrt(curvatures[-1])
+    uniform = random.uniform(jax.random.key_data(key), 0, (), theta.dtype)
     return mode + scale * (jnp.log(uniform) - jnp.log1p(-uniform)), jnp.log(uniform * (1 - uniform) / scale)

@@ -101,7 +101,8 @@ class Diffusion(Series):
 
     def _advance(self, theta: jax.Array, x: jax.Array, noise: jax.Array, step: Step) -> jax.Array:
         """An Euler step, or on an open grid with no bridges a midpoint step, whose drift is of second order."""
-        (drift, diffusion), length = self._fields(theta, step.gap), step.length
+        drift, diffusion = self._fields(theta, step.gap)
+        length = step.length
         if self._counters:
             x = jnp.where((step.number == 0) & np.isin(np.arange(self._size), self._counters), 0, x)
         is_midpoint = not self._has_bridges() and self._grid is not None

@@ -15,7 +15,8 @@ _LEAST_SAVING = 0.25  # the share of all steps that one more count must save to 
 
 def bounded_grid(times: Array) -> Grid:
     """At least the usual steps in every gap, and more in long ones."""
-    gaps, usual = np.diff(times), USUAL_LATENT + 1
+    gaps = np.diff(times)
+    usual = USUAL_LATENT + 1
     longest = _LONGEST_STEP * max(np.median(gaps), _LEAST_TYPICAL * gaps.mean()) / usual
     needed = np.maximum(np.ceil(np.round(gaps / longest, 6)), usual).astype(int)
 

@@ -27,7 +27,8 @@ def as_observations(observations: Any, count: int) -> np.ndarray:
 
 def by_columns(rows: Rows, noise: Any, mean: Any, covariance: Any) -> tuple[Rows, list[Any]]:
     """Those three in the order of the observations' columns, where both have labels. `rows` gains any warnings."""
-    columns, remarks = rows.columns.get("observations"), list(rows.remarks)
+    columns = rows.columns.get("observations")
+    remarks = list(rows.remarks)
     joined = []
     for name, value in (("noise", noise), ("initial_mean", mean), ("initial_covariance", covariance)):
         for position in range(value.ndim if columns is not None and is_labelled(value) else 0):
@@ -45,7 +46,9 @@ def as_noise(noise: Any, size: int) -> np.ndarray:
 
 def as_coefficients(drift: Any, diffusion: Any, state: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A vector and a matrix."""
-    (size,), drift, diffusion = state.shape, jnp.asarray(drift, state.dtype), jnp.asarray(diffusion, state.dtype)
+    (size,) = state.shape
+    drift = jnp.asarray(drift, state.dtype)
+    diffusion = jnp.asarray(diffusion, state.dtype)
     if drift.shape not in ((size,), () if size == 1 else None) or diffusion.shape not in ((), (size,), (size, size)):
         raise ValueError(
             f"For a state of {size} coordinate(s), drift must return shape ({size},), and diffusion the covariance "

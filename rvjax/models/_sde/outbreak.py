@@ -50,8 +50,10 @@ class Outbreak:
     def settings(self, times: np.ndarray, values: np.ndarray, prior: Any) -> dict[str, Any]:
         """The arguments of its `SDE`."""
         counts = self._check(values)
-        seen, rate = np.flatnonzero(~np.isnan(counts)), self.rate or _USUAL_RATE
-        first, peak = max(counts[seen[0]], 1), np.nanargmax(counts)
+        seen = np.flatnonzero(~np.isnan(counts))
+        rate = self.rate or _USUAL_RATE
+        first = max(counts[seen[0]], 1)
+        peak = np.nanargmax(counts)
         # A start at twice the epidemic threshold, which grows about as fast as the counts did.
         growth = max(1.5 * math.log(max(counts[peak] / first, 2)) / max(times[peak] - times[0], self.first_gap), 1e-30)
         infected = min(first / rate / (2 * growth * self.first_gap if self.is_incidence else 1), self.population / 4)
@@ -129,7 +131,8 @@ class Outbreak:
         return peak + y * jnp.log(mean / at_least_one) - (mean - y)
 
     def draw_emission(self, key: jax.Array, x: jax.Array, theta: dict[str, jax.Array]) -> jax.Array:
-        mean, (gamma_key, count_key) = self._mean(x, theta), jax.random.split(key)
+        mean = self._mean(x, theta)
+        gamma_key, count_key = jax.random.split(key)
         if self.is_overdispersed:
             mean *= jax.random.gamma(gamma_key, 1 / theta["overdispersion"]) * theta["overdispersion"]
         return jax.random.poisson(count_key, mean)

@@ -48,7 +48,8 @@ def simulate_sde(
     def coefficients(x: jax.Array, point: jax.Array, **inputs: Any) -> tuple[jax.Array, jax.Array]:
         return sde_inputs.as_coefficients(fields[0](x, point, **inputs), fields[1](x, point, **inputs), x)
 
-    point, rows = list(theta.values()) if keys else theta, read_covariates(joined.covariates, timeline.axis())
+    point = list(theta.values()) if keys else theta
+    rows = read_covariates(joined.covariates, timeline.axis())
     return simulate_path(random.as_key(key), coefficients, point, timeline.numbers(), initial_state, num_latent, rows)
 
 

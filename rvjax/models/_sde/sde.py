@@ -91,7 +91,8 @@ class SDE(Bridged):
             rows, (noise, initial_mean, initial_covariance) = sde_inputs.by_columns(
                 rows, noise, initial_mean, initial_covariance
             )
-        self._times, theta = timeline.numbers(), self._init.astype(float_dtype())
+        self._times = timeline.numbers()
+        theta = self._init.astype(float_dtype())
         self._set_up(
             timeline, rows, num_particles, _USUAL_PARTICLES, repr(proposal) if callable(proposal) else proposal
         )
@@ -117,8 +118,11 @@ class SDE(Bridged):
 
     def _read_values(self, observations: Any, noise: Any) -> None:
         values = sde_inputs.as_observations(observations, len(self._times))
-        self._values, self._seen, self._size = np.nan_to_num(values), ~np.isnan(values), values.shape[1]
-        self._increments, self._noise = np.diff(self._values, axis=0), sde_inputs.as_noise(noise, self._size)
+        self._values = np.nan_to_num(values)
+        self._seen = ~np.isnan(values)
+        self._size = values.shape[1]
+        self._increments = np.diff(self._values, axis=0)
+        self._noise = sde_inputs.as_noise(noise, self._size)
 
     def _read_emissions(self, observations: Observations, noise: Any, mean: Any) -> None:
         if callable(noise) or np.any(noise) or mean is None:
@@ -202,7 +206,8 @@ class SDE(Bridged):
             raise ValueError(f"path must have shape {shape}, with every latent point, not {path.shape}.")
         # Measured from the first point, which also stands in for any point outside the state space.
         gaps, numbers = np.divmod(np.arange(len(path) - 1), self._num_latent + 1)
-        steps, offsets = jnp.asarray(self._steps, theta.dtype)[gaps], path - path[:1]
+        steps = jnp.asarray(self._steps, theta.dtype)[gaps]
+        offsets = path - path[:1]
 
         def log_step(gap: Array, step: Array, before: jax.Array, after: jax.Array, number: Array) -> jax.Array:
             return Interval(*self._fields(theta, gap), path[0], step).log_step(before, after, number)
@@ -217,7 +222,8 @@ class SDE(Bridged):
         Rows of parameters give a path for each. If `num_latent` was not given, it is 5 here. `rvjax.latent.predict`
         gives new observations, and works under `jit`.
         """
-        theta, size = np.atleast_1d(as_finite("theta", theta)).astype(float_dtype()), len(self.parameter_names)
+        theta = np.atleast_1d(as_finite("theta", theta)).astype(float_dtype())
+        size = len(self.parameter_names)
         if theta.ndim > 2 or theta.shape[-1] != size:
             raise ValueError(f"theta must be shaped ({size},) or (draws, {size}), not {theta.shape}.")
         timeline = self._timeline.value

@@ -76,7 +76,8 @@ class SIR(SDE):
             raise ValueError(
                 'reporting and initial_infected are for counts. Pass observed="prevalence" or "new cases".'
             )
-        self._population, columns = size, rows.columns.get("observations")
+        self._population = size
+        columns = rows.columns.get("observations")
         if columns is not None and [str(name).lower()[:1] for name in columns.labels] == ["i", "s"]:
             values = values[:, ::-1]
             rows = rows._replace(columns={"observations": columns.take(np.array([1, 0]))})

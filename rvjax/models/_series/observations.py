@@ -53,7 +53,8 @@ class Observations(Pytree):
 
     def check(self, state: Any, theta: Any, inputs: dict[str, Any]) -> None:
         """From the shapes of a state and of theta."""
-        shape, columns = jax.eval_shape(self._terms, 0, state, theta, inputs)[0].shape, self.rows.shape[1:]
+        shape = jax.eval_shape(self._terms, 0, state, theta, inputs)[0].shape
+        columns = self.rows.shape[1:]
         if shape not in ((), columns, (1,) * (not columns)):
             raise ValueError(
                 f"log_emission must return one number, or one for each column, not shape {shape}. Sum its terms."
@@ -70,8 +71,6 @@ class Observations(Pytree):
                 raise ValueError(f"draw_emission must return one row, shaped {columns}, not {drawn.shape}.")
 
     def draw(self, key: Array, state: Any, theta: jax.Array, inputs: dict[str, Any]) -> jax.Array:
-        drawn, columns = (
-            jnp.asarray(self.draw_emission(random.jax_key(key), state, theta, **inputs)),
-            self.rows.shape[1:],
-        )
+        drawn = jnp.asarray(self.draw_emission(random.jax_key(key), state, theta, **inputs))
+        columns = self.rows.shape[1:]
         return drawn.reshape(columns) if drawn.size == np.prod(columns) else drawn

@@ -99,10 +99,6 @@ def read_series(
     return Timeline(rows.times.labels, unit, rows.times.clock, is_discrete, rows.columns), rows
 
 
-def read_times(times: Any, unit: Any = None) -> Timeline:
-    return read_series(None, times, unit, None)[0]
-
-
 def read_covariates(covariates: Any, times: Axis) -> Any:
     """An array, or a dict of arrays, with a row for each time."""
     if covariates is None:

@@ -108,10 +108,8 @@ class StateSpace(Markov):
             raise ValueError("The first state and the next must have the same shape.")
         self._check_emission()
         if self._has_densities():
-            first, later = (
-                jax.eval_shape(self._log_first, state, theta),
-                jax.eval_shape(self._log_next, state, state, theta, 1),
-            )
+            first = jax.eval_shape(self._log_first, state, theta)
+            later = jax.eval_shape(self._log_next, state, state, theta, 1)
             for name, value in (("log_initial", first), ("log_transition", later)):
                 if value.shape:
                     raise ValueError(f"{name} must return one number, not shape {value.shape}. Sum its terms.")
