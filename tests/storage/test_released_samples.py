@@ -87,3 +87,12 @@ def test_an_interrupted_run_resumes(name, tmp_path):
         assert 0 < stored.shape[1] < chains.draws.shape[1]
         np.testing.assert_array_equal(chains.draws[:, : stored.shape[1]], stored)
     np.testing.assert_array_equal(rvjax.load(path).draws, chains.draws)
+
+
+def test_a_tuned_model_keeps_its_filter_and_the_model_that_it_was_built_as():
+    model = unpickled("tuned_sir")
+    assert model.choices_in_words() == (
+        "Filter: Laplace-guided, with 4 particles (chosen), and at least 6 steps in each gap.",
+    )
+    assert model.tuned() is model and model.choices()["guide"][0] == [[700, 20]] * 31
+    assert model.untuned().choices() is None and model.untuned().can_guide()
