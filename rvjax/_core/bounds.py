@@ -26,7 +26,7 @@ class Unconstrain(NamedTuple):
     def _bounded(self) -> jax.Array:
         return jnp.isfinite(self.low) | jnp.isfinite(self.high)
 
-    def _gaps(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _gaps(self, theta: Array) -> tuple[jax.Array, jax.Array]:
         """The distances to both bounds, relative to the anchor's."""
         below, above, _ = self._rates()
         low, high = jnp.where(below > 0, self.low, 0), jnp.where(above > 0, self.high, 0)
@@ -48,7 +48,7 @@ class Unconstrain(NamedTuple):
         logit = log_gap(low_gap, below * offset) - log_gap(high_gap, -above * offset)
         return jnp.where(self._bounded(), logit / rate, offset)
 
-    def inverse(self, free: jax.Array) -> jax.Array:
+    def inverse(self, free: Array) -> jax.Array:
         """One parameter vector from one unconstrained point."""
         below, above, rate = self._rates()
         logit = jnp.clip(jnp.where(self._bounded(), rate * free, 0), -60, 60)
@@ -70,7 +70,7 @@ class Unconstrain(NamedTuple):
     def log_jacobian(self, theta: jax.Array) -> jax.Array:
         return jnp.log(self.slope(theta)).sum()
 
-    def score(self, theta: jax.Array, score: jax.Array) -> jax.Array:
+    def score(self, theta: Array, score: Array) -> jax.Array:
         """The score of the unconstrained density, Jacobian included, from that of theta."""
         below, above, _ = self._rates()
         low_gap, high_gap = self._gaps(theta)
@@ -83,11 +83,11 @@ class Shift(Unconstrain):
     def forward(self, theta: jax.Array) -> jax.Array:
         return theta - self.anchor
 
-    def inverse(self, free: jax.Array) -> jax.Array:
+    def inverse(self, free: Array) -> jax.Array:
         return jnp.add(self.anchor, free)
 
     def slope(self, theta: jax.Array) -> jax.Array:
         return jnp.ones_like(theta)
 
-    def score(self, theta: jax.Array, score: jax.Array) -> jax.Array:
-        return score
+    def score(self, theta: Array, score: Array) -> jax.Array:
+        return jnp.asarray(score)

@@ -9,7 +9,7 @@ import numpy as np
 
 from rvjax._core import remarks
 
-Array = Any
+Array = jax.Array | np.ndarray
 """A NumPy array, a JAX array or a tracer. Data stay in NumPy until `jit` picks their precision."""
 Number = Array | np.integer | np.floating | np.bool_ | int | float
 """A real number, which may be traced."""

@@ -6,7 +6,7 @@ A field's name is its released key, and None means that it was not measured.
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, Number
 
 Report = TypeVar("Report", bound=NamedTuple)
 
@@ -14,28 +14,28 @@ Report = TypeVar("Report", bound=NamedTuple)
 class SamplerReport(NamedTuple):
     """What a sampler and its pilot found. It holds for the draws, whatever is done with them."""
 
-    sampler_sweeps: Array | None = None
-    sampler_memory: Array | None = None
-    sampler_collapsed_share: Array | None = None
-    sampler_split_share: Array | None = None
-    sampler_is_short: Array | None = None
-    num_divergent: Array | None = None
-    density_rounding: Array | None = None
-    rounded_share: Array | None = None
-    weight_variance: Array | None = None
+    sampler_sweeps: Number | None = None
+    sampler_memory: Number | None = None
+    sampler_collapsed_share: Number | None = None
+    sampler_split_share: Number | None = None
+    sampler_is_short: Number | None = None
+    num_divergent: Number | None = None
+    density_rounding: Number | None = None
+    rounded_share: Number | None = None
+    weight_variance: Number | None = None
     # Of steps with no accept step.
-    step_size: Array | None = None
-    slowest_noise: Array | None = None
-    lag_bias: Array | None = None
-    stuck_share: Array | None = None
-    is_lost: Array | None = None
-    step_is_short: Array | None = None
-    is_lagging: Array | None = None
+    step_size: Number | None = None
+    slowest_noise: Number | None = None
+    lag_bias: Number | None = None
+    stuck_share: Number | None = None
+    is_lost: Number | None = None
+    step_is_short: Number | None = None
+    is_lagging: Number | None = None
     # Of the model's simulations, which the scores' stage may report too.
-    num_simulations: Array | None = None
-    collapse_rate: Array | None = None
-    heaviest_share: Array | None = None
-    uncoalesced_share: Array | None = None
+    num_simulations: Number | None = None
+    collapse_rate: Number | None = None
+    heaviest_share: Number | None = None
+    uncoalesced_share: Number | None = None
 
     def found_short_simulations(self) -> bool:
         return any((self.sampler_is_short, self.is_lost, self.step_is_short, self.is_lagging))
@@ -44,21 +44,21 @@ class SamplerReport(NamedTuple):
 class ScoreReport(NamedTuple):
     """What was found of the scores, whether a score method or the sampler gave them."""
 
-    score_sweeps: Array | None = None
-    score_memory: Array | None = None
-    score_collapsed_share: Array | None = None
-    score_split_share: Array | None = None
-    score_is_short: Array | None = None
-    num_sweeps: Array | None = None
-    is_persistent: Array | None = None
-    resampling_error: Array | None = None
+    score_sweeps: Number | None = None
+    score_memory: Number | None = None
+    score_collapsed_share: Number | None = None
+    score_split_share: Number | None = None
+    score_is_short: Number | None = None
+    num_sweeps: Number | None = None
+    is_persistent: Number | None = None
+    resampling_error: Number | None = None
     halving_move: Array | None = None
     unscored_draws: Array | None = None
     is_transformed: Array | None = None  # for each parameter, whether they were taken in an unconstrained space
-    num_simulations: Array | None = None
-    collapse_rate: Array | None = None
-    heaviest_share: Array | None = None
-    uncoalesced_share: Array | None = None
+    num_simulations: Number | None = None
+    collapse_rate: Number | None = None
+    heaviest_share: Number | None = None
+    uncoalesced_share: Number | None = None
 
 
 class ModelReport(NamedTuple):
@@ -67,8 +67,8 @@ class ModelReport(NamedTuple):
     undeclared_edge: Array | None = None
     euler_error: Array | None = None
     euler_error_se: Array | None = None
-    num_latent: Array | None = None
-    max_num_latent: Array | None = None
+    num_latent: Number | None = None
+    max_num_latent: Number | None = None
     simulator_slope: Array | None = None
     simulator_misfit: Array | None = None
 

@@ -57,8 +57,8 @@ class Batches:
         for _, found in self._findings:
             details = merge_figures(status, details, found.status, as_details(found.report))
             status |= found.status
-        counts = [count for batch in self.batches if (count := batch.review.report.num_divergent) is not None]
-        total = SamplerReport(num_divergent=np.sum(counts, dtype=np.int32) if counts else None)
+        counts = [int(count) for batch in self.batches if (count := batch.review.report.num_divergent) is not None]
+        total = SamplerReport(num_divergent=np.int32(sum(counts)) if counts else None)
         return details | as_details(total, self.batches[-1].review.score_report, self._own)
 
     def add(self, drawn: Drawn, audit: Finding) -> None:

@@ -5,6 +5,7 @@ of work changes a result.
 """
 
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import chex
@@ -14,7 +15,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.batching import map_within_memory
-from rvjax._core.pytree import Array, full_precision
+from rvjax._core.pytree import Array, Number, full_precision
 from rvjax._core.reports import ScoreReport
 from rvjax._core.status import flag_if
 from rvjax._inference.curvature import likelihood_slope
@@ -22,21 +23,23 @@ from rvjax._pilot.tuning import Tuning
 from rvjax._planning.plan import Blocks
 from rvjax.models._base import Model
 
+Shares = dict[str, jax.Array]  # by the fields of `Replicas`
+
 
 class Scores(NamedTuple):
     final: Array  # (chains, draws, parameters)
     early: Array | None
-    status: Array
+    status: Number
     report: ScoreReport
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @full_precision
-def score_blocks(blocks: Blocks, shared: tuple[Any, ...], work: tuple[jax.Array, jax.Array]) -> dict[str, Array]:
+def score_blocks(blocks: Blocks, shared: tuple[Any, ...], work: tuple[jax.Array, jax.Array]) -> Shares:
     """For the numbers and thetas of `at_once` blocks: each one's share of the mean over K, (blocks, height, any)."""
     key, model, tuning = shared
 
-    def run(number: jax.Array, thetas: jax.Array) -> dict[str, Array]:
+    def run(number: jax.Array, thetas: jax.Array) -> Shares:
         held = jax.lax.stop_gradient(thetas) if blocks.method.simulates else thetas
         replicas = blocks.method.replicas(random.fold_in(key, number), model, held, blocks.width, tuning)
         chex.assert_shape(replicas.final, (blocks.height, blocks.width, thetas.shape[1]))
@@ -66,7 +69,7 @@ def locate(xp: Any, blocks: Blocks, firsts: Array) -> tuple[Array, Array]:
     return numbers, (numbers // blocks.pieces * blocks.height)[..., None] + offsets
 
 
-def collect(sums: dict[str, Array], draws: Array, length: int, blocks: Blocks, tuning: Tuning) -> Scores:
+def collect(sums: Mapping[str, Array], draws: Array, length: int, blocks: Blocks, tuning: Tuning) -> Scores:
     """From sums for each point, where the first draws of all chains come first: `length` draws of each chain."""
     kept = {
         name: rows[: length * len(draws)].reshape(length, len(draws), -1).swapaxes(0, 1) for name, rows in sums.items()
@@ -76,8 +79,8 @@ def collect(sums: dict[str, Array], draws: Array, length: int, blocks: Blocks, t
         flag, limit, field = blocks.method.trouble
         report = report._replace(**{field: kept["trouble"].mean()})
         status = status | flag_if(getattr(report, field) > limit, flag)
-    final, early = (kept[name].astype(draws.dtype) if name in kept else None for name in ("final", "early"))
-    return Scores(final, early, status, report)
+    early = kept["early"].astype(draws.dtype) if "early" in kept else None
+    return Scores(kept["final"].astype(draws.dtype), early, status, report)
 
 
 def score_in_program(key: Array, model: Model, draws: Array, blocks: Blocks, tuning: Tuning) -> Scores:
@@ -86,15 +89,15 @@ def score_in_program(key: Array, model: Model, draws: Array, blocks: Blocks, tun
         jnp.swapaxes(draws, 0, 1).reshape(-1, draws.shape[2]),
         jax.device_put((key, model, tuning.for_program())),
     )
-    slope: Array = 0
+    slope: Number = 0
     if blocks.method.simulates:
         slope = likelihood_slope(key, model, thetas, blocks.num_simulations, tuning.length)
 
-    def shares(first: Array) -> tuple[Array, dict[str, Array]]:
+    def shares(first: Array) -> tuple[Array, Shares]:
         numbers, rows = locate(jnp, blocks, first)
         return rows, score_blocks(blocks, shared, (numbers, thetas[jnp.minimum(rows, len(thetas) - 1)]))
 
-    def add(sums: dict[str, Array], first: Array) -> tuple[dict[str, Array], None]:
+    def add(sums: Shares, first: Array) -> tuple[Shares, None]:
         rows, found = shares(first)
         return {name: sums[name].at[rows].add(found[name], mode="drop") for name in sums}, None
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from rvjax._core import random
 from rvjax._core.batching import map_in_batches
 from rvjax._core.derivatives import without_derivative, zero_with_jacobians
-from rvjax._core.pytree import Array, full_precision
+from rvjax._core.pytree import Array, Number, full_precision
 from rvjax.models._base import Model, hidden_tracers
 from rvjax.models._gibbs import GibbsModel
 from rvjax.priors import Flat
@@ -37,7 +37,7 @@ _THIRD = (
 )
 
 
-def likelihood_slope(key: Array, model: Model, thetas: jax.Array, count: int, sweeps: Array) -> jax.Array:
+def likelihood_slope(key: Array, model: Model, thetas: jax.Array, count: int, sweeps: Number) -> jax.Array:
     """Zeros that give scores, simulated at `stop_gradient(thetas)`, their derivative: an unbiased Hessian."""
     likelihood = without_derivative(model._replace(prior=Flat()), _IN_DATA)
     without_derivative(hidden_tracers(likelihood), _IN_DATA)
@@ -57,7 +57,7 @@ def likelihood_slope(key: Array, model: Model, thetas: jax.Array, count: int, sw
     return zero_with_jacobians(hessians, thetas, key, likelihood, 1 if model.describe().is_exact else sweeps)
 
 
-def _hessian(model: GibbsModel, key: jax.Array, theta: jax.Array, count: int, sweeps: Array) -> jax.Array:
+def _hessian(model: GibbsModel, key: jax.Array, theta: jax.Array, count: int, sweeps: Number) -> jax.Array:
     def of_normaliser(source: GibbsModel, own_key: jax.Array) -> jax.Array:
         """E t'(Y) + Cov t(Y) - t'(y), from simulations of `source`."""
         state = source.run(own_key, jnp.tile(theta, (count, 1)), sweeps)[1]

@@ -13,7 +13,7 @@ from rvjax._core import devices as placement
 from rvjax._core import labelled, random
 from rvjax._core.checks import as_finite
 from rvjax._core.provenance import Provenance
-from rvjax._core.pytree import float_dtype
+from rvjax._core.pytree import Array, float_dtype
 from rvjax._core.reports import Finding, SamplerReport, read
 from rvjax._core.status import Status
 from rvjax._core.user_code import check_function
@@ -154,14 +154,14 @@ def estimate(
 class _Given(NamedTuple):
     drawn: Drawn | None = None
     has_chains: bool = True  # whether the draws came with such an axis
-    weights: np.ndarray | None = None  # (chains, draws)
+    weights: Array | None = None  # (chains, draws)
     source: Provenance = Provenance()  # with the trouble that holds whatever the scores
 
 
 def _read_draws(model: Model, draws: Any) -> _Given:
     found = labelled.read("draws", draws, only=model.parameter_names)
     grid, shape = as_grid(model, draws if found is None else found)
-    if found is None and len(shape) == 3 and layout.has_steps_first(grid):
+    if found is None and len(shape) == 3 and layout.has_steps_first(np.asarray(grid)):
         grid = grid.swapaxes(0, 1)
     source = inheritance.for_new_scores(found.provenance if found and found.provenance else Provenance())
     review = Review(int(source.status), read(SamplerReport, source.details), approximation=source.approximation)

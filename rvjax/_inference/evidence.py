@@ -149,7 +149,7 @@ def log_evidence(
     if draws is None:
         run, plan = start_run(sample_key, model, plan, chosen, monitor)
         draws = run.draw(min(plan.sampling.num_draws, max(100, 2 * size)), with_scores=False).draws
-    grid = as_grid(model, draws)[0]
+    grid = np.asarray(as_grid(model, draws)[0])
     rows = grid.reshape(-1, size)
     if len(np.unique(rows, axis=0)) < 10 * size:
         raise ValueError(f"draws needs at least {10 * size} distinct rows to shape the importance sampler.")

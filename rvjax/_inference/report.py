@@ -31,7 +31,7 @@ def report(result: Estimate, batches: Batches, source: Provenance, of_parameters
     model, plan, last = batches.model, batches.plan, batches.batches[-1]
     draws, values = (np.concatenate(views.per_draw(result, tree)) for tree in (result.draws, result.values))
     edge = find_undeclared_edge(model, draws)
-    draws, values = (resample(rows, result.weights) for rows in (draws, values))
+    draws, values = (np.asarray(resample(rows, result.weights)) for rows in (draws, values))
     doubts = batches.score_status() & _BIASES_SCORES | Status.UNDECLARED_BOUND * bool(np.isfinite(edge).any())
     doubts |= int(source.doubts())
     if not model.describe().has_score:  # then of course its scores fail their checks
@@ -49,7 +49,7 @@ def report(result: Estimate, batches: Batches, source: Provenance, of_parameters
     details |= as_details(ModelReport(undeclared_edge=edge), OutputReport(target_mcse=plan.target_mcse), grid.report)
     result = dataclasses.replace(
         result,
-        status=np.int32(batches.status() | int(result.status) | grid.status),
+        status=np.asarray(batches.status() | int(result.status) | grid.status, np.int32),
         details=details,
         names=model.parameter_names if of_parameters else result.names,
         parameter_names=model.parameter_names,
@@ -64,7 +64,7 @@ def report(result: Estimate, batches: Batches, source: Provenance, of_parameters
 def with_notes(result: Estimate, model: Model) -> Estimate:
     """For a call's last result alone, since the model's warnings may take a pilot run."""
     draws = resample(np.concatenate(views.per_draw(result, result.draws)), result.weights)
-    return dataclasses.replace(result, notes=tuple(dict.fromkeys((*result.notes, *notes_at(model, draws)))))
+    return dataclasses.replace(result, notes=tuple(dict.fromkeys((*result.notes, *notes_at(model, np.asarray(draws))))))
 
 
 def grid_error(model: Model, draws: np.ndarray, values: np.ndarray) -> Finding:

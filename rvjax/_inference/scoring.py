@@ -9,7 +9,7 @@ import numpy as np
 
 from rvjax._core import devices as placement
 from rvjax._core.pytree import Array, float_dtype
-from rvjax._inference.blocks import Scores, collect, count_blocks, locate, score_blocks
+from rvjax._inference.blocks import Scores, Shares, collect, count_blocks, locate, score_blocks
 from rvjax._inference.monitor import USEFUL_DRAWS, Buffers, Monitor
 from rvjax._inference.progress import BLOCKS
 from rvjax._pilot.tuning import Tuning
@@ -18,21 +18,21 @@ from rvjax.models._base import Model
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _repeat_blocks(blocks: Blocks, shared: tuple[Any, ...], work: tuple[jax.Array, Any]) -> dict[str, Array]:
+def _repeat_blocks(blocks: Blocks, shared: tuple[Any, ...], work: tuple[jax.Array, Any]) -> Shares:
     """`score_blocks` for the first few of `max_repeats` rows. Waking a core for each would leave it idle too often."""
     count, rows = work
 
-    def shares(row: Array) -> dict[str, Array]:
+    def shares(row: Array) -> Shares:
         return score_blocks(blocks, shared, jax.tree.map(lambda leaf: leaf[row], rows))
 
-    def add(row: jax.Array, found: dict[str, Array]) -> dict[str, Array]:
+    def add(row: jax.Array, found: Shares) -> Shares:
         return {name: found[name].at[row].set(share) for name, share in shares(row).items()}
 
     empty = jax.tree.map(lambda x: jnp.zeros((blocks.max_repeats, *x.shape), x.dtype), jax.eval_shape(shares, 0))
     return jax.lax.fori_loop(np.int32(0), count, add, empty)
 
 
-def tune_scoring(key: Array, model: Model, draws: np.ndarray, plan: Plan) -> tuple[Blocks, Tuning]:
+def tune_scoring(key: Array, model: Model, draws: Array, plan: Plan) -> tuple[Blocks, Tuning]:
     """Runs the method's pilot at draws shaped (chains, draws, parameters)."""
     tuning = plan.blocks.method.tune(key, model, np.concatenate(draws), plan.score_pilot)
     return plan.blocks._replace(method=plan.blocks.method.settle(tuning)), tuning
@@ -49,7 +49,7 @@ def compile_scoring(model: Model, blocks: Blocks, devices: tuple[Any, ...]) -> N
 
 
 def score_on_host(
-    key: Array, model: Model, draws: np.ndarray, blocks: Blocks, tuning: Tuning, devices: Any, monitor: Monitor
+    key: Array, model: Model, draws: Array, blocks: Blocks, tuning: Tuning, devices: tuple[Any, ...], monitor: Monitor
 ) -> Scores:
     """Scores for draws shaped (chains, draws, parameters), or after an interrupt for the first draws."""
     chains, length, size = draws.shape
@@ -81,7 +81,7 @@ def score_on_host(
     return scores
 
 
-def check_finite(scores: np.ndarray, draws: np.ndarray) -> None:
+def check_finite(scores: Array, draws: Array) -> None:
     if (bad := np.argwhere(~np.isfinite(scores).all(-1))).size:
         raise ValueError(
             f"The score is NaN or infinite at {len(bad)} draw(s), first at theta = {draws[tuple(bad[0])]}. Check "

@@ -71,14 +71,14 @@ def sample(
         progress: Whether to show a bar with the time left. By default only in a terminal or notebook, on long runs.
     """
     check_eager("sample", key, model)
-    key, chosen = as_key(key), placement.resolve(devices)
+    words, chosen = as_key(key), placement.resolve(devices)
     request = Request(sampler, num_chains, num_draws, num_warmup, thin, init, chunk_size, needs_scores=False)
     call = plan_call(model, request, checkpoint, checkpoint_interval)
-    model, plan, monitor = call.open(key=key, call="sample")
+    model, plan, monitor = call.open(key=words, call="sample")
     with monitor.deferring_interrupts():
-        run, plan = start_run(key, model, plan, chosen, monitor)
+        run, plan = start_run(words, model, plan, chosen, monitor)
         drawn = run.draw(plan.sampling.num_draws, plan.uses_sampler_scores)
-        audit = audit_draws(key, model, plan, drawn)
+        audit = audit_draws(words, model, plan, drawn)
     if not model.describe().has_score:
         drawn = drawn._replace(scores=None)
     rows = np.concatenate(drawn.draws)
@@ -123,7 +123,7 @@ def score(
         warn(*scoring_trouble(model, plan.blocks))
         likely = jax.lax.stop_gradient(grid).reshape(-1, grid.shape[2])
         tuning = plan.blocks.method.tune(tune_key, model, likely, plan.score_pilot)
-        return score_in_program(run_key, model, grid, plan.blocks, tuning).final.reshape(shape)
+        return jnp.reshape(score_in_program(run_key, model, grid, plan.blocks, tuning).final, shape)
     blocks, tuning = tune_scoring(tune_key, model, grid, plan)
     scores = score_on_host(run_key, model, grid, blocks, tuning, chosen, Monitor())
     status = int(scores.status) | Status.SIMULATION_BIAS * bool(tuning.remaining_bias > _MAX_BIAS)

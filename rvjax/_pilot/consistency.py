@@ -13,7 +13,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.devices import map_on_cores
-from rvjax._core.pytree import Array, float_dtype, full_precision
+from rvjax._core.pytree import Array, Number, float_dtype, full_precision
 from rvjax.models._base import prior_reach
 from rvjax.models._gibbs import GibbsModel
 
@@ -34,7 +34,9 @@ class Verdict(NamedTuple):
 
 @jax.jit
 @full_precision
-def _simulate(key: jax.Array, model: GibbsModel, ends: jax.Array, is_first: jax.Array, sweeps: Array) -> Array:
+def _simulate(
+    key: jax.Array, model: GibbsModel, ends: jax.Array, is_first: jax.Array, sweeps: Number
+) -> tuple[jax.Array, jax.Array]:
     first, second = (jnp.tile(end, (len(is_first), 1)) for end in ends)
     simulator, state = model.run(key, jnp.where(is_first[:, None], first, second), sweeps)
     return model.log_ratio(simulator, state, first, second), simulator.statistics(state)
@@ -43,7 +45,7 @@ def _simulate(key: jax.Array, model: GibbsModel, ends: jax.Array, is_first: jax.
 def _simulate_pairs(
     key: Array, model: GibbsModel, theta: np.ndarray, step: np.ndarray, sweeps: int, count: int
 ) -> list[np.ndarray]:
-    """Log ratios and statistics of at least `count` simulations, by turns a step above theta and a step below."""
+    """Log ratios and statistics of at least `count` simulations, alternately a step above theta and a step below."""
     is_first = np.arange(min(128, model.describe().batch_size) // 2 * 2) % 2 == 0
     ends = np.array([theta + step, theta - step], float_dtype())
     keys = random.split(key, -(-count // len(is_first)))

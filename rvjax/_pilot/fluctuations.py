@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rvjax._core.pytree import Array
 from rvjax._pilot.segments import BURN_IN, PARTS, Segment
 
 _USED = PARTS - BURN_IN
@@ -54,9 +55,9 @@ def _combine(covariances: np.ndarray, noises: np.ndarray) -> Fluctuations:
     return Fluctuations(information, noises.sum(0))
 
 
-def _about_their_mean(rows: np.ndarray) -> np.ndarray:
+def _about_their_mean(rows: Array) -> np.ndarray:
     """The used parts, less the mean over chains at each time. That removes any transient which they share."""
-    used, chains = rows[..., BURN_IN:, :].astype(float), rows.shape[1]
+    used, chains = np.asarray(rows, float)[..., BURN_IN:, :], rows.shape[1]
     return (used - used.mean(1, keepdims=True)) * (chains / (chains - 1)) ** 0.5
 
 
@@ -68,7 +69,7 @@ def between_chains(segments: Segment) -> Fluctuations:
 
 def within_segments(segments: Segment) -> Fluctuations:
     """For chains that each have their own theta, averaged over those."""
-    means, lasts = (rows[..., BURN_IN:, :].astype(float) for rows in (segments.means, segments.lasts))
+    means, lasts = (np.asarray(rows, float)[..., BURN_IN:, :] for rows in (segments.means, segments.lasts))
     halves = means.reshape(*means.shape[:3], 2, _USED // 2, -1).mean(4)
     # For independent parts, both are the variance of the mean. Autocorrelation lowers the second about twice as
     # much as the first, so they extrapolate.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, Number
 from rvjax.models._gibbs import GibbsModel
 
 PARTS = 8
@@ -38,11 +38,11 @@ def whole_parts(num_sweeps: float) -> int:
 
 
 def start_simulations(key: Array, model: GibbsModel, thetas: jax.Array, origins: jax.Array) -> tuple[Any, ...]:
-    return tuple(source.simulator(key, thetas).start(origins) for source in model.sources())
+    return tuple(source.simulator(jnp.asarray(key), thetas).start(origins) for source in model.sources())
 
 
 def run_segment(
-    key: Array, model: GibbsModel, thetas: jax.Array, states: tuple[Any, ...], num_sweeps: Array
+    key: Array, model: GibbsModel, thetas: jax.Array, states: tuple[Any, ...], num_sweeps: Number
 ) -> tuple[tuple[Any, ...], Segment]:
     """Advances each replica at its own theta. `num_sweeps` may be traced, and is a multiple of `PARTS`."""
     keys = random.split(key, len(states))
@@ -54,9 +54,9 @@ def run_segment(
     return moved, Segment(means, lasts, found[0].collapsed, found[0].inexact)
 
 
-def _run_one(key: Array, model: GibbsModel, state: Any, thetas: jax.Array, length: Array) -> tuple[Any, Segment]:
+def _run_one(key: Array, model: GibbsModel, state: Any, thetas: jax.Array, length: Number) -> tuple[Any, Segment]:
     """With parts of `length` sweeps, which lie on the first axis."""
-    simulator, count = model.simulator(key, thetas), jnp.clip((length + 1) // 2, 1, _MAX_STATES)
+    simulator, count = model.simulator(jnp.asarray(key), thetas), jnp.clip((length + 1) // 2, 1, _MAX_STATES)
     observed = model.data_statistics(thetas)
 
     def visit(number: jax.Array, carry: tuple[Any, jax.Array, jax.Array]) -> tuple[Any, jax.Array, jax.Array]:

@@ -90,9 +90,9 @@ class GibbsModel(Model):
         """For each replica's Y: log f(Y, theta) - log f(Y, other), less the same for the data."""
         return ((thetas - others) * (simulator.statistics(state) - self.observed_statistics[None])).sum(1)
 
-    def run(self, key: jax.Array, thetas: jax.Array, num_sweeps: ArrayLike) -> tuple[Simulator, Any]:
+    def run(self, key: Array, thetas: jax.Array, num_sweeps: ArrayLike) -> tuple[Simulator, Any]:
         """A simulator for these thetas, and its state after `num_sweeps` sweeps from the usual start."""
-        simulator = self.simulator(key, thetas)
+        simulator = self.simulator(jnp.asarray(key), thetas)
         return simulator, simulator.advance(simulator.start(jnp.zeros(len(thetas), jnp.int32)), 0, num_sweeps)
 
     def draw_statistics(self, key: jax.Array, thetas: jax.Array, num_sweeps: ArrayLike) -> jax.Array:
@@ -108,7 +108,7 @@ class GibbsModel(Model):
         return zero, float(jax.jit(type(self).log_likelihood)(self, zero))
 
     def simulate_statistics(
-        self, key: jax.Array, theta: Any, num_simulations: int, *, num_sweeps: int | None = None
+        self, key: Array, theta: Any, num_simulations: int, *, num_sweeps: int | None = None
     ) -> jax.Array:
         """The statistics of independent simulations at `theta`, shaped (simulations, parameters).
 

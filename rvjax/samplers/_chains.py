@@ -77,5 +77,5 @@ class Drawn(NamedTuple):
         for check in checks:
             status |= check.status
         details = as_details(report, score_report, *(check.report for check in checks))
-        arrays = (self.draws, self.scores, self.acceptance_rate, np.int32(status))
+        arrays = (self.draws, self.scores, self.acceptance_rate, np.asarray(status, np.int32))
         return Chains(*arrays, parameter_names, details, self.context, notes, approximation)

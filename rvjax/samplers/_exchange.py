@@ -54,11 +54,11 @@ class Exchange(Adaptive[GibbsModel]):
     def traits(self) -> tuple[str, ...]:
         return () if self.num_sweeps is None else ("sampler_length",)
 
-    def init(self, key: jax.Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> ExchangeState:
+    def init(self, key: Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> ExchangeState:
         return ExchangeState(positions)
 
     def step(
-        self, key: jax.Array, model: GibbsModel, state: ExchangeState, proposal: Proposal, tuning: Tuning
+        self, key: Array, model: GibbsModel, state: ExchangeState, proposal: Proposal, tuning: Tuning
     ) -> tuple[ExchangeState, Info]:
         propose_key, simulate_key, impute_key, accept_key = random.split(key, 4)
         proposed, log_ratio = propose(propose_key, model, state.position, proposal)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from rvjax._core import random
+from rvjax._core.pytree import Array
 from rvjax._pilot.tuning import Tuning
 from rvjax.models._base import Model
 from rvjax.samplers._proposal import Proposal
@@ -40,12 +41,12 @@ class Hamiltonian(Adaptive[Model]):
         if not model.describe().is_tractable:
             raise TypeError("Hamiltonian needs a likelihood that can be evaluated. Leave sampler unset for this model.")
 
-    def init(self, key: jax.Array, model: Model, positions: jax.Array, tuning: Tuning) -> HamiltonianState:
+    def init(self, key: Array, model: Model, positions: jax.Array, tuning: Tuning) -> HamiltonianState:
         expand = jax.value_and_grad(lambda theta: model.log_likelihood(theta) + model.log_prior(theta))
         return HamiltonianState(positions, *jax.vmap(expand)(positions))
 
     def step(
-        self, key: jax.Array, model: Model, state: HamiltonianState, proposal: Proposal, tuning: Tuning
+        self, key: Array, model: Model, state: HamiltonianState, proposal: Proposal, tuning: Tuning
     ) -> tuple[HamiltonianState, Info]:
         (move_key, accept_key), space = random.split(key, 2), proposal.space(model)
         (chains, size), dtype = state.position.shape, state.position.dtype

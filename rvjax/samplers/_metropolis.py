@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 
 from rvjax._core import random
+from rvjax._core.pytree import Array
 from rvjax._pilot.tuning import Tuning
 from rvjax.models._base import Model
 from rvjax.samplers._proposal import Proposal, propose
@@ -26,11 +27,11 @@ class Metropolis(Adaptive[Model]):
         if not model.describe().is_tractable:
             raise TypeError("Metropolis needs a likelihood that can be evaluated. Leave sampler unset for this model.")
 
-    def init(self, key: jax.Array, model: Model, positions: jax.Array, tuning: Tuning) -> MetropolisState:
+    def init(self, key: Array, model: Model, positions: jax.Array, tuning: Tuning) -> MetropolisState:
         return MetropolisState(positions, jax.vmap(model.log_likelihood)(positions))
 
     def step(
-        self, key: jax.Array, model: Model, state: MetropolisState, proposal: Proposal, tuning: Tuning
+        self, key: Array, model: Model, state: MetropolisState, proposal: Proposal, tuning: Tuning
     ) -> tuple[MetropolisState, Info]:
         propose_key, accept_key = random.split(key, 2)
         proposed, log_ratio = propose(propose_key, model, state.position, proposal)

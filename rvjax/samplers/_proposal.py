@@ -36,13 +36,13 @@ class Proposal(NamedTuple):
         return model.free_space(self.anchor)
 
     def whiten(self, model: Model, position: jax.Array) -> jax.Array:
-        return self.whitening @ (self.space(model).forward(position) - self.mean)
+        return jnp.matmul(self.whitening, self.space(model).forward(position) - self.mean)
 
     def colour(self, model: Model, white: jax.Array) -> jax.Array:
         return self.space(model).inverse(self.mean + self.scale @ white)
 
 
-def propose(key: jax.Array, model: Model, positions: jax.Array, proposal: Proposal) -> tuple[jax.Array, jax.Array]:
+def propose(key: Array, model: Model, positions: jax.Array, proposal: Proposal) -> tuple[jax.Array, jax.Array]:
     """New positions, and the log acceptance ratio without the likelihood.
 
     Where the prior is zero the ratio is minus infinity and the position is the old one, so that no

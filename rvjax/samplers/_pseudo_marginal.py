@@ -102,11 +102,11 @@ class PseudoMarginal(Adaptive[LatentModel]):
     def _particles(self, keys: Array) -> Array:
         return random.split(keys, self.num_particles or 1)
 
-    def init(self, key: jax.Array, model: LatentModel, positions: jax.Array, tuning: Tuning) -> ParticleState:
+    def init(self, key: Array, model: LatentModel, positions: jax.Array, tuning: Tuning) -> ParticleState:
         return self._evaluate(model, positions, random.split(key, len(positions), model.num_groups()))
 
     def step(
-        self, key: jax.Array, model: LatentModel, state: ParticleState, proposal: Proposal, tuning: Tuning
+        self, key: Array, model: LatentModel, state: ParticleState, proposal: Proposal, tuning: Tuning
     ) -> tuple[ParticleState, Info]:
         propose_key, fresh_key, accept_key, renew_key = random.split(key, 4)
         proposed, log_ratio = propose(propose_key, model, state.position, proposal)

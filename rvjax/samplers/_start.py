@@ -10,7 +10,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_finite
 from rvjax._core.compilation import QuickJit
-from rvjax._core.pytree import Array, float_dtype, full_precision
+from rvjax._core.pytree import Array, Number, float_dtype, full_precision
 from rvjax.models._base import Model
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._support import check_inside, log_priors
@@ -64,7 +64,7 @@ def as_init(model: Model, init: Any, num_chains: int = 1) -> np.ndarray:
 def first_guess(model: Model, init: Array | None) -> np.ndarray:
     """The user's start, or else the point nearest zero that is well inside the bounds."""
     if init is not None:
-        return init
+        return np.asarray(init)
     if (own := model.initial_guess()) is not None:
         return as_init(model, own)
     low, high = (np.asarray(bound, float) for bound in model.box())
@@ -79,7 +79,7 @@ def _enter_support(model: Model, guess: np.ndarray) -> np.ndarray:
     return points[np.isfinite(log_priors(model, points)).argmax()]
 
 
-def near_guess(model: Model, init: Array | None, widest: Array = np.inf) -> np.ndarray:
+def near_guess(model: Model, init: Array | None, widest: Number = np.inf) -> np.ndarray:
     """A fixed point just off the first guess, which is often zero, where many different models agree.
 
     Checkpoints of formats 1 and 2 hold a model's values at the point that it gives without `widest`.
@@ -112,7 +112,7 @@ def _expand(with_likelihood: bool, model: Model, anchor: jax.Array, offset: jax.
 
 
 def expand(
-    model: Model, anchor: Array, offset: Array = 0.0, with_likelihood: bool = True
+    model: Model, anchor: Array, offset: Number = 0.0, with_likelihood: bool = True
 ) -> tuple[np.ndarray, Expansion]:
     offset = np.broadcast_to(offset, anchor.shape).astype(float_dtype())
     point, value, slope, hessian = jax.device_get(_expand(with_likelihood, model, anchor, offset))

@@ -35,14 +35,14 @@ class Transition(abc.ABC, Generic[AnyModel]):
     opaque_fields: tuple[str, ...] = ()  # of the state, whose arrays do not start with the chains
 
     @abc.abstractmethod
-    def init(self, key: jax.Array, model: AnyModel, positions: jax.Array, tuning: Tuning) -> Any:
+    def init(self, key: Array, model: AnyModel, positions: jax.Array, tuning: Tuning) -> Any:
         """The state at these positions."""
 
     @abc.abstractmethod
-    def step(self, key: jax.Array, model: AnyModel, state: Any, proposal: Any, tuning: Tuning) -> tuple[Any, Any]:
+    def step(self, key: Array, model: AnyModel, state: Any, proposal: Any, tuning: Tuning) -> tuple[Any, Any]:
         """One step of every chain: the new state, and a named tuple with at least the fields of `Info`."""
 
-    def enter(self, key: jax.Array, model: AnyModel, positions: jax.Array, proposal: Any, tuning: Tuning) -> Any:
+    def enter(self, key: Array, model: AnyModel, positions: jax.Array, proposal: Any, tuning: Tuning) -> Any:
         """A state from which a kernel's steps can go on, with no warm-up of their own."""
         return initial_state(self, key, model, positions, tuning)
 
@@ -65,7 +65,7 @@ class Transition(abc.ABC, Generic[AnyModel]):
 
 @functools.partial(QuickJit, static_argnums=0)
 @full_precision
-def initial_state(transition: Transition, key: jax.Array, model: Model, positions: jax.Array, tuning: Tuning) -> Any:
+def initial_state(transition: Transition, key: Array, model: Model, positions: jax.Array, tuning: Tuning) -> Any:
     state = transition.init(key, model, positions, tuning)
     chex.assert_tree_shape_prefix(state._replace(**dict.fromkeys(transition.opaque_fields, ())), positions.shape[:1])
     return state

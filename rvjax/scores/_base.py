@@ -34,7 +34,7 @@ class ScoreMethod(abc.ABC, Generic[AnyModel]):
         """Raises a TypeError for a model that it cannot score. The planner calls it."""
 
     @abc.abstractmethod
-    def replicas(self, key: jax.Array, model: AnyModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
+    def replicas(self, key: Array, model: AnyModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
         """`count` estimates at each row of `thetas`, each unbiased by itself. It runs under `jit`."""
 
     def tune(self, key: Array, model: AnyModel, thetas: Array, pilot: Pilot) -> Tuning[ScoreReport]:

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 
+from rvjax._core.pytree import Array
 from rvjax._pilot.tuning import Tuning
 from rvjax.models._base import Model
 from rvjax.scores._base import Replicas, ScoreMethod
@@ -19,5 +20,5 @@ class Exact(ScoreMethod):
         if not model.describe().is_tractable:
             raise TypeError("Exact needs a likelihood that can be evaluated. Leave score_method unset for this model.")
 
-    def replicas(self, key: jax.Array, model: Model, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
+    def replicas(self, key: Array, model: Model, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
         return Replicas(jax.vmap(jax.grad(model.log_likelihood))(thetas)[:, None])

@@ -68,7 +68,7 @@ class Fisher(ScoreMethod[LatentModel]):
     def traits(self) -> tuple[str, ...]:
         return () if self.num_rounds is None else ("score_length",)
 
-    def replicas(self, key: jax.Array, model: LatentModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
+    def replicas(self, key: Array, model: LatentModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
         def one(key: Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
             kept = model.draw_particles(random.fold_in(key, 0), theta, tuning.length)
             keys = jnp.asarray(random.split(random.fold_in(key, 1), model.num_groups(), count)).at[:, 0].set(kept)
@@ -87,7 +87,7 @@ class Fisher(ScoreMethod[LatentModel]):
 
 @QuickJit
 @full_precision
-def _pilot(key: jax.Array, model: LatentModel, thetas: jax.Array, count: Array) -> tuple[jax.Array, ...]:
+def _pilot(key: Array, model: LatentModel, thetas: jax.Array, count: Array) -> tuple[jax.Array, ...]:
     """The worst group's error after each number of rounds; whether paths stay inside; the largest weight."""
     size = 32 if model.is_filter() else 256
     keys = random.split(key, len(thetas), model.num_groups(), size)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from rvjax._core import linalg, random
 from rvjax._core.checks import check_optional_count
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, Number
 from rvjax._core.reports import ScoreReport
 from rvjax._core.status import MAX_UNCOALESCED, Status
 from rvjax._pilot.length import choose_length
@@ -46,7 +46,7 @@ class Simulated(ScoreMethod[GibbsModel]):
 class _Restarted(Simulated):
     """Every draw gets fresh simulations."""
 
-    def replicas(self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
+    def replicas(self, key: Array, model: GibbsModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
         free_key, given_key = random.split(key, 2)
         final, early, trouble = self._excess(free_key, model, thetas, count, tuning.length)
         if (given := model.given_data()) is not None:
@@ -56,17 +56,17 @@ class _Restarted(Simulated):
 
     @abc.abstractmethod
     def _excess(
-        self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, length: Array
+        self, key: Array, model: GibbsModel, thetas: jax.Array, count: int, length: Number
     ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
         """The final and the early estimate of E s(Y) - s(y), and which replicas were not exact."""
 
 
 def _observe(
-    key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, times: jax.Array, controls: bool
+    key: Array, model: GibbsModel, thetas: jax.Array, count: int, times: jax.Array, controls: bool
 ) -> tuple[jax.Array, Any, Any]:
     """s(Y) - s(y), the controls and `inexact` after each number of sweeps in `times`: (times, draws, replicas, any)."""
     repeated = jnp.repeat(thetas, count, axis=0)
-    simulator, observed = model.simulator(key, repeated), model.data_statistics(repeated)
+    simulator, observed = model.simulator(jnp.asarray(key), repeated), model.data_statistics(repeated)
 
     def visit(state: Any, span: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
         state = simulator.advance(state, *span)
@@ -87,7 +87,7 @@ class Plain(_Restarted):
     """
 
     def _excess(
-        self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, length: Array
+        self, key: Array, model: GibbsModel, thetas: jax.Array, count: int, length: Number
     ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
         times = jnp.ones(1, jnp.int32) if model.describe().is_exact else jnp.stack([length // 2, length])
         excess, _, inexact = _observe(key, model, thetas, count, times, controls=False)
@@ -119,7 +119,7 @@ class Averaged(_Restarted):
         check_optional_count("num_states", self.num_states)
 
     def _excess(
-        self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, length: Array
+        self, key: Array, model: GibbsModel, thetas: jax.Array, count: int, length: Number
     ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
         states = self.num_states or 1  # the planner has set it
         early_times = length * jnp.arange(_EARLY_STATES, 2 * _EARLY_STATES, dtype=jnp.int32) // (2 * _EARLY_STATES)

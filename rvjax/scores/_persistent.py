@@ -38,7 +38,7 @@ class Persistent(Simulated):
         report = (tuning.report or ScoreReport())._replace(is_persistent=np.True_)
         return tuning._replace(length=(length + PARTS - 1) // PARTS * PARTS, report=report)
 
-    def replicas(self, key: jax.Array, model: GibbsModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
+    def replicas(self, key: Array, model: GibbsModel, thetas: jax.Array, count: int, tuning: Tuning) -> Replicas:
         height, size = thetas.shape
         stays = min(self.draws_per_replica, height)
         padded = jnp.pad(thetas, ((0, -height % stays), (0, 0)), mode="edge")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.pytree import Array, float_dtype, full_precision, namespace
+from rvjax._core.pytree import Array, Number, float_dtype, full_precision, namespace
 from rvjax._pilot.segments import BURN_IN, Segment, run_segment, start_simulations
 from rvjax._pilot.tuning import Tuning
 from rvjax.models._gibbs import GibbsModel
@@ -84,22 +84,22 @@ class Baoab(Transition[GibbsModel]):
     max_chunk = 8  # a draw's segment is large
     opaque_fields = ("simulations",)
 
-    def init(self, key: jax.Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> LangevinState:
+    def init(self, key: Array, model: GibbsModel, positions: jax.Array, tuning: Tuning) -> LangevinState:
         """At rest, with no score yet, and each chain at the origin of the unconstrained space."""
         return self.restart(key, model, positions, jnp.zeros(len(positions), jnp.int32))
 
-    def restart(self, key: jax.Array, model: GibbsModel, positions: jax.Array, origins: jax.Array) -> LangevinState:
+    def restart(self, key: Array, model: GibbsModel, positions: jax.Array, origins: jax.Array) -> LangevinState:
         """With each simulation at one of the model's starting states."""
         zeros = jnp.zeros_like(positions)
         return LangevinState(positions, zeros, zeros, zeros, start_simulations(key, model, positions, origins))
 
     def enter(
-        self, key: jax.Array, model: GibbsModel, positions: jax.Array, proposal: Dynamics, tuning: Tuning
+        self, key: Array, model: GibbsModel, positions: jax.Array, proposal: Dynamics, tuning: Tuning
     ) -> LangevinState:
         return _burn_in(key, model, positions, proposal, tuning)
 
     def step(
-        self, key: jax.Array, model: GibbsModel, state: LangevinState, proposal: Dynamics, tuning: Tuning
+        self, key: Array, model: GibbsModel, state: LangevinState, proposal: Dynamics, tuning: Tuning
     ) -> tuple[LangevinState, Step]:
         return self.advance(key, model, state, proposal, tuning.length)
 
@@ -117,7 +117,7 @@ class Baoab(Transition[GibbsModel]):
         return jax.tree.map(jnp.asarray, (rows, info.segment._asdict()))
 
     def advance(
-        self, key: jax.Array, model: GibbsModel, state: LangevinState, dynamics: Dynamics, num_sweeps: Array
+        self, key: Array, model: GibbsModel, state: LangevinState, dynamics: Dynamics, num_sweeps: Number
     ) -> tuple[LangevinState, Step]:
         """Moves theta by the last score, then simulates the next."""
         noise_key, simulate_key = random.split(key, 2)
@@ -147,9 +147,7 @@ class Baoab(Transition[GibbsModel]):
 
 @jax.jit
 @full_precision
-def _burn_in(
-    key: jax.Array, model: GibbsModel, positions: jax.Array, dynamics: Dynamics, tuning: Tuning
-) -> LangevinState:
+def _burn_in(key: Array, model: GibbsModel, positions: jax.Array, dynamics: Dynamics, tuning: Tuning) -> LangevinState:
     """A state whose simulations have reached these positions."""
     state = Baoab().init(key, model, positions, tuning)
     state = state._replace(free=jax.vmap(model.free_space(dynamics.anchor).forward)(positions))

@@ -107,7 +107,7 @@ def _read(key: Array, host: Host[GibbsModel], search: Search, segments_wanted: i
     # The last estimate keeps a statistic that happened not to vary from having no curvature.
     trust = 1 / (1 + max(size, 8) / (2 * total))
     precision = trust * (information - prior_hessian) + (1 - trust) * search.last.precision
-    root, score = covariance_root(-precision), segments.score().mean((0, 1), dtype=float)
+    root, score = covariance_root(-precision), np.mean(segments.score(), (0, 1), dtype=float)
     gradient, by_chance = prior_slope + score, np.trace(root.T @ noise @ root) / total
     is_close = ((root.T @ gradient) ** 2).sum() < 1 + size / 4 + 2 * by_chance or search.radius < _PINNED
     timings, collapsed = fluctuations.time_segments(segments, root @ root.T, information), segments.collapsed.mean()
