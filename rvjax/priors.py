@@ -22,7 +22,7 @@ __all__ = ["Flat", "Gamma", "MultivariateNormal", "Normal", "Truncated", "Unifor
 
 class Prior(Pytree):
     static = ("_large_shape",)
-    _large_shape = scipy_densities.LARGE_SHAPE
+    _large_shape = scipy_densities.LARGE_SHAPE  # from where densities take a formula that rounds better
 
     def log_prob(self, theta: Array) -> jax.Array:
         """The log-density of one parameter vector, summed over its entries."""

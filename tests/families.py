@@ -1,4 +1,7 @@
-"""A row for every model family, which is all that tests/models/test_conformance.py needs of a new one."""
+"""A row for every model family, which is all that tests/models/test_conformance.py needs of a new one.
+
+The samples in tests/data/1fa00a9 were made from the first 16 rows, whose data and functions must therefore stay.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -163,11 +166,11 @@ def log_transition(new, x, theta):
 
 
 def log_emission(y, x, theta, covariates):
-    return norm.logpdf(y, x + theta[1] * covariates["rain"])
+    return norm.logpdf(y, jnp.asarray(x, float) + theta[1] * covariates["rain"])
 
 
 def draw_emission(key, x, theta, covariates):
-    return x + theta[1] * covariates["rain"] + jax.random.normal(key)
+    return jnp.asarray(x, float) + theta[1] * covariates["rain"] + jax.random.normal(key)
 
 
 def initial(theta):

@@ -21,7 +21,8 @@ FilePath = str | os.PathLike[str]
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]  # the header and the arrays
 
 # rvjax does not compress. These leave room for a file that its owner compressed, but not for a bomb.
-_MAX_EXPANSION, _SPARE_BYTES = 20, 2**20
+_MAX_EXPANSION = 20
+_SPARE_BYTES = 2**20
 # What zipfile, json and NumPy raise on bad bytes. RuntimeError covers too deep a nesting and unknown zip features.
 _FAULTS = (
     zipfile.BadZipFile,

@@ -135,7 +135,8 @@ def upgrade_checkpoint(checkpoint: Checkpoint, model: AnyTree, identify: Callabl
 
     What the run must go on doing in the old way joins its choices, so that it holds once the file is written again.
     """
-    old, choices = checkpoint.identity, checkpoint.choices
+    old = checkpoint.identity
+    choices = checkpoint.choices
     if _OLD_DIGEST not in old.inputs:
         return next(itertools.islice(_former_models(model), choices.get("former", 0), None))
     for age, known in enumerate(_former_models(model)):

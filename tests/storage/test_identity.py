@@ -196,9 +196,9 @@ def test_an_outside_family_is_known_by_its_leaves(tmp_path):
     [
         ("ising_perfect", {"simulator": "gibbs"}),
         ("exponential", {"y": np.append(arguments("Exponential")["y"], 0)}),
-        ("ergm_dense", {"simulator": "sparse"}),
+        pytest.param("ergm_dense", {"simulator": "sparse"}, marks=pytest.mark.slow),
         ("tractable", {"log_density": scaled(arguments("Tractable")["log_density"])}),
-        ("sde_refined", {"num_latent": 5}),
+        pytest.param("sde_refined", {"num_latent": 5}, marks=pytest.mark.slow),
     ],
 )
 def test_an_old_checkpoint_still_refuses_another_model(name, changes):

@@ -20,7 +20,7 @@ FINISHED = [name for name, call in CALLS.items() if call.stage == "sampling"]
 
 def is_costly(name):
     """To build and probe."""
-    return CALLS[name].family in ("SDE", "SIR", "StateSpace", "HiddenMarkov", "RandomEffectsLogistic")
+    return CALLS[name].family in ("ERGM", "SDE", "SIR", "StateSpace", "HiddenMarkov", "RandomEffectsLogistic")
 
 
 def unpickled(name):
