@@ -165,7 +165,8 @@ class Diffusion(Series):
             def attempt(carry: Any) -> Any:
                 new = self._advance(held_theta, held_x, random.normal(key, carry[0], x.shape, x.dtype), step)
                 drift, diffusion = (
-                    field(new, (step.number + 1) * step.length) for field in self._fields(held_theta, step.gap)
+                    field(new, (step.number + 1).astype(x.dtype) * step.length)
+                    for field in self._fields(held_theta, step.gap)
                 )
                 inside = small.is_finite(small.lift(drift), small.semidefinite_root(small.lift(diffusion)))
                 return carry[0] + 1, jnp.where(inside, new, jnp.nan)
