@@ -40,6 +40,14 @@ def pytest_configure(config):
         optimise_less()
 
 
+@pytest.hookimpl(tryfirst=True)  # before any fixture
+def pytest_runtest_setup(item):
+    """Some users forbid implicit promotion, so every test does, unless it runs code that needs it."""
+    is_strict = item.get_closest_marker("promotes") is None
+    jax.config.update("jax_numpy_dtype_promotion", "strict" if is_strict else "standard")
+    jax.config.update("jax_numpy_rank_promotion", "raise" if is_strict else "allow")
+
+
 def pytest_sessionfinish():
     gc.freeze()  # pytest's last collections would take so long that xdist interrupts its workers
 
@@ -47,11 +55,4 @@ def pytest_sessionfinish():
 @pytest.fixture
 def x64():
     with enable_x64(True):
-        yield
-
-
-@pytest.fixture
-def strict():
-    """No implicit rank promotion, as some users insist."""
-    with jax.numpy_rank_promotion("raise"):
         yield

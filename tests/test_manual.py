@@ -9,6 +9,8 @@ import pytest
 
 import rvjax
 
+pytestmark = pytest.mark.promotes
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

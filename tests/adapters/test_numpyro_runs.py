@@ -15,6 +15,8 @@ import rvjax
 from rvjax._core.status import Status
 from rvjax.adapters import from_numpyro
 
+pytestmark = pytest.mark.promotes
+
 slow = pytest.mark.slow
 adapt = functools.partial(from_numpyro, control=rvjax.Polynomial(1))
 ROUGH = 0.2  # sds: the error of 25 independent draws, since some kernels mix slowly

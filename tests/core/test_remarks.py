@@ -103,7 +103,7 @@ def test_a_forecast_under_jit_and_vmap_uses_each_models_own_times():
 CHAIN = {
     "initial": lambda theta: jnp.array([0.5, 0.5]),
     "transition": lambda theta: jnp.array([[0.0, 1.0], [1.0, 0.0]]),
-    "log_emission": lambda y, x, theta: -((y - x * theta[0]) ** 2),
+    "log_emission": lambda y, x, theta: -((y - jnp.where(x, theta[0], 0.0)) ** 2),
     "prior": priors.Flat(),
     "init": [0.0],
 }

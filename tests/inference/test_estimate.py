@@ -198,7 +198,7 @@ def test_a_rare_event_in_float32():
 @pytest.mark.versions
 def test_x64_after_import_with_float32_data_and_an_integer_start():
     data = np.float32([1, 2, 6])
-    model = models.Tractable(lambda theta, y: -((y - theta[0]) ** 2).sum() / 2, init=[1], data=data)
+    model = models.Tractable(lambda theta, y: -((jnp.asarray(y, float) - theta[0]) ** 2).sum() / 2, init=[1], data=data)
     with enable_x64(True):
         result = rvjax.estimate(key(0), model, init=np.array([2]))
     assert result.mean.dtype == np.float64 and abs(float(result.mean[0]) - 3) < 1e-10

@@ -23,7 +23,7 @@ TIES = nx.to_numpy_array(GRAPH)
 PEOPLE = pd.DataFrame({"y": [0, 0, 0, 0, 1, 1, 0, 1, 1, 0], "x": np.linspace(-1, 2, 10)}, index=list(GRAPH))
 
 
-def test_the_simulator_matches_enumeration(strict):
+def test_the_simulator_matches_enumeration():
     model, theta = models.Autologistic(PEOPLE.y, PEOPLE[["x"]], graph=GRAPH), [0.2, -0.4, 0.3]
     assert model.parameter_names == ("intercept", "x", "coupling") and "10 nodes, 18 ties" in repr(model)
     states = contagion.statistics(all_lattices((10,)), PEOPLE.x, TIES)

@@ -30,7 +30,7 @@ def test_the_enumerated_likelihood_is_exact(items, share, seed):
     assert value == pytest.approx(ising_network.log_likelihood(answers, theta[None])[0], rel=1e-5)
 
 
-def test_simulated_scores_integrate_out_the_gaps(strict):
+def test_simulated_scores_integrate_out_the_gaps():
     answers, theta = with_gaps(45, 4), np.linspace(-1, 1, 10)
     model = models.IsingNetwork(answers, prior=priors.Flat())
     expected = truth.gradient(lambda point: ising_network.log_likelihood(answers, point[None])[0], theta)

@@ -39,7 +39,7 @@ def over_bonds(lattices, combine, periodic=False):
         ((3, 3), [0.3], {"boundary": "periodic", "simulator": "perfect", "prior": rvjax.priors.Uniform(0, 1)}),
     ],
 )
-def test_ising_simulators_match_enumeration(strict, shape, theta, options):
+def test_ising_simulators_match_enumeration(shape, theta, options):
     lattices = all_lattices(shape)
     bonds = over_bonds(lattices, np.multiply, "boundary" in options)
     statistics = np.column_stack([lattices.sum((1, 2)), bonds])[:, -len(theta) :]
@@ -49,7 +49,7 @@ def test_ising_simulators_match_enumeration(strict, shape, theta, options):
 
 
 @pytest.mark.parametrize(("theta", "boundary"), [([0.5], "free"), ([0.2, 0.4], "periodic")])
-def test_a_masked_ising_lattice_matches_enumeration(strict, theta, boundary):
+def test_a_masked_ising_lattice_matches_enumeration(theta, boundary):
     mask = np.isin(np.arange(12), (0, 6)).reshape(4, 3)
     lattices = all_lattices((4, 3)) * ~mask
     bonds = over_bonds(lattices, np.multiply, boundary == "periodic")
@@ -83,7 +83,7 @@ def test_the_torus_formula_matches_enumeration():
     np.testing.assert_allclose(exact.torus_log_z(4, couplings), exact.log_z(bonds[:, None], couplings[:, None]))
 
 
-def test_autologistic_with_a_mask_matches_enumeration(strict):
+def test_autologistic_with_a_mask_matches_enumeration():
     mask, covariate = np.arange(12).reshape(3, 4) == 5, np.random.default_rng(0).normal(size=(3, 4))
     lattices = all_lattices((3, 4)) * ~mask
     statistics = np.column_stack(
@@ -106,7 +106,7 @@ def test_autologistic_with_a_mask_matches_enumeration(strict):
 @pytest.mark.parametrize(
     ("theta", "options"), [([0.7], {}), ([0.3, -0.2, 0.6], {"field": True, "boundary": "periodic"})]
 )
-def test_potts_matches_enumeration(strict, theta, options):
+def test_potts_matches_enumeration(theta, options):
     lattices = all_lattices((3, 3), (1, 2, 3))
     sizes = [(lattices == colour).sum((1, 2)) for colour in (2, 3)]
     statistics = np.column_stack([*sizes, over_bonds(lattices, np.equal, "boundary" in options)])[:, -len(theta) :]

@@ -70,7 +70,7 @@ def without_a_score():
     """A coin whose chance depends on theta moves the state by a step that does too."""
     return build(
         lambda k, t: 0.0,
-        lambda k, x, t: x / 2 + t[0] * flip(k, t),
+        lambda k, x, t: x / 2 + t[0] * flip(k, t).astype(float),
         lambda new, x, t: log_flip(new != x / 2, t),
     )
 
@@ -88,7 +88,7 @@ KINDS = {
         "lineages",
         lambda: build(
             lambda k, t: 0,
-            lambda k, x, t: 2 * (x % 2) + flip(k, t),
+            lambda k, x, t: 2 * (x % 2) + flip(k, t).astype(int),
             lambda new, x, t: log_flip(new % 2 == 1, t),
         ),
     ),

@@ -34,7 +34,7 @@ def test_labels_order_and_counts_are_ergms(case):
 
 
 @pytest.mark.parametrize("simulator", ["dense", pytest.param("sparse", marks=pytest.mark.slow)])
-def test_simulators_match_enumeration(strict, simulator):
+def test_simulators_match_enumeration(simulator):
     model = models.ERGM(GRAPHS[715], "nodematch(g)*nodecov(x) + triangle", nodes=NODES, simulator=simulator)
     assert_moments(model.simulate_statistics(key(0), THETA, 8192, num_sweeps=40), STATISTICS, THETA)
 

@@ -46,7 +46,7 @@ def totals(model, graphs, directed):
         ),
     ],
 )
-def test_simulators_match_enumeration_with_each_family(strict, simulator, kind, formula):
+def test_simulators_match_enumeration_with_each_family(simulator, kind, formula):
     size, directed = {"directed": 4, "undirected": 5, "bipartite": 7}[kind], kind == "directed"
     graphs = all_graphs(size, directed, SIDE[:, None] != SIDE if kind == "bipartite" else None)
     options = {"directed": directed, "bipartite": "side" if kind == "bipartite" else False, "simulator": simulator}
@@ -59,7 +59,7 @@ def test_simulators_match_enumeration_with_each_family(strict, simulator, kind, 
 
 @pytest.mark.parametrize("simulator", SIMULATORS)
 @pytest.mark.parametrize("directed", [False, pytest.param(True, marks=SLOW)])
-def test_many_node_effects_are_folded_into_one(strict, simulator, directed, monkeypatch):
+def test_many_node_effects_are_folded_into_one(simulator, directed, monkeypatch):
     monkeypatch.setattr("rvjax.models._ergm.state._FEW_NODE_SUMS", 3)
     graphs = all_graphs(5 - directed, directed)
     formula = "sender + ttriple + receiver" if directed else "sociality(nodes=1:2) + triangle + sociality(nodes=4:5)"
@@ -91,7 +91,7 @@ CONSTRAINTS = {
 @pytest.mark.parametrize(
     "text", [*list(CONSTRAINTS)[:1], *(pytest.param(x, marks=SLOW) for x in list(CONSTRAINTS)[1:])]
 )
-def test_simulators_match_enumeration_under_a_constraint(strict, simulator, text):
+def test_simulators_match_enumeration_under_a_constraint(simulator, text):
     directed, is_allowed = CONSTRAINTS[text]
     size, graphs = 4 if directed else 6, all_graphs(4 if directed else 6, directed)
     graphs, formula = graphs[is_allowed(graphs)], "nodecov(x) + gwesp(0.5, fixed=TRUE)" + " + mutual" * directed
@@ -123,7 +123,7 @@ def test_classrooms_share_one_model():
 
 @SLOW
 @pytest.mark.parametrize("simulator", SIMULATORS)
-def test_the_score_of_a_curved_model_matches_enumeration(strict, simulator):
+def test_the_score_of_a_curved_model_matches_enumeration(simulator):
     graphs, theta = all_graphs(6), np.array([-0.4, 0.3, 0.8, -0.5, 1.3])
 
     def log_weight(graphs, theta):

@@ -26,7 +26,7 @@ from rvjax._planning.plan import Request, make_plan
         (4, True, "edges + gwesp(0.5, fixed=TRUE) + gwdsp(0.5, fixed=TRUE)", [-0.8, 0.5, -0.3]),
     ],
 )
-def test_simulators_match_enumeration(strict, simulator, size, directed, formula, theta):
+def test_simulators_match_enumeration(simulator, size, directed, formula, theta):
     graphs = all_graphs(size, directed)
     model = models.ERGM(graphs[715], formula, nodes={"x": X[:size]}, directed=directed, simulator=simulator)
     rows = model.simulate_statistics(key(0), theta, 8192, num_sweeps=40)

@@ -36,7 +36,7 @@ def test_agrees_with_zvcv(x64, control, expected, tolerance):
     np.testing.assert_allclose(result.mean, expected, atol=tolerance, rtol=0)
 
 
-def test_float32_holds_at_degree_four(strict):
+def test_float32_holds_at_degree_four():
     control, expected, _ = ZVCV[3]
     np.testing.assert_allclose(reduce_variance(*stein_draws(), control=control).mean, expected, atol=2e-5)
 
@@ -95,7 +95,7 @@ def test_collinear_columns_do_no_harm_with_many_float32_draws():
     np.testing.assert_allclose(result.mean, 0, atol=2e-5)
 
 
-def test_pytrees_keep_their_shape_and_names(strict):
+def test_pytrees_keep_their_shape_and_names():
     draws, scores, mean = gaussian_draws(0, 400, 3)
     split = lambda rows: {"a": rows[:, 0].reshape(4, 100), "b": rows[:, 1:].reshape(4, 100, 2)}  # noqa: E731
     result = reduce_variance(split(draws), split(scores), lambda p: {"sum": p["a"] + p["b"].sum(), "both": (p["b"], 1)})
@@ -182,7 +182,7 @@ def test_the_default_is_never_noticeably_worse_than_the_plain_mean():
 
 
 @pytest.mark.parametrize("control", [Ridge(3), Lasso(3), Kernel(), Kernel(0, order=2), Neural(num_steps=200)])
-def test_other_controls_are_right_and_gain(strict, control):
+def test_other_controls_are_right_and_gain(control):
     result = reduce_variance(*chains(noise=0.05), control=control)
     assert_agrees(result, special.digamma(3))
     assert result.variance_reduction > 50

@@ -66,7 +66,7 @@ def test_means_sds_and_quantiles_are_right(whole):
 def test_one_slow_direction_lengthens_the_steps(whole):
     result = rvjax.estimate(key(0), normal_means([0.98, 0, 0, 0, 0, 0]), **SMALL)
     assert_agrees(result, Y / 2)
-    assert result.details["num_sweeps"] > 3 / 0.02 > 3 * whole.details["num_sweeps"]
+    assert int(result.details["num_sweeps"]) > 3 / 0.02 > 3 * int(whole.details["num_sweeps"])
 
 
 def test_a_lagging_simulation_is_reported():
@@ -184,7 +184,7 @@ def test_bounded_parameters_with_an_exact_simulator_and_one_chain():
 
 
 @pytest.mark.slow
-def test_missing_dyads_and_an_offset(strict):
+def test_missing_dyads_and_an_offset():
     graphs, unseen = all_graphs(6), np.zeros((6, 6), bool)
     unseen[0, 1:4] = unseen[1:4, 0] = True
     data, formula = graphs[9001], "edges + kstar(2) + nodecov(x)"
