@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -72,6 +73,28 @@ def test_every_module_is_in_a_layer():
 def test_imports_run_one_way(layer):
     used = {(file, name) for file, nodes in modules(layer).items() for name in imports(nodes)}
     assert {(file, name) for file, name in used if name.split(".")[1] not in ALLOWED[layer] | {layer}} == set()
+
+
+def test_no_imports_run_in_a_circle():
+    """Those inside functions and for type checking count too."""
+    files = {file: nodes for layer in ALLOWED for file, nodes in modules(layer).items()}
+    named = {"rvjax." + file[:-3].removesuffix("/__init__").replace("/", "."): nodes for file, nodes in files.items()}
+    graph = {
+        module: {name if name in named else name.rpartition(".")[0] for name in imports(nodes)} - {module}
+        for module, nodes in named.items()
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("rvjax.samplers._base") < order.index("rvjax._inference.estimate")
+
+
+def test_the_driver_knows_no_one_sampler():
+    used = {
+        name.split(".")[2]
+        for nodes in modules("_inference").values()
+        for name in imports(nodes)
+        if ".samplers." in name
+    }
+    assert used <= {"_base", "_chains", "_start", "_transition", "_warm_up"}
 
 
 @pytest.mark.parametrize("layer", ["_pilot", "samplers", "scores", "_planning", "_inference"])

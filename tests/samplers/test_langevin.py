@@ -32,7 +32,7 @@ assert_agrees = functools.partial(truth.assert_agrees, ceiling=2048**-0.5)  # th
 
 
 def autoregress(key, state, theta):
-    """Leaves Normal(theta, 1) invariant. The state carries its memory, a mode that it never leaves, and a cliff."""
+    """Leaves Normal(theta, 1) invariant. The state carries its memory, a mode that it never leaves, and an edge."""
     y, memory, mode = state["y"], state["memory"], state["mode"]
     noise = jnp.sqrt(1 - memory**2) * jax.random.normal(key, y.shape)
     moved = theta + mode + memory * (y - theta - mode) + noise
@@ -89,7 +89,7 @@ def test_a_model_that_is_undefined_at_likely_parameters_is_refused():
 
 
 @pytest.mark.slow
-def test_at_a_cliff_a_chosen_sampler_gives_way_and_a_given_one_warns():
+def test_at_an_abrupt_edge_a_chosen_sampler_gives_way_and_a_given_one_warns():
     """Beyond the limit the first statistic is huge, as where a complete graph takes over. That cuts the posterior."""
     model = normal_means(limit=0.3, beyond=1e6)
     assert "divergences" in rvjax.sample(key(0), model, sampler=Langevin(), **SMALL).warnings[0]
