@@ -105,10 +105,8 @@ class MultivariateNormal(Prior):
             )
         if xp is np and not is_covariance(np.asarray(self.covariance), asymmetry=1e-6, least=1e-12):
             raise ValueError("covariance must be symmetric and positive definite. It holds variances, not sds.")
-        self.mean, self._whitening = (
-            xp.broadcast_to(mean, size) * 1.0,
-            xp.linalg.inv(xp.linalg.cholesky(self.covariance)),
-        )
+        self.mean = xp.broadcast_to(mean, size) * 1.0
+        self._whitening = xp.linalg.inv(xp.linalg.cholesky(self.covariance))
 
     @full_precision
     def _log_densities(self, theta: jax.Array) -> jax.Array:
@@ -296,9 +294,8 @@ def _read_support(support: Any) -> tuple[Array, Array]:
         support = support.base_constraint
     if getattr(support, "is_discrete", False) or getattr(support, "event_dim", 0):
         raise ValueError(f"A prior's support must be a box of real numbers, not {support}. Reparametrise the model.")
-    return np.asarray(getattr(support, "lower_bound", -np.inf), float), np.asarray(
-        getattr(support, "upper_bound", np.inf), float
-    )
+    low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    return np.asarray(low, float), np.asarray(high, float)
 
 
 def as_prior(prior: Any) -> Prior:

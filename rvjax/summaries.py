@@ -17,7 +17,8 @@ from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core import doors as _doors
 from rvjax._core.checks import as_finite
-from rvjax._core.provenance import Provenance
+from rvjax._core.provenance import Provenance, doubts
+from rvjax._core.reports import ScoreReport, read
 from rvjax._core.status import Status
 from rvjax._result import inheritance, inputs, views
 from rvjax._result.approximate import with_lag_allowance
@@ -54,7 +55,7 @@ def _reduce(
         values,
         control=control,
         weights=None if result.weights is None else views.per_draw(result, result.weights)[..., 0],
-        bounds=views.measured(result).bounds,
+        bounds=views.bounds(result),
         has_chains=True,
     )
     new = inheritance.with_trouble_of(Provenance.of_result(result), new)
@@ -72,7 +73,7 @@ def _reduce(
 
 def _notes_on_space(result: Estimate) -> tuple[str, ...]:
     """NumPyro's unconstrained draws have the names of its sites, so their summaries would pass for the sites' own."""
-    chosen = views.measured(result).is_transformed
+    chosen = read(ScoreReport, result.details).is_transformed
     names = [] if chosen is None else list(itertools.compress(result.parameter_names, np.asarray(chosen)))
     note = (
         f"These summaries are of unconstrained values, such as logs, for {textwrap.shorten(', '.join(names), 100)}. "
@@ -157,8 +158,8 @@ def _versus_plain(
 ) -> Estimate:
     """Reduces `values`, and reports the gain over the usual estimator, which averages `plain`."""
     better, usual = (_reduce(result, array, control, names, True, allows_for_lag=False) for array in (values, plain))
-    if doubts := int(views.measured(better).fell_back):  # `values` hold scores of their own
-        return with_lag_allowance(dataclasses.replace(to_plain(usual, doubts), details=better.details))
+    if trouble := int(doubts(better)):  # `values` hold scores of their own
+        return with_lag_allowance(dataclasses.replace(to_plain(usual, trouble), details=better.details))
     ratio = np.asarray(usual.sd) ** 2 / np.maximum(np.asarray(better.sd) ** 2, 1e-30)
     both = dataclasses.replace(
         usual,

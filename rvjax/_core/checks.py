@@ -26,6 +26,11 @@ def check_optional_count(name: str, value: Any) -> None:
         as_count(name, value)
 
 
+def check_role(name: str, value: Any, role: type, example: str) -> None:
+    if not isinstance(value, role):
+        raise TypeError(f"{name} must be an object such as rvjax.{example}(), not {value!r}.")
+
+
 def as_real(name: str, value: Any) -> Array:
     """`value` as an array of real numbers, in NumPy unless it is traced."""
     if is_traced(value):

@@ -25,6 +25,7 @@ class Provenance(NamedTuple):
     context: tuple[str, ...] = ()
     approximation: Approximation | None = None
     is_unconstrained: bool = False
+    doubts: Array | int = 0  # the bits of the status that rule out control variates
 
     @classmethod
     def of_result(cls, result: Any) -> "Provenance":
@@ -33,26 +34,26 @@ class Provenance(NamedTuple):
         # Being a summary is a fact about a result's values, and not about its draws.
         context = tuple(word for word in result.context if word != "summary")
         is_unconstrained = getattr(result, "is_unconstrained", False)  # `Chains` never are
-        return cls(result.status, result.details, result.notes, context, result.approximation, is_unconstrained)
+        return cls(
+            result.status, result.details, result.notes, context, result.approximation, is_unconstrained, doubts(result)
+        )
 
     @classmethod
     def of_divergences(cls, count: Array, context: tuple[str, ...] = ()) -> "Provenance":
         """Such draws miss a part of the posterior, and control variates would shrink the error bar around that bias."""
         status = flag_if(count > 0, Status.DIVERGENT)
         report = SamplerReport(num_divergent=count.astype(np.int32))
-        return cls(status, as_details(report), (), context).with_doubts(status)
-
-    def doubts(self) -> Array | int:
-        """The trouble that rules out control variates."""
-        fell_back = read(ReductionReport, self.details).fell_back
-        return 0 if fell_back is None else fell_back
-
-    def with_doubts(self, bits: Array | int) -> "Provenance":
-        return self._replace(details={**self.details, **as_details(ReductionReport(fell_back=bits))})
+        return cls(status, as_details(report), context=context, doubts=status)
 
     def without_trouble(self, bits: int) -> "Provenance":
         """With those bits cleared from its status, and from its reasons for plain means."""
-        return self._replace(status=self.status & ~bits).with_doubts(self.doubts() & ~bits)
+        return self._replace(status=self.status & ~bits, doubts=self.doubts & ~bits)
+
+
+def doubts(result: Any) -> Array | int:
+    """The trouble for which it gave up its control variates."""
+    fell_back = read(ReductionReport, result.details).fell_back
+    return 0 if fell_back is None else fell_back
 
 
 def resample(rows: Array, weights: Array | None, count: int | None = None, offset: Array | float = 0.5) -> Array:

@@ -3,19 +3,21 @@
 A field's name is its released key, and None means that it was not measured.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from rvjax._core.pytree import Array, Number
 
 Report = TypeVar("Report", bound=NamedTuple)
+Result = TypeVar("Result", bound=Any)  # an `Estimate` or `Chains`
 
 
 class SamplerReport(NamedTuple):
     """What a sampler and its pilot found. It holds for the draws, whatever is done with them."""
 
     sampler_sweeps: Number | None = None
-    sampler_memory: Number | None = None
+    sampler_memory: Number | None = None  # the sweeps in which a simulation's start loses nine tenths of its influence
     sampler_collapsed_share: Number | None = None
     sampler_split_share: Number | None = None
     sampler_is_short: Number | None = None
@@ -36,9 +38,6 @@ class SamplerReport(NamedTuple):
     collapse_rate: Number | None = None
     heaviest_share: Number | None = None
     uncoalesced_share: Number | None = None
-
-    def found_short_simulations(self) -> bool:
-        return any((self.sampler_is_short, self.is_lost, self.step_is_short, self.is_lagging))
 
 
 class ScoreReport(NamedTuple):
@@ -129,18 +128,17 @@ class ReductionReport(NamedTuple):
 class Finding(NamedTuple):
     """Trouble as bits, and the report that shows it."""
 
-    status: int = 0
+    status: Array | int = 0
     report: "NamedTuple | None" = None
+
+    def added_to(self, result: Result) -> Result:
+        details = result.details | as_details(self.report)
+        return dataclasses.replace(result, status=result.status | int(self.status), details=details)
 
 
 def as_details(*reports: "NamedTuple | None") -> dict[str, Any]:
-    """Their fields by name, the later reports' over the earlier. None is left out, and an inner report is opened."""
-    details: dict[str, Any] = {}
-    for report in filter(None, reports):
-        for name, value in report._asdict().items():
-            if value is not None:
-                details |= as_details(value) if hasattr(value, "_fields") else {name: value}
-    return details
+    """Their fields by name, the later reports' over the earlier. None is left out."""
+    return {name: x for report in filter(None, reports) for name, x in report._asdict().items() if x is not None}
 
 
 def read(kind: type[Report], details: Mapping[str, Any]) -> Report:

@@ -5,14 +5,14 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.advice import advise
 from rvjax._core.pytree import Array
-from rvjax._core.reports import Finding, ModelReport
+from rvjax._core.reports import Finding, ModelReport, SamplerReport, read
 from rvjax._core.status import Status
 from rvjax._pilot.consistency import judge_simulator, simulate_at
 from rvjax._pilot.length import choose_length
 from rvjax._planning.plan import Plan
 from rvjax.models._base import Model, prior_reach
 from rvjax.models._gibbs import GibbsModel
-from rvjax.samplers._chains import Drawn
+from rvjax.samplers._chains import Chains
 from rvjax.samplers._start import first_guess, near_guess
 
 _STREAM = 2**31  # of the call's key, which no stage reaches
@@ -51,15 +51,15 @@ def _trial_point(key: Array, model: GibbsModel, init: Array | None, sweeps: int)
     )
 
 
-def audit_draws(key: Array, model: Model, plan: Plan, drawn: Drawn) -> Finding:
-    facts, rows = model.describe(), np.concatenate(drawn.draws)
-    if not (isinstance(model, GibbsModel) and facts.needs_audit) or drawn.review.status & Status.INTERRUPTED:
-        return Finding()
+def with_audit(key: Array, model: Model, plan: Plan, chains: Chains) -> Chains:
+    facts, rows = model.describe(), np.concatenate(chains.draws)
+    if not (isinstance(model, GibbsModel) and facts.needs_audit) or int(chains.status) & Status.INTERRUPTED:
+        return chains
     pilot_key, test_key = random.split(random.fold_in(key, _STREAM), 2)
-    sweeps = 1 if facts.is_exact else drawn.review.report.sampler_sweeps
+    sweeps = 1 if facts.is_exact else read(SamplerReport, chains.details).sampler_sweeps
     if sweeps is None:
-        sweeps = choose_length(pilot_key, model, rows, None, plan.sampling.pilot).sweeps
+        sweeps = choose_length(pilot_key, model, rows, None, plan.sampling.pilot, SamplerReport).length
     count = int(np.clip(len(rows) // 2, _FEWEST, _MOST))
     slope, misfit, _ = judge_simulator(test_key, model, rows.mean(0), int(sweeps), count)
     report = ModelReport(simulator_slope=slope.astype(rows.dtype), simulator_misfit=misfit.astype(rows.dtype))
-    return Finding(Status.WRONG_SIMULATOR * bool(misfit.any()), report)
+    return Finding(Status.WRONG_SIMULATOR * bool(misfit.any()), report).added_to(chains)

@@ -85,10 +85,8 @@ def collect(sums: Mapping[str, Array], draws: Array, length: int, blocks: Blocks
 
 def score_in_program(key: Array, model: Model, draws: Array, blocks: Blocks, tuning: Tuning) -> Scores:
     """On one device, under `jit` or `vmap`, for draws shaped (chains, draws, parameters)."""
-    thetas, shared = (
-        jnp.swapaxes(draws, 0, 1).reshape(-1, draws.shape[2]),
-        jax.device_put((key, model, tuning.for_program())),
-    )
+    thetas = jnp.swapaxes(draws, 0, 1).reshape(-1, draws.shape[2])
+    shared = jax.device_put((key, model, tuning.for_program()))
     slope: Number = 0
     if blocks.method.simulates:
         slope = likelihood_slope(key, model, thetas, blocks.num_simulations, tuning.length)

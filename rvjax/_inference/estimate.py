@@ -11,17 +11,18 @@ from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core import devices as placement
 from rvjax._core import labelled, random
-from rvjax._core.checks import as_finite
+from rvjax._core.checks import as_finite, check_role
 from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, float_dtype
-from rvjax._core.reports import Finding, SamplerReport, read
+from rvjax._core.reports import CheckReport, read
 from rvjax._core.status import Status
 from rvjax._core.user_code import check_function
-from rvjax._inference.audit import audit_draws
+from rvjax._inference.audit import with_audit
 from rvjax._inference.batches import Batches
-from rvjax._inference.opening import plan_call
+from rvjax._inference.monitor import Monitor
 from rvjax._inference.progress import with_bar
 from rvjax._inference.report import report, with_notes
+from rvjax._inference.resume import deciding_settings, plan_call
 from rvjax._inference.sampling import start_run
 from rvjax._inference.scoring import compile_scoring
 from rvjax._inference.stages import check_eager
@@ -35,8 +36,7 @@ from rvjax._storage.archive import FilePath
 from rvjax.models._base import Model
 from rvjax.models._support import as_grid
 from rvjax.samplers._base import Sampler
-from rvjax.samplers._chains import Drawn
-from rvjax.samplers._warm_up import Review
+from rvjax.samplers._chains import Chains
 from rvjax.scores._base import ScoreMethod
 
 
@@ -103,22 +103,26 @@ def estimate(
         (0.5, ())
     """
     check_eager("estimate", key, model, g)
+    check_role("control", control, Control, "Polynomial")
     sample_key, score_key = random.split(random.as_key(key), 2)
     size, outputs, chosen_devices = len(model.parameter_names), count_outputs(g, model), placement.resolve(devices)
     target = None if target_mcse is None else as_target(target_mcse, outputs)
     sampling = (sampler, num_chains, num_draws, num_warmup, thin, init)
     if draws is not None and any(setting is not None for setting in (*sampling, target, max_draws)):
         raise ValueError("draws= skips sampling, so leave out sampler, num_draws, target_mcse and the like.")
-    given, has_chains, weights, source = _Given() if draws is None else _read_draws(model, draws)
+    given, has_chains, weights, doubts = _Given() if draws is None else _read_draws(model, draws)
 
     num_points = None if given is None else given.draws[..., 0].size
     request = Request(*sampling, chunk_size, score_method, num_simulations, target, max_draws, num_points)
-    call = plan_call(model, request, checkpoint, checkpoint_interval)
-    shape = (call.plan.sampling.num_chains, call.plan.sampling.num_draws, size)
+    model, plan, saved = plan_call(model, request, checkpoint, checkpoint_interval)
+    shape = (plan.sampling.num_chains, plan.sampling.num_draws, size)
     check_control(control, num_points or shape[0] * shape[1], size, outputs)
-    settings = {"key": sample_key, "score_method": score_method, "target_mcse": target, "max_draws": max_draws}
-    settings |= {"num_simulations": int(num_simulations or 0) or None} | ({"draws": given.draws} if given else {})
-    model, plan, monitor = call.open(call="estimate", **settings)
+    if saved:
+        settings = {"draws": given.draws, "init": None} if given else deciding_settings(plan)
+        settings |= {"score_method": score_method, "target_mcse": target, "max_draws": max_draws}
+        saved.begin(call="estimate", key=sample_key, num_simulations=int(num_simulations or 0) or None, **settings)
+    monitor = Monitor(saved)
+    batches = Batches(score_key, model, plan, chosen_devices, monitor)
 
     def reduce(*arrays: np.ndarray) -> Estimate:
         points, scores = (array if has_chains else array[0] for array in arrays)
@@ -129,33 +133,33 @@ def estimate(
             points, scores, g, control=usable, weights=kept, bounds=model.bounds, has_chains=has_chains
         )
 
-    def score_reduce_and_report(batches: Batches, drawn: Drawn) -> Estimate:
-        batches.add(drawn, Finding() if batches.batches else audit_draws(sample_key, model, batches.plan, drawn))
-        return report(batches.reduce(reduce), batches, source, of_parameters=g is None)
+    def score_reduce_and_report(chains: Chains) -> Estimate:
+        batches.add(chains)
+        return report(batches.reduce(reduce), batches, chains, doubts, of_parameters=g is None)
 
     with monitor.deferring_interrupts():
         if given is not None:
-            batches = Batches(score_key, model, plan, chosen_devices, monitor)
-            return with_notes(score_reduce_and_report(batches, given), model)
+            return with_notes(score_reduce_and_report(with_audit(sample_key, model, plan, given)), model)
         with placement.meanwhile(
             lambda: compile_scoring(model, plan.blocks, chosen_devices) if plan.needs_scoring() else None,
             lambda: compile_fit(control, shape, outputs, model.bounds),
         ):
             run, plan = start_run(sample_key, model, plan, chosen_devices, monitor, will_score=True)
-        batches, count = Batches(score_key, model, plan, chosen_devices, monitor), plan.sampling.num_draws
-        while count:
-            result = score_reduce_and_report(batches, run.draw(count, plan.uses_sampler_scores))
-            count = saved.total if (saved := monitor.upcoming()) else _more_draws(plan, result)
+        batches.plan = plan
+        first = run.draw(plan.sampling.num_draws, plan.uses_sampler_scores)
+        result = score_reduce_and_report(with_audit(sample_key, model, plan, first))
+        while count := loop.total if (loop := monitor.upcoming()) else _more_draws(plan, result):
+            result = score_reduce_and_report(run.draw(count, plan.uses_sampler_scores))
         result = with_notes(result, model)
     missed = target is not None and not monitor.was_interrupted and not (views.columns(result)["mcse"] <= target).all()
     return dataclasses.replace(result, status=result.status | Status.TARGET_MISSED.value) if missed else result
 
 
 class _Given(NamedTuple):
-    drawn: Drawn | None = None
+    chains: Chains | None = None  # with the trouble that holds whatever the scores
     has_chains: bool = True  # whether the draws came with such an axis
     weights: Array | None = None  # (chains, draws)
-    source: Provenance = Provenance()  # with the trouble that holds whatever the scores
+    doubts: int = 0  # the part of that trouble which rules out control variates
 
 
 def _read_draws(model: Model, draws: Any) -> _Given:
@@ -164,16 +168,17 @@ def _read_draws(model: Model, draws: Any) -> _Given:
     if found is None and len(shape) == 3 and layout.has_steps_first(np.asarray(grid)):
         grid = grid.swapaxes(0, 1)
     source = inheritance.for_new_scores(found.provenance if found and found.provenance else Provenance())
-    review = Review(int(source.status), read(SamplerReport, source.details), approximation=source.approximation)
-    drawn = Drawn(np.asarray(grid), review=review, context=source.context)
+    arrays = (np.asarray(grid), None, np.zeros(0), np.asarray(source.status))
+    details = dict(source.details)
+    chains = Chains(*arrays, model.parameter_names, details, source.context, source.notes, source.approximation)
     weights = None if found is None or found.weights is None else as_weights(found.weights, shape[:-1])
-    return _Given(drawn, len(shape) == 3, weights, source)
+    return _Given(chains, len(shape) == 3, weights, int(source.doubts))
 
 
 def _more_draws(plan: Plan, result: Estimate) -> int:
-    table, measured = views.columns(result), views.measured(result)
-    rhat = max(table["rhat"].max(), np.max(measured.parameter_rhat))
-    return growth.more_draws(plan, measured.num_draws, int(result.status), rhat, table["mcse"])
+    table = views.columns(result)
+    rhat = max(table["rhat"].max(), np.asarray(read(CheckReport, result.details).parameter_rhat).max())
+    return growth.more_draws(plan, views.grid(result)[1], int(result.status), rhat, table["mcse"])
 
 
 def count_outputs(g: Any, model: Model) -> int:

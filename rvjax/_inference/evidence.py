@@ -27,7 +27,7 @@ from rvjax._inference.report import scoring_context
 from rvjax._inference.sampling import start_run
 from rvjax._inference.scoring import score_on_host, tune_scoring
 from rvjax._inference.stages import check_eager
-from rvjax._planning.plan import Plan, Request, make_plan
+from rvjax._planning.plan import Blocks, Plan, Request, make_plan
 from rvjax.models._base import Model
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._latent.base import LatentModel
@@ -173,10 +173,11 @@ def _log_likelihoods(model: LatentModel, keys: jax.Array, thetas: jax.Array) -> 
     return map_in_batches(one, (keys, thetas), max(facts.batch_size // count, 4))
 
 
-def _judge_weights(weights: np.ndarray) -> Finding:
+def _warnings(model: Model, blocks: Blocks, weights: np.ndarray, of_scores: Finding) -> tuple[str, ...]:
     effective = weights.sum() ** 2 / (weights**2).sum()
-    status = Status.UNEVEN_WEIGHTS * bool(effective < _MIN_EFFECTIVE_SHARE * len(weights))
-    return Finding(status, CheckReport(effective_weights=effective))
+    status = int(of_scores.status) | Status.UNEVEN_WEIGHTS * bool(effective < _MIN_EFFECTIVE_SHARE * len(weights))
+    figures = as_details(of_scores.report, CheckReport(effective_weights=effective))
+    return messages(status, Findings(figures, ("evidence", *scoring_context(model, blocks))))
 
 
 def _by_particles(
@@ -187,12 +188,10 @@ def _by_particles(
     if not np.isfinite(log_weights).any():
         raise ValueError("The likelihood is zero or NaN near all of the draws. Pass draws from this model's posterior.")
     weights = np.exp(log_weights - log_weights.max())
-    status, report = _judge_weights(weights)
-    findings = Findings(as_details(report), ("evidence", *scoring_context(model, plan.blocks)))
     return Evidence(
         float(log_weights.max() + np.log(weights.mean())),
         float(weights.std(ddof=1) / weights.mean() / len(points) ** 0.5),
-        notes_at(model, rows) + messages(status, findings),
+        notes_at(model, rows) + _warnings(model, plan.blocks, weights, Finding()),
     )
 
 
@@ -232,6 +231,5 @@ def _by_integration(
     fine, coarse = known + climbs.mean(0) + peak + np.log(weights.mean(0))
     variance = climbs[:, 0].var(ddof=1) / len(climbs) + weights[:, 0].var(ddof=1) / weights[:, 0].mean() ** 2 / count
     error = math.sqrt(variance + (allowances.QUADRATURE_GAP * (fine - coarse)) ** 2)
-    status, report = _judge_weights(weights[:, 0])
-    found = Findings(as_details(scores.report, report), ("evidence", *scoring_context(model, blocks)))
-    return Evidence(float(fine), error, model.notes() + messages(status | int(scores.status), found))
+    warnings = _warnings(model, blocks, weights[:, 0], Finding(int(scores.status), scores.report))
+    return Evidence(float(fine), error, model.notes() + warnings)

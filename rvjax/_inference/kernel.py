@@ -63,6 +63,6 @@ def _warmed_up(run: Run, covariance: Any) -> Course:
     if covariance is not None:
         raise ValueError(f"{type(run.sampler).__name__} takes its covariance from warm-up. Leave covariance unset.")
     run.tune()
-    for message in run.draw(4).as_chains(run.model.parameter_names).warnings:
+    for message in run.draw(4).warnings:
         warn_caller(message)
     return run.course

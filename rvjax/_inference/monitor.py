@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,12 +17,6 @@ from rvjax._storage.formats import fit_carry
 Buffers = dict[str, np.ndarray]
 USEFUL_DRAWS = 4  # of each chain: the fewest worth returning after an interrupt
 _SECONDS_PER_CALL, _MIN_CALLS = 0.5, 4  # limits on joining chunks, so that Ctrl-C stays prompt
-
-
-class Outcome(NamedTuple):
-    carry: Any
-    buffers: Buffers
-    done: int  # below the total after an interrupt
 
 
 class Monitor:
@@ -67,10 +61,11 @@ class Monitor:
         max_joined: int = 1,
         kind: str | None = None,
         weight: int = 1,
-    ) -> Outcome:
+    ) -> tuple[Any, Buffers, int]:
         """Calls `carry = body(carry, buffers, first, count)` over `total` items, `chunk` at a time.
 
-        An interrupt returns early once `useful` items are done. With no such number it is raised.
+        It returns the carry, the buffers and the number of items done. An interrupt ends it early once `useful` are.
+        With no such number the interrupt is raised.
         Chunks that prove quick are joined, up to `max_joined` in one call. For the progress bar, an item is
         `weight` units of one `kind` of work; a loop that may end early has none.
         """
@@ -102,4 +97,4 @@ class Monitor:
             if stop:
                 self.was_interrupted, self._asked_to_stop = True, False
                 break
-        return Outcome(carry, buffers, done)
+        return carry, buffers, done

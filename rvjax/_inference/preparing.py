@@ -5,7 +5,7 @@ then share them, whichever call asks first, and in whichever process.
 """
 
 import contextlib
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -14,41 +14,29 @@ from rvjax._core import random
 from rvjax._filters.choice import read_choice, write_choice
 from rvjax._inference.sampling import pilot_draws
 from rvjax._pilot.euler_error import TOLERANCE, BridgeErrors
-from rvjax._planning.filters import audit_guide, choose_filter, filter_in_words
+from rvjax._planning.filters import audit_guide, choose_filter
 from rvjax._planning.grids import refine
-from rvjax.models._base import Model, hidden_tracers
+from rvjax._storage.checkpoint import Checkpoint
+from rvjax.models._base import AnyModel, Model, hidden_tracers
 from rvjax.models._discretisation import Discretisation, Origin
 from rvjax.models._filtered import FilteredModel, filter_choice
 
 _KEY = np.zeros(2, np.uint32)
 _PILOT_DRAWS = 32  # from each chain: enough for sds to a tenth
 
-AnyModel = TypeVar("AnyModel", bound=Model)
 
-
-class Prepared(NamedTuple):
-    model: Model
-    choices: dict[str, Any]  # as JSON, for a checkpoint
-    words: tuple[str, ...]  # for `Estimate.explain`
-
-
-def prepared(model: AnyModel, samples: bool = False) -> AnyModel:
-    """With the planner's choices made, for a call that has no checkpoint."""
-    if hidden_tracers(model):  # no pilot can read its results
+def prepared(model: AnyModel, samples: bool = False, checkpoint: Checkpoint | None = None) -> AnyModel:
+    """With the choices of the run that `checkpoint` resumes. Otherwise the planner makes them, and it records them."""
+    if not isinstance(model, FilteredModel) or hidden_tracers(model):  # no pilot can read a traced model's results
         return model
-    return cast(AnyModel, prepare(model, None, samples).model)
-
-
-def prepare(model: Model, recorded: dict[str, Any] | None, samples: bool) -> Prepared:
-    """With the choices that a checkpoint recorded, or else the planner's. The model must not be traced."""
-    if not isinstance(model, FilteredModel):
-        return Prepared(model, {}, ())
-    model = model.tuned_by(choose_filter) if recorded is None else model.with_choice(read_choice(recorded.get("model")))
-    choices: dict[str, Any] = {"model": write_choice(filter_choice(model))}
-    if (space := model.open_grid()) is not None:
-        _settle_grid(model, space, recorded, samples)
-        choices["grid"] = list(model.setting().grid or ())
-    return Prepared(model, {name: part for name, part in choices.items() if part is not None}, filter_in_words(model))
+    recorded = checkpoint.choices if checkpoint and checkpoint.loops else None
+    tuned = model.tuned_by(choose_filter) if recorded is None else model.with_choice(read_choice(recorded.get("model")))
+    if (space := tuned.open_grid()) is not None:
+        _settle_grid(tuned, space, recorded, samples)
+    if checkpoint:
+        choices = {"model": write_choice(filter_choice(tuned)), "grid": space and list(tuned.setting().grid or ())}
+        checkpoint.choices |= {name: choice for name, choice in choices.items() if choice is not None}
+    return cast(AnyModel, tuned)
 
 
 def notes_at(model: Model, draws: np.ndarray) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from rvjax._core.messages import Findings, merge_figures
-from rvjax._core.provenance import Provenance, resample
+from rvjax._core.provenance import doubts, resample
 from rvjax._core.reports import Finding, ModelReport, OutputReport, ScoreReport, as_details
 from rvjax._core.status import OF_BOUNDS, Status
 from rvjax._inference.batches import Batches
@@ -21,44 +21,42 @@ from rvjax.models._base import Model
 from rvjax.models._discretisation import Origin
 from rvjax.models._filtered import open_grid
 from rvjax.models._support import find_undeclared_edge
+from rvjax.samplers._chains import Chains
 
 # Trouble with the scores that may bias the controls, unlike mere noise.
 _BIASES_SCORES = (Status.SIMULATION_BIAS | Status.DEGENERATE | Status.NOT_COALESCED).value
 
 
-def report(result: Estimate, batches: Batches, source: Provenance, of_parameters: bool) -> Estimate:
-    """`source` is the run behind given draws."""
-    model, plan, last = batches.model, batches.plan, batches.batches[-1]
+def report(result: Estimate, batches: Batches, last: Chains, inherited: int, of_parameters: bool) -> Estimate:
+    """`last` is the latest batch. `inherited` is the trouble that ruled out control variates in the run behind it."""
+    model, plan = batches.model, batches.plan
     draws, values = (np.concatenate(views.per_draw(result, tree)) for tree in (result.draws, result.values))
     edge = find_undeclared_edge(model, draws)
     draws, values = (np.asarray(resample(rows, result.weights)) for rows in (draws, values))
-    doubts = batches.score_status() & _BIASES_SCORES | Status.UNDECLARED_BOUND * bool(np.isfinite(edge).any())
-    doubts |= int(source.doubts())
+    trouble = inherited | batches.score_status() & _BIASES_SCORES
+    trouble |= Status.UNDECLARED_BOUND * bool(np.isfinite(edge).any())
     if not model.describe().has_score:  # then of course its scores fail their checks
         result = without_trouble(result, OF_BOUNDS)
-        doubts |= Status.NO_SCORE
-    approximation = last.review.approximation
-    if approximation and plan.uses_sampler_scores:
-        doubts |= batches.sampler_status() & _BIASES_SCORES
-    result = to_plain(result, doubts)
-    if approximation and not views.measured(result).fell_back:
+        trouble |= Status.NO_SCORE
+    if last.approximation and plan.uses_sampler_scores:
+        trouble |= batches.sampler_status & _BIASES_SCORES
+    result = to_plain(result, trouble)
+    if last.approximation and not doubts(result):
         result = with_corrected_sd(result)
 
-    grid = grid_error(model, draws, values)
-    details = merge_figures(batches.status(), batches.details(source.details), int(result.status), result.details)
-    details |= as_details(ModelReport(undeclared_edge=edge), OutputReport(target_mcse=plan.target_mcse), grid.report)
+    details = merge_figures(batches.status(), batches.details, int(result.status), result.details)
     result = dataclasses.replace(
         result,
-        status=np.asarray(batches.status() | int(result.status) | grid.status, np.int32),
-        details=details,
+        status=np.asarray(batches.status() | int(result.status), np.int32),
+        details=details | as_details(ModelReport(undeclared_edge=edge), OutputReport(target_mcse=plan.target_mcse)),
         names=model.parameter_names if of_parameters else result.names,
         parameter_names=model.parameter_names,
-        notes=source.notes,
+        notes=last.notes,
         context=tuple(dict.fromkeys((*result.context, *last.context, *scoring_context(model, plan.blocks)))),
         choices=plan.choices,
-        approximation=approximation,
+        approximation=last.approximation,
     )
-    return jax.device_put(with_lag_allowance(result, of_parameters))
+    return jax.device_put(grid_error(model, draws, values).added_to(with_lag_allowance(result, of_parameters)))
 
 
 def with_notes(result: Estimate, model: Model) -> Estimate:

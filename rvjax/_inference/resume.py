@@ -1,7 +1,7 @@
-"""Opens the checkpoint of a run, refusing one that belongs to another."""
+"""Plans a call that runs on the host, and opens its checkpoint, refusing one that belongs to another run."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,9 @@ import numpy as np
 from rvjax import samplers
 from rvjax._core.pytree import float_dtype
 from rvjax._core.remarks import data_leaves
+from rvjax._inference.preparing import prepared
+from rvjax._planning.filters import filter_in_words
+from rvjax._planning.plan import Plan, Request, make_plan
 from rvjax._storage import archive, formats
 from rvjax._storage.archive import FilePath
 from rvjax._storage.checkpoint import Checkpoint, Identity
@@ -18,7 +21,7 @@ from rvjax.models._base import Model
 from rvjax.models._filtered import as_built
 from rvjax.samplers._start import as_init, near_guess
 
-SIZES = ("num_chains", "num_draws", "num_warmup", "thin")
+_SIZES = ("num_chains", "num_draws", "num_warmup", "thin")
 
 
 @jax.jit
@@ -37,19 +40,26 @@ def input_digests(model: Model) -> dict[str, str]:
     return {name: digest(value) for name, value in inputs.items() if jax.tree.leaves(value)}
 
 
-class Recalled(NamedTuple):
-    """What a checkpoint's run began with."""
+def plan_call(
+    model: Model, request: Request, path: FilePath | None, interval: float
+) -> tuple[Model, Plan, Checkpoint | None]:
+    """With the sizes and the choices that a checkpoint's run began with. Nothing is written yet."""
+    request = request.checked(model)
+    model, checkpoint = (model, None) if path is None else recall(path, interval, model, request.init)
+    model = prepared(model, request.num_points is None, checkpoint)
+    plan = make_plan(model, request._replace(recalled=_defaults(checkpoint.settings) if checkpoint else {}))
+    uses_scores = formats.keeps_scores(checkpoint) and plan.uses_sampler_scores
+    plan = plan._replace(uses_sampler_scores=uses_scores, choices=plan.choices + filter_in_words(model))
+    return model, plan, checkpoint
 
-    model: Model
-    checkpoint: Checkpoint | None = None
-    defaults: dict[str, Any] = {}  # the sampler and the sizes, for `Request.recalled`
-    choices: dict[str, Any] | None = None  # those of its pilots, or None if they are still to be made
+
+def deciding_settings(plan: Plan) -> dict[str, Any]:
+    """Those that decide the draws, which a checkpoint must match."""
+    return {"sampler": plan.sampler} | {name: getattr(plan.sampling, name) for name in (*_SIZES, "init")}
 
 
-def recall(path: FilePath | None, interval: float, model: Model, init: Any = None) -> Recalled:
-    """Reads the checkpoint, if there is one, and refuses all that can be refused before a pilot runs."""
-    if path is None:
-        return Recalled(model)
+def recall(path: FilePath, interval: float, model: Model, init: Any = None) -> tuple[Model, Checkpoint]:
+    """The model as its run knew it, and the checkpoint, which may be new. All refusals come before any pilot."""
     if not interval >= 0:
         raise ValueError(f"checkpoint_interval must be a number of seconds, not {interval!r}.")
     archive.check_folder(path)
@@ -60,18 +70,18 @@ def recall(path: FilePath | None, interval: float, model: Model, init: Any = Non
         return Identity(known.parameter_names, input_digests(known), point, np.asarray(_probe(known, point)))
 
     if not Path(path).exists():
-        return Recalled(model, Checkpoint(path, interval, identify(as_built(model))))
+        return model, Checkpoint(path, interval, identify(as_built(model)))
     checkpoint = Checkpoint.from_file(path, interval, *formats.read(path))
     model = formats.upgrade_checkpoint(checkpoint, as_built(model), identify)
     checkpoint.check_inputs(model.parameter_names, input_digests(model))
     # At the stored point, so that the rule for first guesses may change.
     checkpoint.check_probe(np.asarray(_probe(model, checkpoint.identity.point)))
-    return Recalled(model, checkpoint, _defaults(checkpoint.settings), checkpoint.choices if checkpoint.loops else None)
+    return model, checkpoint
 
 
 def _defaults(settings: dict[str, str]) -> dict[str, Any]:
     """The sizes, and the sampler if it is one that the planner could have chosen."""
-    defaults: dict[str, Any] = {name: int(settings[name]) for name in SIZES if settings.get(name, "").isdecimal()}
+    defaults: dict[str, Any] = {name: int(settings[name]) for name in _SIZES if settings.get(name, "").isdecimal()}
     for name in samplers.__all__:
         if repr(sampler := getattr(samplers, name)()) == settings.get("sampler"):
             defaults["sampler"] = sampler

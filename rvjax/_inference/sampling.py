@@ -10,7 +10,6 @@ import numpy as np
 from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.pytree import Array
-from rvjax._core.reports import ScoreReport
 from rvjax._core.status import Status
 from rvjax._inference import progress
 from rvjax._inference.audit import audit_start
@@ -19,7 +18,7 @@ from rvjax._inference.chunk import Span, run_chunk
 from rvjax._inference.monitor import USEFUL_DRAWS, Monitor
 from rvjax._planning.plan import Plan, Request, make_plan
 from rvjax.models._base import Model
-from rvjax.samplers._chains import Drawn
+from rvjax.samplers._chains import Chains, from_records
 from rvjax.samplers._warm_up import Carry, Course, Host, Records, Unsuitable
 
 _SCORE_IN_STEPS = 2  # a score's simulation is about twice as long as the sampler's
@@ -44,7 +43,7 @@ class Run(Host):
         self.course = self.warm_up.run()
         return self
 
-    def draw(self, num_draws: int, with_scores: bool = True) -> Drawn:
+    def draw(self, num_draws: int, with_scores: bool = True) -> Chains:
         """The next draws of every chain."""
         self._drawn += num_draws
         span = Span(0, num_draws, self.plan.thin, by_products=with_scores)
@@ -53,9 +52,8 @@ class Run(Host):
         review = review._replace(status=review.status | Status.INTERRUPTED * self.monitor.was_interrupted)
         if not with_scores:
             records.pop("scores", None)
-            review = review._replace(score_report=ScoreReport())
         context = ("sampled", "model", *self.model.describe().traits, *self.sampler.traits())
-        return Drawn.of(records, review, context)
+        return from_records(records, review, self.model.parameter_names, context)
 
     def next_key(self) -> Array:
         self._keys_used += 1
@@ -68,7 +66,7 @@ class Run(Host):
         return self._chunk(keys, course, Span(0, length), in_warm_up=True)
 
     def repeat(self, stage: str, iterate: Callable[[Carry, int], Carry], carry: Carry, count: int) -> Carry:
-        return self.monitor.loop(stage, lambda now, _, number, __: iterate(now, number), carry, count, 1).carry
+        return self.monitor.loop(stage, lambda now, _, number, __: iterate(now, number), carry, count, 1)[0]
 
     def _chunk(self, keys: Array, course: Course, span: Span, in_warm_up: bool) -> tuple[Course, Records]:
         course, records = run_chunk(self.devices, keys, self.model, course, span, in_warm_up)

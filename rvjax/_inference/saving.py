@@ -12,7 +12,7 @@ from rvjax._core.status import Status
 from rvjax._result.estimate import Estimate
 from rvjax._storage import archive, formats, serial
 from rvjax._storage.checkpoint import read_loops
-from rvjax.samplers._chains import Chains, Drawn
+from rvjax.samplers._chains import Chains, from_records
 from rvjax.samplers._warm_up import Review
 
 _KINDS = {"estimate": Estimate, "chains": Chains}
@@ -60,7 +60,7 @@ def _draws_so_far(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Chai
         return None
     kept = {name: np.concatenate([loop.buffers[name][: loop.done] for loop in loops]) for name in loops[0].buffers}
     review = Review(Status.INTERRUPTED * (loops[-1].done < loops[-1].total))
-    return Drawn.of(kept, review).as_chains(tuple(header["parameter_names"]))
+    return from_records(kept, review, tuple(header["parameter_names"]))
 
 
 def _saved_result(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Estimate | Chains:

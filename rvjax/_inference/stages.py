@@ -1,5 +1,6 @@
 """`sample` and `score`, the first two stages of `estimate`."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,13 +13,13 @@ from rvjax._core.messages import warn
 from rvjax._core.pytree import is_staging, is_traced
 from rvjax._core.random import as_key, split
 from rvjax._core.status import Status
-from rvjax._inference.audit import audit_draws
+from rvjax._inference.audit import with_audit
 from rvjax._inference.blocks import score_in_program
 from rvjax._inference.monitor import Monitor
-from rvjax._inference.opening import plan_call
 from rvjax._inference.preparing import notes_at, prepared
 from rvjax._inference.progress import with_bar
 from rvjax._inference.report import grid_error, scoring_trouble
+from rvjax._inference.resume import deciding_settings, plan_call
 from rvjax._inference.sampling import start_run
 from rvjax._inference.scoring import score_on_host, tune_scoring
 from rvjax._planning.plan import Request, make_plan
@@ -73,17 +74,17 @@ def sample(
     check_eager("sample", key, model)
     words, chosen = as_key(key), placement.resolve(devices)
     request = Request(sampler, num_chains, num_draws, num_warmup, thin, init, chunk_size, needs_scores=False)
-    call = plan_call(model, request, checkpoint, checkpoint_interval)
-    model, plan, monitor = call.open(key=words, call="sample")
+    model, plan, saved = plan_call(model, request, checkpoint, checkpoint_interval)
+    if saved:
+        saved.begin(key=words, call="sample", **deciding_settings(plan))
+    monitor = Monitor(saved)
     with monitor.deferring_interrupts():
         run, plan = start_run(words, model, plan, chosen, monitor)
-        drawn = run.draw(plan.sampling.num_draws, plan.uses_sampler_scores)
-        audit = audit_draws(words, model, plan, drawn)
-    if not model.describe().has_score:
-        drawn = drawn._replace(scores=None)
-    rows = np.concatenate(drawn.draws)
-    grid = grid_error(model, rows, rows)
-    return jax.device_put(drawn.as_chains(model.parameter_names, audit, grid, notes=notes_at(model, rows)))
+        chains = with_audit(words, model, plan, run.draw(plan.sampling.num_draws, plan.uses_sampler_scores))
+    rows = np.concatenate(chains.draws)
+    scores = chains.scores if model.describe().has_score else None
+    chains = dataclasses.replace(chains, scores=scores, notes=notes_at(model, rows))
+    return jax.device_put(grid_error(model, rows, rows).added_to(chains))
 
 
 @with_bar

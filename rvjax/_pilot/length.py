@@ -16,7 +16,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.compilation import QuickJit
 from rvjax._core.devices import map_on_cores
-from rvjax._core.pytree import Array, Number, full_precision, namespace
+from rvjax._core.pytree import Array, full_precision, namespace
 from rvjax._core.reports import Report
 from rvjax._core.status import MAX_COLLAPSED_SHARE, Status, flag_if
 from rvjax._pilot.tuning import Pilot, Tuning
@@ -40,27 +40,15 @@ class _Stage(NamedTuple):
     usual_means: jax.Array  # (stages, snapshots, thetas, parameters), of the replicas from the usual start
 
 
-class Length(NamedTuple):
-    """The sweeps that simulations need. Its figures are None for an exact simulator."""
+def choose_length(
+    key: Array, model: GibbsModel, thetas: Array, num_sweeps: int | None, pilot: Pilot, report: Callable[..., Report]
+) -> Tuning[Report]:
+    """The sweeps that simulations need at thetas like these. A given `num_sweeps` is judged.
 
-    sweeps: Number
-    status: Number = 0
-    remaining_bias: Number = 0.0
-    memory: Array | None = None  # the sweeps in which the start's influence falls tenfold
-    collapsed_share: Array | None = None
-    split_share: Array | None = None
-    is_short: Array | None = None
-
-    def tuning(self, report: Callable[..., Report]) -> Tuning[Report]:
-        """For a kind of report that begins with the sweeps and the four figures."""
-        found = report() if self.memory is None else report(self.sweeps, *self[3:])
-        return Tuning(self.sweeps, False, self.status, self.remaining_bias, found)
-
-
-def choose_length(key: Array, model: GibbsModel, thetas: Array, num_sweeps: int | None, pilot: Pilot) -> Length:
-    """At thetas like these. A given `num_sweeps` is judged."""
+    `report` is `SamplerReport` or `ScoreReport`, which begin with the same five figures.
+    """
     if model.describe().is_exact:
-        return Length(1)
+        return Tuning(1)
     if pilot.num_repeats > 1:
         thetas = _spread_out(thetas, pilot.num_thetas)
     else:
@@ -85,7 +73,7 @@ def choose_length(key: Array, model: GibbsModel, thetas: Array, num_sweeps: int 
     sweeps = xp.int32(chosen if num_sweeps is None else num_sweeps)
     bias = 0.0 if num_sweeps is None else 0.1 ** (num_sweeps / xp.maximum(memory, 1e-9))
     status = flag_if(degenerate, Status.DEGENERATE) | flag_if(slow, Status.SIMULATION_BIAS)
-    return Length(sweeps, status, bias, memory, collapsed, split, slow | (bias > pilot.max_bias))
+    return Tuning(sweeps, False, status, bias, report(sweeps, memory, collapsed, split, slow | (bias > pilot.max_bias)))
 
 
 def _spread_out(thetas: Array, count: int) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rvjax._core import hardware
-from rvjax._core.checks import as_count, check_memory
+from rvjax._core.checks import as_count, check_memory, check_role
 from rvjax._core.remarks import data_leaves
 from rvjax._pilot.tuning import Pilot
 from rvjax._planning import sizes
@@ -26,15 +26,7 @@ _ACCELERATOR_BLOCKS = 64  # vmapped together, as far as memory allows; on the CP
 _DEFAULT_GROWTH = 20  # the cap for `target_mcse`, in first batches
 _MAX_SAMPLER_BIAS = 0.03  # in sds; control variates remove most of the draws' own bias
 _MAX_FALLBACK_PARAMETERS = 16  # with more, the exchange algorithm would take hours
-_LEAST = {
-    "num_chains": 1,
-    "num_draws": 1,
-    "num_warmup": 0,
-    "thin": 1,
-    "chunk_size": 1,
-    "num_simulations": 1,
-    "max_draws": 1,
-}
+_COUNTS = ("num_chains", "num_draws", "num_warmup", "thin", "chunk_size", "num_simulations", "max_draws")
 _FEWER_DRAWS = "Lower num_draws or num_chains, and raise thin."
 
 
@@ -60,22 +52,22 @@ class Request(NamedTuple):
 
     def checked(self, model: Model) -> "Request":
         """With its counts as integers. It refuses whatever is wrong regardless of the model's pilots."""
-        given = {name: value for name in _LEAST if (value := getattr(self, name)) is not None}
-        counts: dict[str, Any] = {name: as_count(name, value, _LEAST[name]) for name, value in given.items()}
+        given = {name: value for name in _COUNTS if (value := getattr(self, name)) is not None}
+        counts: dict[str, Any] = {
+            name: as_count(name, x, 0 if name == "num_warmup" else 1) for name, x in given.items()
+        }
         if self.max_draws is not None and self.target_mcse is None:
             raise ValueError("max_draws only caps target_mcse. Set num_draws for a run of fixed length.")
         numbers = counts.get("num_chains", 1) * counts.get("num_draws", 1) * len(model.parameter_names)
         check_memory("The draws", numbers, _FEWER_DRAWS)
         if self.init is not None:
             as_init(model, self.init, counts.get("num_chains", len(np.atleast_2d(self.init))))
-        for name, role, example in (
-            ("sampler", Sampler, "samplers.Exchange"),
-            ("score_method", ScoreMethod, "scores.Plain"),
-        ):
-            if (strategy := getattr(self, name)) is not None:
-                if not isinstance(strategy, role):
-                    raise TypeError(f"{name} must be an object such as rvjax.{example}(), not {strategy!r}.")
-                strategy.check(model)
+        if self.sampler is not None:
+            check_role("sampler", self.sampler, Sampler, "samplers.Exchange")
+            self.sampler.check(model)
+        if self.score_method is not None:
+            check_role("score_method", self.score_method, ScoreMethod, "scores.Plain")
+            self.score_method.check(model)
         return self._replace(**counts)
 
 
@@ -130,7 +122,7 @@ def make_plan(model: Model, request: Request) -> Plan:
     if request.num_points is None:
         sampler.check(model)
     rules = rules_for(sampler)
-    for_chains = rules.sizes(facts, size)
+    for_chains = rules.size_run(facts, size)
     sampling = _plan_sampling(model, facts, request, rules, for_chains)
     total = request.num_points or sampling.num_chains * sampling.num_draws
     blocks = _plan_blocks(model, facts, request, usual, total)
@@ -205,10 +197,8 @@ def _plan_blocks(model: Model, facts: Description, request: Request, usual: size
     if isinstance(method, Averaged) and method.num_states is None:
         method = dataclasses.replace(method, num_states=16 if costly else 32)
 
-    count, block = (
-        usual.num_simulations * (_ACCELERATOR_SIMULATIONS if hardware.on_accelerator() else 1),
-        facts.batch_size,
-    )
+    count = usual.num_simulations * (_ACCELERATOR_SIMULATIONS if hardware.on_accelerator() else 1)
+    block = facts.batch_size
     if isinstance(method, Plain) and not facts.is_exact:
         count *= 4  # it keeps one state of each simulation
     count = request.num_simulations or count

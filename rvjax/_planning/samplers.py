@@ -3,14 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from rvjax._planning.sizes import (
-    Sizes,
-    default_sizes,
-    hamiltonian_sizes,
-    langevin_sizes,
-    prefers_hamiltonian,
-    prefers_langevin,
-)
+from rvjax._planning import sizes
 from rvjax.models._base import Description, Model
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._latent.base import LatentModel
@@ -22,7 +15,7 @@ from rvjax.scores._base import ScoreMethod
 
 class Rules(NamedTuple):
     is_best: Callable[[Model, Description, int], bool] = lambda *_: True  # unless an earlier row is
-    sizes: Callable[[Description, int], Sizes] = default_sizes
+    size_run: Callable[[Description, int], sizes.Sizes] = sizes.default_sizes
     knows_curvature: bool = False  # from its start, so that few draws suffice to correct it
     own_score: ScoreMethod | None = None  # the method whose simulations its steps make anyway
     sweep_factor: int = 1  # on the longest simulation
@@ -33,8 +26,8 @@ class Rules(NamedTuple):
 
 RULES: dict[type[Sampler], Rules] = {
     Langevin: Rules(
-        lambda model, facts, size: isinstance(model, GibbsModel) and prefers_langevin(facts, size),
-        langevin_sizes,
+        lambda model, facts, size: isinstance(model, GibbsModel) and sizes.prefers_langevin(facts, size),
+        sizes.langevin_sizes,
         knows_curvature=True,
         own_score=Persistent(),
         sweep_factor=8,  # a step's simulation also averages, and serves as the score's too
@@ -43,7 +36,7 @@ RULES: dict[type[Sampler], Rules] = {
         fallback=Exchange(),
     ),
     Hamiltonian: Rules(
-        lambda _, facts, size: prefers_hamiltonian(facts, size), hamiltonian_sizes, knows_curvature=True
+        lambda _, facts, size: sizes.prefers_hamiltonian(facts, size), sizes.hamiltonian_sizes, knows_curvature=True
     ),
     Metropolis: Rules(lambda _, facts, size: facts.is_tractable),
     PseudoMarginal: Rules(lambda model, *_: isinstance(model, LatentModel)),

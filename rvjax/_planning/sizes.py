@@ -1,10 +1,9 @@
 """The size of a default run on one CPU device, from what a model says of itself.
 
-In each table the first row that fits the model is used, and the last row fits any.
+Each row of a table says whether it fits the model. The first that does is used, and the last fits any.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +17,6 @@ _MOST_DRAWS = 20_480  # beyond these, only what the fit of the controls needs
 # The posterior of a decay rises steeply on its upper side, so steps are smaller and more of them are needed.
 _CURVED_STEP_FACTOR, _CURVED_DRAWS = 0.55, 1.5
 _LARGE_BATCH = 64  # a user's own model with batches this small has some 4,000 variables or more
-_ANY, _NETWORKS = (), (Family.NETWORK, Family.SPARSE_NETWORK)
 
 
 class Sizes(NamedTuple):
@@ -56,85 +54,67 @@ def is_costly(facts: Description) -> bool:
     return not facts.is_tractable and facts.sweep_cost > _limits(facts).costly_from
 
 
-class _Run(NamedTuple):
-    """A kind of run whose sampler has an accept step."""
-
-    suits: str
-    families: tuple[Family, ...]
-    when: Callable[[Description], bool] | None
-    num_chains: int
-    num_draws: int
-    num_simulations: int
-    thin_every: int | None = None  # so many parameters add one to the thinning
-    warmup: tuple[int, int] | None = None  # steps, and more for each parameter
-    group_size: int | None = None
-
-
-class _LangevinRun(NamedTuple):
-    suits: str
-    families: tuple[Family, ...]
-    when: Callable[[Description], bool] | None
-    cheapness: Callable[[Description], float]  # the factor on the usual draws
-    num_chains: int | None = None  # by default this and the next follow from the model's batch size
-    group_size: int | None = None
-
-
-# fmt: off
-_RUNS = (
-    # An exact likelihood makes draws cheap. Where K is above 1, it serves a call that asks for simulated scores.
-    _Run("the forward algorithm", (Family.FILTER,),
-         lambda facts: facts.is_tractable, 64, 400, 16, 2, group_size=32),
-    _Run("a network whose pairs are independent", _NETWORKS,
-         lambda facts: facts.is_tractable and facts.simulates_on_request, 16, 500, 16, 2),
-    _Run("items whose answers can be enumerated", _ANY,
-         lambda facts: facts.is_tractable and facts.simulates_on_request, 16, 500, 16, 2),
-    _Run("a network whose ties are independent", _NETWORKS, lambda facts: facts.is_tractable, 16, 500, 16, 8),
-    _Run("a likelihood that can be evaluated", _ANY, lambda facts: facts.is_tractable, 16, 1000, 1, 4),
-    # Costly simulations get few draws, far apart. Chains that gain nothing from advancing together take a core each.
-    _Run("answers that are simulated", (Family.ITEMS,), None, 32, 100, 2, 2),
-    _Run("a network that is costly to simulate", _NETWORKS,
-         lambda facts: is_costly(facts) and facts.is_serial, 16, 40, 1, 1, (0, 16), 1),
-    _Run("a network that is costly to simulate", _NETWORKS, is_costly, 16, 40, 1, 1, (0, 16), 8),
-    # Perfect simulations have no burn-in, so more of them pay.
-    _Run("a lattice with perfect simulations", (Family.LATTICE,),
-         lambda facts: facts.is_exact, 32, 150, 8, warmup=(60, 0)),
-    _Run("a lattice that is costly to simulate", (Family.LATTICE,), is_costly, 32, 40, 1, 1, (20, 15)),
-    # The cheapest simulations get many chains, which vectorise.
-    _Run("a small network", _NETWORKS, lambda facts: facts.sweep_cost <= 3e3, 128, 200, 2, 2),
-    _Run("a small network", _NETWORKS, None, 32, 200, 2, 2),
-    _Run("a small lattice", (Family.LATTICE,), lambda facts: facts.sweep_cost < 200, 64, 300, 2, 2),
-    _Run("a small lattice", (Family.LATTICE,), None, 32, 300, 2, 2),
+def _runs(facts: Description, size: int) -> list[tuple[bool, Sizes]]:
+    """For samplers with an accept step. More parameters get more thinning."""
+    family, tractable, costly = facts.family, facts.is_tractable, is_costly(facts)
+    network = family in (Family.NETWORK, Family.SPARSE_NETWORK)
+    lattice = family == Family.LATTICE
+    can_simulate = tractable and facts.simulates_on_request
+    thin = 1 + size // 2
+    # Chains that gain nothing from advancing together take a core each.
+    network_group = 1 if facts.is_serial else 8
     # Small batches mean many latent variables, whose chains are worth splitting between cores.
-    _Run("a particle filter", (Family.FILTER,), lambda facts: facts.batch_size <= 16, 16, 400, 1, 2, group_size=4),
-    _Run("a particle filter", (Family.FILTER,), None, 16, 400, 1, 2),
-    _Run("latent variables in independent groups", (Family.LATENT_GROUPS,),
-         lambda facts: facts.batch_size <= 128, 16, 500, 16, 6, group_size=4),
-    _Run("latent variables in independent groups", (Family.LATENT_GROUPS,), None, 16, 500, 16, 6),
-    # Its pilot has found the posterior, and its scores leave little to average.
-    _Run("a guided particle filter", (Family.GUIDED_FILTER,), None, 32, 120, 1, 3, (40, 10), 16),
-    # An exact simulation takes one sweep, so many cost little.
-    _Run("simulations in closed form", (Family.CLOSED_FORM,), None, 32, 1000, 128),
-    _Run("a simulator of unknown cost", _ANY, lambda facts: facts.is_exact, 16, 1000, 32),
-    _Run("a simulator of unknown cost", _ANY, None, 16, 1000, 2),
-)
-# fmt: on
-_LANGEVIN_RUNS = (
-    # Its sweeps cost the most, so it gets the fewest chains and draws.
-    _LangevinRun("a sparse network", (Family.SPARSE_NETWORK,), lambda facts: facts.is_serial, lambda _: 0.5, 8, 1),
-    _LangevinRun("a sparse network", (Family.SPARSE_NETWORK,), None, lambda _: 0.5, 8, 4),
-    # 32 replicas of a lattice fill a word, or a few vectors, and 16 of an Ising network fill a vector.
-    _LangevinRun("a lattice", (Family.LATTICE,), None, lambda facts: max(1, 1e3 / facts.sweep_cost), 64, 32),
-    _LangevinRun("an Ising network", (Family.ITEMS,), None, lambda facts: max(1, 1.5e4 / facts.sweep_cost), 32, 16),
-    _LangevinRun("a network", (Family.NETWORK,), None, lambda facts: 1e5 / facts.sweep_cost),
-    # Its batch size is the only sign of its cost.
-    _LangevinRun("a simulator of unknown cost", _ANY, None, lambda facts: facts.batch_size / 64),
-)
-Row = TypeVar("Row", _Run, _LangevinRun)
+    latent_group = 4 if facts.batch_size <= (16 if family == Family.FILTER else 128) else None
+    return [
+        # An exact likelihood makes draws cheap. Where K is above 1, it serves a call that asks for simulated scores.
+        (tractable and family == Family.FILTER, Sizes("the forward algorithm", 64, 400, 16, thin, group_size=32)),
+        (can_simulate and network, Sizes("a network whose pairs are independent", 16, 500, 16, thin)),
+        (can_simulate, Sizes("items whose answers can be enumerated", 16, 500, 16, thin)),
+        (tractable and network, Sizes("a network whose ties are independent", 16, 500, 16, 1 + size // 8)),
+        (tractable, Sizes("a likelihood that can be evaluated", 16, 1000, 1, 1 + size // 4)),
+        # Perfect simulations have no burn-in, so more of them pay.
+        (lattice and facts.is_exact, Sizes("a lattice with perfect simulations", 32, 150, 8, num_warmup=60)),
+        # Costly simulations get few draws, far apart.
+        (family == Family.ITEMS, Sizes("answers that are simulated", 32, 100, 2, thin)),
+        (
+            network and costly,
+            Sizes("a network that is costly to simulate", 16, 40, 1, 1 + size, 16 * size, network_group),
+        ),
+        (lattice and costly, Sizes("a lattice that is costly to simulate", 32, 40, 1, 1 + size, 20 + 15 * size)),
+        # The cheapest simulations get many chains, which vectorise.
+        (network, Sizes("a small network", 128 if facts.sweep_cost <= 3e3 else 32, 200, 2, thin)),
+        (lattice, Sizes("a small lattice", 64 if facts.sweep_cost < 200 else 32, 300, 2, thin)),
+        (family == Family.FILTER, Sizes("a particle filter", 16, 400, 1, thin, group_size=latent_group)),
+        (
+            family == Family.LATENT_GROUPS,
+            Sizes("latent variables in independent groups", 16, 500, 16, 1 + size // 6, group_size=latent_group),
+        ),
+        # Its pilot has found the posterior, and its scores leave little to average.
+        (
+            family == Family.GUIDED_FILTER,
+            Sizes("a guided particle filter", 32, 120, 1, 1 + size // 3, 40 + 10 * size, 16),
+        ),
+        # An exact simulation takes one sweep, so many cost little.
+        (family == Family.CLOSED_FORM, Sizes("simulations in closed form", 32, 1000, 128)),
+        (True, Sizes("a simulator of unknown cost", 16, 1000, 32 if facts.is_exact else 2)),
+    ]
 
 
-def _first_fitting(table: Sequence[Row], facts: Description) -> Row:
-    of_family = (row for row in table if not row.families or facts.family in row.families)
-    return next(row for row in of_family if row.when is None or row.when(facts))
+def _langevin_runs(facts: Description) -> list[tuple[bool, str, int, int, float]]:
+    """With the models in words, the chains, the size of their groups, and the factor on the usual draws."""
+    family, cost = facts.family, max(facts.sweep_cost, 1)
+    group = int(np.clip(2 ** int(np.log2(facts.batch_size / 4)), 1, 32))
+    chains = int(np.clip(4 * group, 8, 64))
+    return [
+        # Its sweeps cost the most, so it gets the fewest chains and draws.
+        (family == Family.SPARSE_NETWORK, "a sparse network", 8, 1 if facts.is_serial else 4, 0.5),
+        # 32 replicas of a lattice fill a word, or a few vectors, and 16 of an Ising network fill a vector.
+        (family == Family.LATTICE, "a lattice", 64, 32, max(1, 1e3 / cost)),
+        (family == Family.ITEMS, "an Ising network", 32, 16, max(1, 1.5e4 / cost)),
+        (family == Family.NETWORK, "a network", chains, group, 1e5 / cost),
+        # Its batch size is the only sign of its cost.
+        (True, "a simulator of unknown cost", chains, group, facts.batch_size / 64),
+    ]
 
 
 def count_groups(num_chains: int, usual: Sizes) -> int:
@@ -145,10 +125,7 @@ def count_groups(num_chains: int, usual: Sizes) -> int:
 
 def default_sizes(facts: Description, size: int) -> Sizes:
     """For `size` parameters."""
-    row = _first_fitting(_RUNS, facts)
-    thin = 1 if row.thin_every is None else 1 + size // row.thin_every
-    warmup = None if row.warmup is None else row.warmup[0] + row.warmup[1] * size
-    return Sizes(row.suits, row.num_chains, row.num_draws, row.num_simulations, thin, warmup, row.group_size)
+    return next(sizes for fits, sizes in _runs(facts, size) if fits)
 
 
 def prefers_langevin(facts: Description, size: int) -> bool:
@@ -172,13 +149,11 @@ def langevin_sizes(facts: Description, size: int) -> Sizes:
 
     Cheap simulations get up to eight times the draws.
     """
-    row = _first_fitting(_LANGEVIN_RUNS, facts)
-    group = row.group_size or int(np.clip(2 ** int(np.log2(facts.batch_size / 4)), 1, 32))
-    chains = row.num_chains or int(np.clip(4 * group, 8, 64))
-    cheapness = max(row.cheapness(facts), _CURVED_DRAWS if facts.is_curved else 0.5)
+    _, suits, chains, group, cheapness = next(row for row in _langevin_runs(facts) if row[0])
+    cheapness = max(cheapness, _CURVED_DRAWS if facts.is_curved else 0.5)
     draws = int(max(2048, min(64 * size, _MOST_DRAWS), 16 * size) * min(cheapness, max(1, 8 * 32 / max(size, 32))))
     warmup = max(12, -(-max(192, 8 * size) // chains))
-    return Sizes(f"Langevin steps on {row.suits}", chains, -(-draws // chains), 1, 1, warmup, group)
+    return Sizes(f"Langevin steps on {suits}", chains, -(-draws // chains), 1, 1, warmup, group)
 
 
 def first_step_factor(facts: Description) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from rvjax._controls.base import Fit, Problem
 from rvjax._core import allowances
 from rvjax._core.pytree import Array, float_dtype, namespace
-from rvjax._core.reports import CheckReport, ControlReport, ReductionReport
+from rvjax._core.reports import CheckReport, ReductionReport, as_details
 from rvjax._core.status import Status, flag_if
 from rvjax._result import checks, series
 from rvjax._result.series import Summary, ratio, root
@@ -26,12 +26,6 @@ class Fitted(NamedTuple):
     peak: Array  # 0 for a constant
 
 
-class Assessment(NamedTuple):
-    fields: dict[str, Array]  # those of an `Estimate` that have flattened outputs on their last axis
-    reports: tuple[ControlReport | ReductionReport | CheckReport, ...]
-    status: Array
-
-
 def _controlled_error(fit: Fit, ours: Summary, held_out: Summary) -> Array:
     """The variance of the controlled mean."""
     jackknife = 0 if fit.jackknife is None else fit.jackknife * held_out.widening
@@ -40,8 +34,13 @@ def _controlled_error(fit: Fit, ours: Summary, held_out: Summary) -> Array:
     return error + (ours.mean - held_out.mean) ** 2 + (0 if fit.allowance is None else fit.allowance)
 
 
-def assess(draws: Array, fitted: Fitted, weighted: bool, may_decline: bool, run: Callable[..., Any]) -> Assessment:
-    """`run` wraps the passes over all draws. `may_decline` gives plain means where the controls would do worse."""
+def assess(
+    draws: Array, fitted: Fitted, weighted: bool, may_decline: bool, run: Callable[..., Any]
+) -> tuple[dict[str, Array], dict[str, Array], Array]:
+    """The fields of an `Estimate` that have flattened outputs on their last axis, its details and its status.
+
+    `run` wraps the passes over all draws. `may_decline` gives plain means where the controls would do worse.
+    """
     fit, white, whitening, offset, peak = fitted
     xp = namespace(draws, fitted)
     grid = draws.shape[:2]
@@ -90,8 +89,8 @@ def assess(draws: Array, fitted: Fitted, weighted: bool, may_decline: bool, run:
         "controlled": xp.where(is_plain[None], white.values, fit.controlled) * unit[None] + offset[None],
         "phi": xp.where(is_plain[None], 0, fit.phi * unit[None]),
     }
-    found = [verdict.report for verdict in (of_draws, of_values, of_scores, of_edges)]
+    found = [finding.report for finding in (of_draws, of_values, of_scores, of_edges)]
     found.append(CheckReport(invalid_tail_shape=invalid))
     fields, found = jax.tree.map(lambda leaf: xp.asarray(leaf, float_dtype()), (fields, found))
     chosen = fit.report._replace(degree=None if fit.report.degree is None else xp.where(is_plain, 0, fit.report.degree))
-    return Assessment(fields, (chosen, *found, ReductionReport(fell_back=status & _NO_CONTROLS)), status)
+    return fields, as_details(chosen, *found, ReductionReport(fell_back=status & _NO_CONTROLS)), status

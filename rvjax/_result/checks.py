@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from rvjax._controls.base import Problem
 from rvjax._core import status as limits
 from rvjax._core.pytree import Array, float_dtype, namespace
-from rvjax._core.reports import CheckReport
+from rvjax._core.reports import CheckReport, Finding
 from rvjax._core.status import Status, flag_if
 from rvjax._core.tails import Tails
 from rvjax._result import diagnostics, edges
@@ -23,11 +22,6 @@ _EDGE_LEVERAGE = 10  # the most by which a fit multiplies the density at an edge
 Summarise = Callable[[Array], Summary]
 
 
-class Verdict(NamedTuple):
-    status: Array
-    report: CheckReport
-
-
 def inspect(draws: Array) -> tuple[Array, ...]:
     """`move_shares`, and how many rounding units each parameter's draws span."""
     xp = namespace(draws)
@@ -36,7 +30,7 @@ def inspect(draws: Array) -> tuple[Array, ...]:
     return *diagnostics.move_shares(draws), ratio(span, eps * xp.abs(draws[0, 0]), np.inf)
 
 
-def check_draws(inspected: tuple[Array, ...], summary: Summary, weights: Array) -> Verdict:
+def check_draws(inspected: tuple[Array, ...], summary: Summary, weights: Array) -> Finding:
     """From `inspect` of the draws, and their summary on any scale."""
     shares, stuck, units = inspected
     effective = summary.effective_draws()
@@ -55,18 +49,18 @@ def check_draws(inspected: tuple[Array, ...], summary: Summary, weights: Array) 
         rounding_units=units,
         effective_weights=effective_weights,
     )
-    return Verdict(namespace(summary).where(stuck.any(), np.int32(Status.STUCK.value), status), report)
+    return Finding(namespace(summary).where(stuck.any(), np.int32(Status.STUCK.value), status), report)
 
 
-def check_values(values: Array, plain: Summary) -> Verdict:
+def check_values(values: Array, plain: Summary) -> Finding:
     tails = Tails.of(values)
     heavy = tails.lack_variance(ratio(len(values), plain.effective_draws(), 1)) & (plain.widening > _MIN_WIDENING)
     status = flag_if((plain.rhat > limits.MAX_RHAT).any(), Status.UNCONVERGED)
     status |= flag_if(heavy.any(), Status.HEAVY_TAILS)
-    return Verdict(status, CheckReport(tail_shape=namespace(heavy).where(heavy, tails.shape, 0)))
+    return Finding(status, CheckReport(tail_shape=namespace(heavy).where(heavy, tails.shape, 0)))
 
 
-def check_scores(white: Problem, summarise: Summarise, plain: Summary, mean: Array, error: Array) -> Verdict:
+def check_scores(white: Problem, summarise: Summarise, plain: Summary, mean: Array, error: Array) -> Finding:
     """True scores have E u = 0 and E z u = -1, and move a mean by no more than its plain error allows."""
     xp = namespace(white, plain, mean)
     first, second = summarise(white.scores), summarise(white.draws * white.scores)
@@ -83,10 +77,10 @@ def check_scores(white: Problem, summarise: Summarise, plain: Summary, mean: Arr
     status = flag_if(failed.any() | shifted.any(), Status.SCORE_MISMATCH)
     status |= flag_if(~xp.isfinite(first.mean).all(), Status.NON_FINITE)
     report = CheckReport(score_miss=xp.where(last, misses, 0), control_shift=xp.where(shifted, shifts, 0))
-    return Verdict(status, report)
+    return Finding(status, report)
 
 
-def check_edges(draws: Array, white: Problem, whitening: Array, summarise: Summarise, precision: Array) -> Verdict:
+def check_edges(draws: Array, white: Problem, whitening: Array, summarise: Summarise, precision: Array) -> Finding:
     """`precision` is the least mcse of any output, in its sds. An edge that would move none by as much is harmless."""
     xp = namespace(draws, white, precision)
     size = draws.shape[2]
@@ -94,4 +88,4 @@ def check_edges(draws: Array, white: Problem, whitening: Array, summarise: Summa
     missing = xp.where(_EDGE_LEVERAGE * found.density > precision, found.missing, 0).reshape(2, size)
     rows = xp.where(missing[0] >= missing[1], found.row[:size], found.row[size:])
     report = CheckReport(missing_draws=missing.max(0), last_draw=draws.reshape(-1, size)[rows, np.arange(size)])
-    return Verdict(flag_if((missing > 0).any(), Status.UNDECLARED_BOUND), report)
+    return Finding(flag_if((missing > 0).any(), Status.UNDECLARED_BOUND), report)

@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from rvjax._core.provenance import Provenance
+from rvjax._core.provenance import doubts
 from rvjax._core.pytree import Array, namespace
-from rvjax._core.reports import ControlReport, ReductionReport, as_details
+from rvjax._core.reports import ControlReport, ReductionReport, as_details, read
 from rvjax._core.status import Status
-from rvjax._result import views
 from rvjax._result.estimate import Estimate
 
 _OF_THE_CONTROLS = (Status.OVERFITTED | Status.INVALID_CONTROL).value
@@ -29,8 +28,7 @@ def to_plain(result: Estimate, trouble: Array | int) -> Estimate:
     def constant(value: int, controlled: Any) -> Any:
         return choose(jax.tree.map(lambda leaf: xp.full_like(leaf, value), controlled), controlled)
 
-    measured = views.measured(result)
-    reports = ReductionReport(fell_back=measured.fell_back | bits), ControlReport(degree=constant(0, measured.degree))
+    degree = constant(0, read(ControlReport, result.details).degree)
     plain = dataclasses.replace(
         result,
         mean=choose(result.plain_mean, result.mean),
@@ -38,12 +36,13 @@ def to_plain(result: Estimate, trouble: Array | int) -> Estimate:
         variance_reduction=constant(1, result.variance_reduction),
         controlled=choose(result.values, result.controlled),
         phi=constant(0, result.phi),
-        details=result.details | as_details(*reports),
+        details=result.details | as_details(ReductionReport(fell_back=doubts(result) | bits), ControlReport(degree)),
         status=choose(result.status & ~_OF_THE_CONTROLS, result.status) | bits,
     )
     return jax.device_put(plain)
 
 
 def without_trouble(result: Estimate, bits: int) -> Estimate:
-    cleared = Provenance.of_result(result).without_trouble(bits)
-    return dataclasses.replace(result, status=result.status & ~bits, details=dict(cleared.details))
+    """With those bits cleared from its status, and from its reasons for plain means."""
+    details = result.details | as_details(ReductionReport(fell_back=doubts(result) & ~bits))
+    return dataclasses.replace(result, status=result.status & ~bits, details=details)

@@ -31,19 +31,20 @@ def for_new_bounds(source: Provenance) -> Provenance:
 def for_new_scores(source: Provenance) -> Provenance:
     """The trouble with the draws themselves. What was found about their scores says nothing about fresh ones."""
     outdated = _OF_SCORES
-    if not reports.read(SamplerReport, source.details).found_short_simulations():
-        outdated |= int(source.doubts()) & Status.SIMULATION_BIAS.value
+    sampler = reports.read(SamplerReport, source.details)
+    if not (sampler.sampler_is_short or sampler.is_lost or sampler.step_is_short or sampler.is_lagging):
+        outdated |= int(source.doubts) & Status.SIMULATION_BIAS.value
     kept = _for_any_g(source).without_trouble(outdated)
     details = reports.without(kept.details, ScoreReport, BoundsReport, but=SamplerReport)
     context = tuple(word for word in kept.context if word != "score_length")
-    return kept._replace(details=details, context=context).with_doubts(kept.doubts() & _OF_DRAWS)
+    return kept._replace(details=details, context=context, doubts=kept.doubts & _OF_DRAWS)
 
 
 def with_trouble_of(source: Provenance, new: Estimate) -> Estimate:
     """If the source had to give up its control variates, the new means are plain too."""
     source = _for_any_g(source)
     details = merge_figures(source.status, source.details, new.status, new.details)
-    new = to_plain(dataclasses.replace(new, details=details), source.doubts())
+    new = to_plain(dataclasses.replace(new, details=details), source.doubts)
     return dataclasses.replace(
         new,
         status=new.status | source.status,

@@ -25,7 +25,7 @@ class Marginals:
         self.weights = weights.reshape(-1) / weights.sum(dtype=float)
         size = self.draws.shape[-1]
         rows = self.draws.reshape(-1, size)
-        limits = views.measured(result).bounds or (np.full(size, -np.inf), np.full(size, np.inf))
+        limits = views.bounds(result) or (np.full(size, -np.inf), np.full(size, np.inf))
         self.space = Unconstrain(*(np.asarray(x, rows.dtype) for x in (*limits, self.weights @ rows)))
         free, scores, _ = (np.asarray(x, float) for x in _unconstrain(self.space, rows, scores.reshape(-1, size)))
         self.centre = self.weights @ free

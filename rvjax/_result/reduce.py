@@ -12,9 +12,9 @@ import numpy as np
 from rvjax._controls.base import Control, Problem
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.bounds import Unconstrain
-from rvjax._core.checks import as_tree
+from rvjax._core.checks import as_tree, check_role
 from rvjax._core.compilation import QuickJit
-from rvjax._core.provenance import Provenance
+from rvjax._core.provenance import Provenance, doubts
 from rvjax._core.pytree import Array, float_dtype, full_precision, is_traced
 from rvjax._core.reports import BoundsReport, ReductionReport, as_details
 from rvjax._result import inheritance, inputs, views
@@ -25,9 +25,8 @@ from rvjax._result.inputs import Structure
 from rvjax._result.series import on_host
 
 
-def check_control(control: object, num_rows: int, num_parameters: int, num_outputs: int) -> None:
-    if not isinstance(control, Control):
-        raise TypeError(f"control must be an object such as rvjax.Polynomial(), not {control!r}.")
+def check_control(control: Control, num_rows: int, num_parameters: int, num_outputs: int) -> None:
+    check_role("control", control, Control, "Polynomial")
     if num_rows < 4:
         raise ValueError(f"There are only {num_rows} draw(s). An error bar needs at least 4.")
     if not num_parameters or not num_outputs:
@@ -78,7 +77,7 @@ def reduce_variance(
     draws, scores, g, weights, has_chains, parameter_names, names, source = named
     if source is not None and bounds is not None:
         source = inheritance.for_new_bounds(source)
-    elif earlier is not None and (limits := views.measured(earlier).bounds) is not None:
+    elif earlier is not None and (limits := views.bounds(earlier)) is not None:
         low, high = map(Structure.of(earlier.draws, 1 + earlier.has_chains).unflatten, limits)
         bounds = low, high
     draws, scores = as_tree("draws", draws), as_tree("scores", scores)
@@ -100,11 +99,11 @@ def reduce_variance(
     fitted = _fit(control, _is_boxed(bounds), *flat, weights, bounds)
     options = (weights is not None, control.may_decline)
     if is_traced(fitted):
-        fields, reports, status = _assess(flat[0], fitted, *options)
+        fields, details, status = _assess(flat[0], fitted, *options)
     else:
         flat, fitted = jax.device_get((flat, fitted))
         with np.errstate(all="ignore"):  # trouble shows in the status
-            fields, reports, status = assess(flat[0], fitted, *options, run=on_host)
+            fields, details, status = assess(flat[0], fitted, *options, run=on_host)
 
     fields |= {"controlled": fields["controlled"].reshape(*leading, -1), "values": flat[2].reshape(*leading, -1)}
     sizes = ReductionReport(*np.array(flat[0].shape[:2], np.int32))
@@ -113,7 +112,7 @@ def reduce_variance(
         draws=parameters.unflatten(flat[0].reshape(*leading, -1)),
         scores=parameters.unflatten(flat[1].reshape(*leading, -1)),
         weights=None if weights is None else fitted.white.weights.reshape(leading),
-        details=as_details(*reports, sizes, bounds and BoundsReport(*bounds)),
+        details=details | as_details(sizes, bounds and BoundsReport(*bounds)),
         status=status,
         names=names or outputs.labels("theta" if g is None else "g"),
         parameter_names=parameter_names or parameters.labels("theta"),
@@ -127,7 +126,7 @@ def _as_heir(source: Provenance, result: Estimate, of_parameters: bool) -> Estim
     result = inheritance.with_trouble_of(source, result)
     if is_traced(result) or result.approximation is None:
         return result
-    return with_lag_allowance(result if views.measured(result).fell_back else with_corrected_sd(result), of_parameters)
+    return with_lag_allowance(result if doubts(result) else with_corrected_sd(result), of_parameters)
 
 
 def compile_fit(control: Control, shape: tuple[int, int, int], num_outputs: int, bounds: tuple[Array, Array]) -> None:

@@ -84,10 +84,9 @@ class Checkpoint:
         parts = " and ".join(changed)
         return ValueError(f"{self.path} is a checkpoint of another model, which differs in its {parts}. {_FIX}")
 
-    def begin(self, choices: dict[str, Any], **settings: Any) -> None:
-        """Starts or resumes a run with these settings, whose pilots made these choices."""
+    def begin(self, **settings: Any) -> None:
+        """Starts or resumes a run with these settings."""
         ours = {name: digest(x) if isinstance(x, np.ndarray) else repr(x) for name, x in settings.items()}
-        self.choices |= choices
         if not self.settings:
             self.settings = ours
             self.write()  # a path that cannot be written fails now, not after the first hour

@@ -6,6 +6,7 @@ from collections.abc import Collection
 import jax
 import numpy as np
 
+from rvjax._core.reports import CheckReport, read
 from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._result.inputs import Structure
@@ -33,9 +34,10 @@ def with_jump_allowance(result: Estimate, names: Collection[str], log_densities:
     rows, values = (np.concatenate(views.per_draw(result, x)).astype(float) for x in (result.draws, result.values))
     columns = structure.unflatten(np.arange(rows.shape[1]))
     variance = np.zeros(values.shape[1])
+    counts = read(CheckReport, result.details).effective_draws
     for column in (column for name in names for column in np.ravel(columns[name])):
         angle = rows[:, column]
-        effective = min(len(rows), float(views.measured(result).effective_draws[column]))
+        effective = len(rows) if counts is None else min(len(rows), float(counts[column]))
         is_across = np.abs(angle) > np.pi
         crossings = effective * is_across.mean()
         if crossings >= _ENOUGH_CROSSINGS or not np.ptp(angle[~is_across]):

@@ -50,7 +50,7 @@ def with_edge_check(result: Estimate, log_densities: LogDensities) -> Estimate:
         return result
     rows = np.concatenate(views.per_draw(result, result.draws))[views.weights(result).ravel() > 0].astype(float)
     structure = Structure.of(result.draws, 1 + result.has_chains)
-    low, high = map(np.asarray, views.measured(result).bounds or (-np.inf, np.inf))
+    low, high = map(np.asarray, views.bounds(result) or (-np.inf, np.inf))
 
     def at(points: np.ndarray) -> np.ndarray:
         """+inf beyond a declared bound, where nothing is amiss, and -inf wherever else there is no density."""

@@ -43,5 +43,6 @@ def with_run_flags(
     doubts = run.status | flag_if(bool(rounded_share), Status.LOW_PRECISION)
     rounding = SamplerReport(rounded_share=None if rounded_share is None else np.asarray(rounded_share, np.float32))
     status = doubts | flag_if(unadjusted, Status.UNADJUSTED)
-    source = Provenance(status, {**run.details, **as_details(rounding)}, (), context, is_unconstrained=unconstrained)
-    return jax.device_put(with_trouble_of(source.with_doubts(doubts), result))
+    details = {**run.details, **as_details(rounding)}
+    source = Provenance(status, details, context=context, is_unconstrained=unconstrained, doubts=doubts)
+    return jax.device_put(with_trouble_of(source, result))

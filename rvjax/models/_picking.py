@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rvjax._core import labelled, reports
+from rvjax._core import labelled
 from rvjax._core.checks import as_finite
 from rvjax._core.messages import Findings, messages, warn_caller
 from rvjax._core.provenance import Provenance
@@ -49,8 +49,7 @@ def _trouble(draws: Any, source: Provenance) -> Trouble:
         return Trouble(source.notes, status)
     if labelled.is_result(draws):  # it has more figures to quote
         return Trouble(dataclasses.replace(draws, status=status).warnings)
-    figures = reports.without(source.details, reports.ReductionReport)  # a prediction has no plain means to report
-    return Trouble(source.notes + messages(int(status), Findings(figures, source.context)))
+    return Trouble(source.notes + messages(int(status), Findings(source.details, source.context)))
 
 
 def pass_on(trouble: Trouble) -> None:

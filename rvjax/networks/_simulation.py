@@ -53,10 +53,11 @@ def _simulate(key: jax.Array, model: ERGM, thetas: jax.Array, num_sweeps: jax.Ar
 
 def _count_sweeps(key: Array, model: ERGM, thetas: np.ndarray) -> int:
     pilot = sizes.pilot(model.describe()._replace(is_tractable=False), 1, _DECADES, max_bias=0)
-    length = choose_length(key, model, thetas, None, pilot)
-    warn(int(length.status), Findings(as_details(length.tuning(SamplerReport).report), ("simulate", "network")))
+    tuning = choose_length(key, model, thetas, None, pilot, SamplerReport)
+    found = tuning.report or SamplerReport()
+    warn(int(tuning.status), Findings(as_details(found), ("simulate", "network")))
     # The pilot cuts a degenerate model's simulations short, but these are wanted wherever they lead.
-    return max(int(length.sweeps), int(min(_DECADES * (length.memory or 0), pilot.max_sweeps)))
+    return max(int(tuning.length), int(min(_DECADES * (found.sampler_memory or 0), pilot.max_sweeps)))
 
 
 def adjacencies(key: Array, model: ERGM, thetas: np.ndarray, num_sweeps: int | None = None) -> Iterator[np.ndarray]:

@@ -1,7 +1,6 @@
 """The result of `sample`."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from rvjax._core.messages import Findings, messages
 from rvjax._core.provenance import Approximation
 from rvjax._core.pytree import Array
-from rvjax._core.reports import Finding, as_details
+from rvjax._core.reports import as_details
 from rvjax._core.status import MAX_COLLAPSE_RATE, MAX_DENSITY_ROUNDING, Status
 from rvjax.samplers._warm_up import Records, Review
 
@@ -49,33 +48,16 @@ class Chains:
         return self.notes + messages(int(self.status), Findings(figures, self.context, names, names))
 
 
-class Drawn(NamedTuple):
-    """A batch of draws on the host, as one stage hands it to the next."""
-
-    draws: np.ndarray  # (chains, draws, parameters)
-    scores: np.ndarray | None = None
-    acceptance_rate: np.ndarray = np.zeros(0)
-    review: Review = Review()
-    context: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, records: Records, review: Review, context: tuple[str, ...] = ()) -> "Drawn":
-        """It adds to the review what the records of any sampler show."""
-        status, report = review.status, review.report
-        if "collapsed" in records:
-            report = report._replace(collapse_rate=(rate := records["collapsed"].mean()))
-            status |= Status.COLLAPSED_PARTICLES * bool(rate > MAX_COLLAPSE_RATE)
-        if "log_density" in records:
-            report = report._replace(density_rounding=(gap := np.median(np.spacing(np.abs(records["log_density"])))))
-            status |= Status.LOW_PRECISION * bool(gap > MAX_DENSITY_ROUNDING)
-        scores = records["scores"].swapaxes(0, 1) if "scores" in records else None
-        review = review._replace(status=status, report=report)
-        return cls(records["draws"].swapaxes(0, 1), scores, records["rate"].mean(0), review, context)
-
-    def as_chains(self, parameter_names: tuple[str, ...], *checks: Finding, notes: tuple[str, ...] = ()) -> Chains:
-        status, report, score_report, approximation = self.review
-        for check in checks:
-            status |= check.status
-        details = as_details(report, score_report, *(check.report for check in checks))
-        arrays = (self.draws, self.scores, self.acceptance_rate, np.asarray(status, np.int32))
-        return Chains(*arrays, parameter_names, details, self.context, notes, approximation)
+def from_records(records: Records, review: Review, names: tuple[str, ...], context: tuple[str, ...] = ()) -> Chains:
+    """On the host. It adds to the review what the records of any sampler show."""
+    status, report, score_report, approximation = review
+    if "collapsed" in records:
+        report = report._replace(collapse_rate=(rate := records["collapsed"].mean()))
+        status |= Status.COLLAPSED_PARTICLES * bool(rate > MAX_COLLAPSE_RATE)
+    if "log_density" in records:
+        report = report._replace(density_rounding=(gap := np.median(np.spacing(np.abs(records["log_density"])))))
+        status |= Status.LOW_PRECISION * bool(gap > MAX_DENSITY_ROUNDING)
+    scores = records["scores"].swapaxes(0, 1) if "scores" in records else None
+    arrays = (records["draws"].swapaxes(0, 1), scores, records["rate"].mean(0), np.asarray(status, np.int32))
+    details = as_details(report, None if scores is None else score_report)
+    return Chains(*arrays, names, details, context, approximation=approximation)

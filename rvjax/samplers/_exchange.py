@@ -47,9 +47,9 @@ class Exchange(Adaptive[GibbsModel]):
             raise TypeError(f"{type(self).__name__} needs a Gibbs random field. Leave sampler unset for this model.")
 
     def tune(self, key: Array, model: GibbsModel, likely: Array, pilot: Pilot) -> tuple[Adaptive[GibbsModel], Tuning]:
-        length = choose_length(key, model, likely.reshape(-1, likely.shape[-1]), self.num_sweeps, pilot)
-        status = length.status | flag_if(length.remaining_bias > pilot.max_bias, Status.SIMULATION_BIAS)
-        return self, length._replace(status=status).tuning(SamplerReport)
+        tuning = choose_length(key, model, likely.reshape(-1, likely.shape[-1]), self.num_sweeps, pilot, SamplerReport)
+        is_biased = tuning.remaining_bias > pilot.max_bias
+        return self, tuning._replace(status=tuning.status | flag_if(is_biased, Status.SIMULATION_BIAS))
 
     def traits(self) -> tuple[str, ...]:
         return () if self.num_sweeps is None else ("sampler_length",)

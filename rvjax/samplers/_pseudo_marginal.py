@@ -136,9 +136,8 @@ class PseudoMarginal(Adaptive[LatentModel]):
 
     def by_products(self, model: LatentModel, state: ParticleState) -> dict[str, jax.Array]:
         def score(theta: jax.Array, keys: Array, log_weights: jax.Array) -> jax.Array:
-            return model.likelihood_score(theta, keys, log_weights, bool(self.pathwise)) + jax.grad(
-                model.prior.log_prob
-            )(theta)
+            of_likelihood = model.likelihood_score(theta, keys, log_weights, bool(self.pathwise))
+            return of_likelihood + jax.grad(model.prior.log_prob)(theta)
 
         scores = jax.vmap(score)(state.position, self._particles(state.keys), state.weights.log)
         return {"scores": scores, "collapsed": jax.vmap(Weights.is_collapsed)(state.weights)}

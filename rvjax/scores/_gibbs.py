@@ -36,7 +36,7 @@ class Simulated(ScoreMethod[GibbsModel]):
             raise TypeError(f"{type(self).__name__} needs a Gibbs random field. Leave score_method unset here.")
 
     def tune(self, key: Array, model: GibbsModel, thetas: Array, pilot: Pilot) -> Tuning:
-        return choose_length(key, model, thetas, self.num_sweeps, pilot).tuning(ScoreReport)
+        return choose_length(key, model, thetas, self.num_sweeps, pilot, ScoreReport)
 
     def traits(self) -> tuple[str, ...]:
         return () if self.num_sweeps is None else ("score_length",)

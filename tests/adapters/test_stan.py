@@ -136,7 +136,7 @@ def test_cmdstanpys_axes_give_the_error_bar_of_chains_first():
     ]
     pd.testing.assert_frame_equal(*(result.to_pandas() for result in results), rtol=1e-4)
     model = rvjax.models.Tractable(lambda x: -(x**2).sum() / 2, np.zeros(1))
-    np.testing.assert_allclose(_read_draws(model, first.swapaxes(0, 1)).drawn.draws, first, rtol=1e-6)
+    np.testing.assert_allclose(_read_draws(model, first.swapaxes(0, 1)).chains.draws, first, rtol=1e-6)
 
 
 def test_under_jit_a_doubtful_layout_gets_a_note():

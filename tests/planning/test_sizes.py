@@ -17,9 +17,11 @@ GRID = [
 ]
 
 
-@pytest.mark.parametrize("table", [sizes._RUNS, sizes._LANGEVIN_RUNS], ids=["with an accept step", "Langevin"])
+@pytest.mark.parametrize(
+    "table", [lambda facts: sizes._runs(facts, 2), sizes._langevin_runs], ids=["with an accept step", "Langevin"]
+)
 def test_every_model_has_a_row_and_no_row_is_hidden_by_earlier_ones(table):
-    assert {sizes._first_fitting(table, facts) for facts in GRID} == set(table)
+    assert {[row[0] for row in table(facts)].index(True) for facts in GRID} == set(range(len(table(GRID[0]))))
 
 
 @pytest.mark.parametrize("choose", [sizes.default_sizes, sizes.langevin_sizes])

@@ -13,12 +13,10 @@ from jax.random import key
 
 import rvjax
 from rvjax._core.messages import Findings, messages
-from rvjax._core.reports import Finding, SamplerReport
+from rvjax._core.reports import SamplerReport, as_details
 from rvjax._core.status import Status
 from rvjax._inference.batches import Batches
 from rvjax._inference.estimate import _read_draws
-from rvjax.samplers._chains import Drawn
-from rvjax.samplers._warm_up import Review
 
 MEANS, SD, NAMES = np.array([4 / 3, -1.0]), 0.5, ("a", "b")
 MODEL = rvjax.models.Tractable(lambda x: -(((x - MEANS) / SD) ** 2).sum() / 2, np.zeros(2), parameter_names=NAMES)
@@ -100,7 +98,7 @@ def test_recorded_divergences_are_read(draws):
     scores = table(SCORES) if hasattr(draws, "columns") else {"a": SCORES[..., 0], "b": SCORES[..., 1]}
     result = rvjax.reduce_variance(draws, scores, weights=np.exp(LOG_WEIGHTS))
     assert result.details["num_divergent"] == 7 and result.status == result.details["fell_back"] == Status.DIVERGENT
-    assert _read_draws(MODEL, draws).drawn.review.status == Status.DIVERGENT
+    assert _read_draws(MODEL, draws).chains.status == Status.DIVERGENT
 
 
 def test_a_run_without_divergences_keeps_its_controls():
@@ -122,15 +120,15 @@ def test_fresh_scores_clear_only_the_trouble_with_the_old_ones():
     for cause, is_kept in (("score_is_short", False), ("sampler_is_short", True)):
         details = weighted().details | {"fell_back": flag, cause: True}
         short = dataclasses.replace(weighted(), status=flag, details=details)
-        assert _read_draws(MODEL, short).drawn.review.status == flag * is_kept
+        assert _read_draws(MODEL, short).chains.status == flag * is_kept
 
 
 def test_a_results_parameters_are_matched_by_name():
     turned = dataclasses.replace(weighted(), draws=DRAWS[..., ::-1], parameter_names=NAMES[::-1])
-    np.testing.assert_allclose(_read_draws(MODEL, turned).drawn.draws, DRAWS, rtol=1e-6)
+    np.testing.assert_allclose(_read_draws(MODEL, turned).chains.draws, DRAWS, rtol=1e-6)
     # An adapter's draws are unconstrained, and its values are the variables themselves.
     adapted = dataclasses.replace(weighted(), draws=np.exp(DRAWS), is_unconstrained=True)
-    np.testing.assert_allclose(_read_draws(MODEL, adapted).drawn.draws, DRAWS, rtol=1e-6)
+    np.testing.assert_allclose(_read_draws(MODEL, adapted).chains.draws, DRAWS, rtol=1e-6)
     with pytest.raises(ValueError, match="a batch of results"):
         _read_draws(MODEL, jax.tree.map(lambda leaf: np.stack([leaf, leaf]), weighted()))
 
@@ -145,9 +143,9 @@ def test_a_warning_cites_the_batch_that_raised_it():
     batches = Batches(key(0), MODEL, None, (), None)
     for status, rate in ((0, 0.19), (Status.COLLAPSED_PARTICLES, 0.31), (0, 0.12), (0, 0.15)):
         report = SamplerReport(collapse_rate=rate, weight_variance=3.5, num_divergent=2)
-        batches.add(Drawn(DRAWS, SCORES, review=Review(status, report)), Finding())
-    assert "at 31% of draws" in messages(batches.sampler_status(), Findings(batches.details({})))[0]
-    assert batches.details({})["num_divergent"] == 8
+        batches.add(rvjax.Chains(DRAWS, SCORES, None, status, MODEL.parameter_names, as_details(report)))
+    assert "at 31% of draws" in messages(batches.sampler_status, Findings(batches.details))[0]
+    assert batches.details["num_divergent"] == 8
 
 
 @pytest.mark.parametrize(

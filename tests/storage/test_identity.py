@@ -14,14 +14,14 @@ from truth import key
 
 import rvjax
 from rvjax import models, priors, terms
-from rvjax._inference import opening
+from rvjax._inference import resume
 from rvjax._inference.resume import input_digests, recall
 from rvjax._storage import archive, formats
 from rvjax.models._base import Model
 
 
 def begin(path, model):
-    recall(path, 30, model).checkpoint.begin({}, call="test")
+    recall(path, 30, model)[1].begin(call="test")
     return path
 
 
@@ -103,7 +103,7 @@ CHANGES = {
 @pytest.mark.parametrize("name", CHANGES)
 def test_a_change_to_any_input_is_refused(name, tmp_path):
     path, given = begin(tmp_path / "run", build(name)), arguments(CALLS[name].family) | CALLS[name].changes
-    assert recall(path, 30, build(name)).checkpoint.settings
+    assert recall(path, 30, build(name))[1].settings
     accepted = []
     for argument, change in (CHANGES[name] | {"prior": to(priors.Normal(0.1, 3))}).items():
         model = build(name, **{argument: change(given.get(argument))})
@@ -159,7 +159,7 @@ def test_renaming_or_adding_a_leaf_orphans_no_checkpoint(tmp_path, monkeypatch):
     path = begin(tmp_path / "run", before := build("tractable"))
     refactor(monkeypatch)
     assert len(jax.tree.leaves(after := build("tractable"))) > len(jax.tree.leaves(before))
-    assert recall(path, 30, after).checkpoint.settings
+    assert recall(path, 30, after)[1].settings
     with pytest.raises(ValueError, match="differs in its data"):
         recall(path, 30, build("tractable", data=shifted(arguments("Tractable")["data"])))
 
@@ -171,7 +171,7 @@ def test_the_tables_of_renamed_and_added_leaves_keep_old_checkpoints_and_pickles
         recall(path, 30, build("tractable"))
     monkeypatch.setitem(formats.RENAMED, "Tractable", {"_data": "_values"})
     monkeypatch.setitem(formats.ADDED, "Tractable", {"_spare"})
-    assert recall(path, 30, build("tractable")).checkpoint.loops
+    assert recall(path, 30, build("tractable"))[1].loops
     assert input_digests(pickle.loads((SAMPLES / "tractable.model.pkl").read_bytes())) == expected
 
 
@@ -186,7 +186,7 @@ def test_an_outside_family_is_known_by_its_leaves(tmp_path):
 
     for family in (Bare, Weighted):
         path = begin(tmp_path / family.__name__, family(1.0))
-        assert recall(path, 30, family(1.0)).checkpoint.settings
+        assert recall(path, 30, family(1.0))[1].settings
         with pytest.raises(ValueError, match="another model"):
             recall(path, 30, family(2.0))
 
@@ -218,7 +218,7 @@ def test_a_wrong_checkpoint_is_refused_before_any_pilot_and_after_one_reading(tm
         rvjax.sample(key(1), build("tractable"), checkpoint=path)
     assert len(readings) == 1
 
-    monkeypatch.delattr(opening, "prepare")
+    monkeypatch.delattr(resume, "prepared")
     for options, message in [
         ({"checkpoint": path}, "another model"),
         ({"checkpoint": tmp_path / "new", "checkpoint_interval": -1}, "number of seconds"),

@@ -13,7 +13,7 @@ from truth import DATA, assert_same
 
 import rvjax
 from rvjax._core.status import Status
-from rvjax._inference.resume import input_digests, recall
+from rvjax._inference.resume import _defaults, input_digests, recall
 
 FINISHED = [name for name, call in CALLS.items() if call.stage == "sampling"]
 
@@ -71,7 +71,8 @@ def test_a_checkpoint_knows_its_model_whether_built_or_unpickled(name):
     built, old = build(name), unpickled(f"{name}.model")
     assert input_digests(old) == input_digests(built) and repr(old) == repr(built)
     for model in (built, old):
-        assert recall(SAMPLES / f"{name}.checkpoint.npz", 30, model).defaults.keys() >= {"sampler", "num_draws"}
+        _, checkpoint = recall(SAMPLES / f"{name}.checkpoint.npz", 30, model)
+        assert _defaults(checkpoint.settings).keys() >= {"sampler", "num_draws"}
 
 
 @pytest.mark.slow
