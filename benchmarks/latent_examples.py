@@ -124,7 +124,7 @@ def hidden_markov() -> Example:
         y,
         initial=lambda theta: jnp.array([0.5, 0.5]),
         transition=transition,
-        log_emission=lambda y, state, theta: norm.logpdf(y, (2 * state - 1) * theta[1]),
+        log_emission=lambda y, state, theta: norm.logpdf(y, jnp.where(state, theta[1], -theta[1])),
         prior=priors.Normal(1, [0.7, 0.3]),
         init=[0.5, 0.7],
     )

@@ -31,7 +31,7 @@ def sweep(key: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
     """Each count may move up or down by one."""
     side, chance = jax.random.uniform(key, (2, len(X)))
     step = jnp.where(side < 0.5, -1.0, 1.0)
-    gain = step * jnp.exp(theta[2]) * (theta[0] + theta[1] * X - jnp.log(jnp.maximum(y + (step > 0), 1)))
+    gain = step * jnp.exp(theta[2]) * (theta[0] + theta[1] * X - jnp.log(jnp.maximum(y + jnp.maximum(step, 0), 1)))
     return jnp.where((y + step >= 0) & (jnp.log(chance) < gain), y + step, y)
 
 

@@ -60,6 +60,7 @@ def test_a_state_with_no_posterior_draws_is_refused_by_name():
 
 
 @pytest.mark.slow
+@pytest.mark.promotes
 def test_orbits_count_by_their_weights():
     orbital = blackjax.orbital_hmc(density, 0.5, jnp.ones(1), 5)
 

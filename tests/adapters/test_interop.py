@@ -107,12 +107,14 @@ def run_numpyro(model, *args, chains=1, draws=100):
 
 
 @pytest.mark.slow
+@pytest.mark.promotes
 def test_numpyro_gaussian_from_a_hundred_draws():
     mcmc = run_numpyro(lambda: numpyro.sample("x", dist.MultivariateNormal(MEAN, COVARIANCE)))
     np.testing.assert_allclose(from_numpyro(mcmc, control=LINEAR).mean["x"], MEAN, atol=1e-5)
 
 
 @pytest.mark.slow
+@pytest.mark.promotes
 def test_numpyro_constrained_sites_match_their_closed_forms():
     def model(counts):
         with numpyro.plate("groups", 2):
@@ -136,6 +138,7 @@ def test_numpyro_constrained_sites_match_their_closed_forms():
         pytest.param([dist.Gamma(3.0, 2.0)], stats.gamma(3, scale=0.5), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.promotes
 def test_numpyro_distributions_as_priors(prior, frozen):
     expected = frozen.expect(lambda x: x**2 * np.exp(-4 * x)) / frozen.expect(lambda x: x * np.exp(-4 * x))
     assert_agrees(rvjax.estimate(key(0), models.Exponential(4.0, prior=prior), num_chains=4, num_draws=1000), expected)

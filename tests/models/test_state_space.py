@@ -159,6 +159,7 @@ def describe(route):
 
 
 @pytest.mark.parametrize("name", only(KINDS, ["regime and its lag in one integer", "moving atoms"]))
+@pytest.mark.promotes
 def test_the_route_suits_the_state(name):
     expected, model = KINDS[name]
     assert describe(model()._route) == expected

@@ -73,7 +73,7 @@ def test_a_simulator_of_another_model_is_refused(way, message):
 
 @pytest.mark.slow
 def test_sweeps_of_another_model_are_reported():
-    model = normal(sweep=lambda key, y, theta: sweep(key, y, theta * np.array([1, 2])))
+    model = normal(sweep=lambda key, y, theta: sweep(key, y, theta * np.array([1.0, 2.0])))
     text = rvjax.sample(key(0), model, num_draws=300).warnings[0]
     assert "does not draw from log_density" in text and "theta[1]" in text
 
