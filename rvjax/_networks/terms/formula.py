@@ -43,24 +43,24 @@ TERMS: dict[str, Callable[..., Formula]] = {}
 
 
 def term(
-    kind: str = "any", named: str = "", doc: str = ""
+    kind: str = "any", named: str = "", doc: str = "", without: str = ""
 ) -> Callable[[Builder[Arguments]], Callable[Arguments, Formula]]:
     """Turns `builder(network, *arguments)` into a term for "directed", "undirected" or "bipartite" networks.
 
-    A builder that serves several terms is given each one's name and docstring.
+    A builder that serves several terms is given each one's name and docstring, and any argument that it is `without`.
     """
 
     def register(builder: Builder[Arguments]) -> Callable[Arguments, Formula]:
         name = named or builder.__name__
         builder.__name__ = builder.__qualname__ = name.replace(".", "_")
         builder.__doc__ = doc or builder.__doc__
-        signature = inspect.signature(builder)
-        signature = signature.replace(parameters=list(signature.parameters.values())[1:], return_annotation=Formula)
+        parameters = list(inspect.signature(builder).parameters.values())[1:]
+        signature = inspect.Signature([x for x in parameters if x.name != without], return_annotation=Formula)
 
         @functools.wraps(builder)
         def make(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Formula:
             try:
-                signature.bind(*args, **kwargs)
+                by_name = signature.bind(*args, **kwargs).arguments
             except TypeError as error:
                 raise ValueError(
                     f"Term {name}: {error}. rvjax supports {name}({', '.join(signature.parameters)})."
@@ -74,7 +74,8 @@ def term(
                         f"Term {name} is for {kind} networks, but this one is {actual}: {describe(network)}."
                     )
                 try:
-                    built = list(itertools.islice(builder(network, *args, **kwargs), MAX_STATISTICS + 1))
+                    statistics = builder(network, **by_name)  # type: ignore[call-arg]
+                    built = list(itertools.islice(statistics, MAX_STATISTICS + 1))
                 except (TypeError, ValueError) as error:
                     raise ValueError(f"Term {name}: {error}") from error
                 if len(built) > MAX_STATISTICS:

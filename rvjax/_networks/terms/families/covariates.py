@@ -168,18 +168,14 @@ def _each_node(network: Network, nodes: Any, base: Any = None, number: int = 0) 
 def _node_term(
     kind: str, name: str, what: str, tail: int = 1, head: int = 1, number: int = 0
 ) -> Callable[..., Formula]:
-    def build(network: Network, base: Any, nodes: Any) -> Statistics:
+    doc = f"{what}, but by default the first. Labels number the nodes from 1."
+
+    @term(kind, name, doc, without="base" if number else "")
+    def each(network: Network, base: Any = None, nodes: Any = ALL_BUT_FIRST) -> Statistics:
         for count, position in _each_node(network, nodes, base, number):
             yield NodeSum.of(f"{name}{count}", np.arange(len(network.nodes)) == position, tail, head)
 
-    def in_one_mode(network: Network, nodes: Any = ALL_BUT_FIRST) -> Statistics:
-        return build(network, None, nodes)
-
-    def in_all(network: Network, base: Any = None, nodes: Any = ALL_BUT_FIRST) -> Statistics:
-        return build(network, base, nodes)
-
-    register = term(kind, name, f"{what}, but by default the first. Labels number the nodes from 1.")
-    return register(in_one_mode) if number else register(in_all)
+    return each
 
 
 sender = _node_term("directed", "sender", "The out-degree of each node", head=0)

@@ -107,13 +107,13 @@ def _degree_terms(kind: str, prefix: str, words: str, side: int = OUT, number: i
             whole = of(network, f"{prefix or 'k'}star{size}", shapes.Choose(size))
             yield whole if attr is None else Within.of(f"{whole.label}.{found.name}", whole, found.codes)
 
+    exactly = f"Nodes whose {words} is exactly d, in all or for each level of `by`."
+
+    @term(kind, f"{prefix}degree", exactly, without="homophily" if number else "")
     def counts(network: Network, d: Counts, by: Any = None, homophily: bool = False, levels: Any = None) -> Statistics:
         stem = f"{prefix}degree" if by is None else f"{prefix}deg"
         named = [(f"{stem}{count}", shapes.Equals(count)) for count in as_counts("d", d, 0)]
         return grouped(network, named, by, homophily, levels, ".")
-
-    def counts_in_mode(network: Network, d: Counts, by: Any = None, levels: Any = None) -> Statistics:
-        return counts(network, d, by, False, levels)
 
     @term(kind, f"{prefix}degrange", f"Nodes whose {words} is at least `from_` and less than `to`.")
     def ranges(
@@ -141,13 +141,7 @@ def _degree_terms(kind: str, prefix: str, words: str, side: int = OUT, number: i
     def at_least(network: Network, d: Counts) -> Statistics:
         return (of(network, f"{prefix}mindeg{count}", shapes.InRange(count)) for count in as_counts("d", d, 0))
 
-    exactly = term(kind, f"{prefix}degree", f"Nodes whose {words} is exactly d, in all or for each level of `by`.")
-    built: list[Callable[..., Formula]] = [
-        stars,
-        exactly(counts_in_mode) if number else exactly(counts),
-        ranges,
-        weighted,
-    ]
+    built: list[Callable[..., Formula]] = [stars, counts, ranges, weighted]
     if number:
         built.append(term(kind, f"{prefix}mindegree", f"Nodes whose {words} is at least d.")(at_least))
     else:
