@@ -8,8 +8,8 @@ import numpy as np
 from rvjax._networks.network import Network, name_pair, possible_dyads
 from rvjax._networks.terms import attributes
 from rvjax._networks.terms.bitgraph import IN, OUT
+from rvjax._networks.terms.expressions import call
 from rvjax._networks.terms.families.degrees import OutOfBounds
-from rvjax._networks.terms.parser import call
 from rvjax._networks.terms.syntax import read_sum
 
 

@@ -1,13 +1,10 @@
 """Turns a formula written as in R into terms. It is parsed, never evaluated."""
 
 import difflib
-import inspect
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
 
 from rvjax._networks.terms import families  # noqa: F401 (they fill TERMS)
-from rvjax._networks.terms.calls import match_arguments
-from rvjax._networks.terms.expressions import as_argument
+from rvjax._networks.terms.expressions import call
 from rvjax._networks.terms.formula import TERMS, Formula, interaction, offset
 from rvjax._networks.terms.syntax import Tree, read_sum
 from rvjax._networks.terms.unsupported import UNSUPPORTED
@@ -44,9 +41,3 @@ def _why_not(tree: Tree) -> str:
     if close and close[0] in TERMS:
         return f"Unknown term {name!r}. Did you mean {close[0]!r}?"
     return f"Unknown term {name!r}. The terms are {', '.join(sorted(TERMS))}."
-
-
-def call(function: Callable[..., Any], tree: Tree, *first: Any) -> Any:
-    """Calls a term or a constraint with the arguments that the formula gives it, after `first`."""
-    given = match_arguments(list(inspect.signature(function).parameters.values())[len(first) :], tree)
-    return function(*first, **{name: as_argument(argument) for name, argument in given.items()})
