@@ -1,13 +1,15 @@
-"""Reads NetworkX and igraph graphs."""
+"""Reads NetworkX and igraph graphs, and networks that were read before."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from rvjax._networks.network import Network
+from rvjax._networks.network import Network, reading_of
 from rvjax._networks.reading.edges import Edges, from_edges
+from rvjax._networks.reading.joins import join_labelled, join_numbered
 from rvjax._networks.reading.labels import as_labels, check_size
+from rvjax._networks.reading.node_tables import NodeTable
 from rvjax._networks.reading.options import Options
 from rvjax._networks.reading.tables import as_column, from_records
 from rvjax._networks.record import Reading
@@ -39,9 +41,24 @@ def read_graph(graph: Any) -> tuple[Edges, dict[Any, np.ndarray], dict[str, Any]
     return Edges(labels, tails, heads, columns), attributes, matrices
 
 
-def from_graph(graph: Any, options: Options) -> Network:
-    edges, attributes, matrices = read_graph(graph)
-    # As networkx.from_numpy_array leaves a graph.
-    reading = Reading(is_from_matrix=not attributes and list(edges.columns) == ["weight"])
-    network = from_edges(edges, graph.is_directed(), options, reading, is_table=False)
-    return dataclasses.replace(network, attributes={str(name): x for name, x in attributes.items()}, matrices=matrices)
+def from_graph(graph: Any, nodes: NodeTable | None, options: Options) -> Network:
+    if options.edge_ends is not None:
+        raise ValueError("edge_ends names columns of an edge table, but this is a graph. Leave it out.")
+    if not isinstance(graph, Network):
+        edges, attributes, matrices = read_graph(graph)
+        # As networkx.from_numpy_array leaves a graph.
+        reading = Reading(is_from_matrix=not attributes and list(edges.columns) == ["weight"])
+        result = from_edges(edges, graph.is_directed(), options, reading, is_table=False)
+        result = dataclasses.replace(result, attributes={str(a): x for a, x in attributes.items()}, matrices=matrices)
+    elif options.edge_value is None:
+        result = dataclasses.replace(graph, _reading=reading_of(graph).copy())
+    else:
+        raise ValueError("A Network's ties are already read. Pass edge_value to rvjax.networks.network instead.")
+    if options.directed is not None and options.directed != result.directed:
+        raise ValueError(
+            f"directed={options.directed} contradicts the graph. Leave it out, or convert the graph with "
+            f"its {'to_directed' if options.directed else 'to_undirected'}()."
+        )
+    if nodes is None:
+        return result
+    return (join_numbered if has_only_numbers(graph) else join_labelled)(result, nodes)

@@ -1,4 +1,4 @@
-"""Reads adjacency matrices, square or first mode by second mode."""
+"""Reads adjacency matrices, square or first mode by second mode, and joins them to a node table."""
 
 import dataclasses
 import functools
@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from rvjax._inputs.labels import Lookup, are_numbered
 from rvjax._networks.network import Network, name_pair, reading_of
-from rvjax._networks.reading.edges import as_ties
+from rvjax._networks.reading import joins
+from rvjax._networks.reading.edges import Edges, as_adjacency, as_ties
 from rvjax._networks.reading.grids import Grid, has_r_names
-from rvjax._networks.reading.labels import as_labels, check_size
+from rvjax._networks.reading.labels import MAX_NODES, as_labels, check_size, node_limit
 from rvjax._networks.reading.modes import ROWS_FIRST
+from rvjax._networks.reading.node_tables import NodeTable
 from rvjax._networks.reading.options import Options
 from rvjax._networks.record import Form, Reading
 
@@ -18,7 +21,53 @@ from rvjax._networks.record import Form, Reading
 _TRIANGLE_TIES = 6
 
 
-def from_square(grid: Grid, options: Options) -> tuple[Network, bool]:
+def is_large_matrix(source: Any) -> bool:
+    """Whether it is too large to hold as a dense one. Only a model that takes the graph as given reads those."""
+    shape: tuple[int, ...] = getattr(source, "shape", ())
+    return len(shape) == 2 and node_limit() > MAX_NODES and shape[0] == shape[1] > MAX_NODES
+
+
+def from_matrix(matrix: Any, nodes: NodeTable | None, options: Options) -> Network:
+    """From a `Grid`, or from a large matrix as it came."""
+    is_two_mode = isinstance(matrix, Grid) and _is_two_mode(matrix, nodes, options.bipartite)
+    if isinstance(matrix, Grid):
+        network, is_labelled = (_from_two_modes if is_two_mode else _from_square)(matrix, options)
+        is_frame = matrix.is_frame
+    else:
+        network, is_labelled = _from_large(matrix, options)
+        is_frame = hasattr(matrix, "columns")
+    if nodes is None:
+        return network
+    if is_labelled and not are_numbered(network.nodes):
+        joined = joins.join_labelled(network, nodes)
+    elif is_frame and not is_two_mode:
+        joined = joins.join_numbered(network, nodes)
+    else:
+        joined = joins.join_unlabelled(network, nodes, is_key_named=options.node_key is not None)
+    if len(joined.nodes) > len(network.nodes):
+        reading_of(joined).remark(
+            f"Node {joined.nodes[len(network.nodes)]!r} is in the node table but not in the matrix, and was read as an "
+            f"isolate. Add its row and column, with NaN if its ties are unknown, or drop it from nodes=."
+        )
+    if is_two_mode and not is_labelled and (matrix.rows or matrix.columns) and options.node_key is not False:
+        reading_of(joined).remark(
+            "The matrix's rows and columns share labels, so the node table was joined by row. Add a prefix to one "
+            "mode's labels, or pass node_key=False."
+        )
+    return joined
+
+
+def _is_two_mode(grid: Grid, nodes: NodeTable | None, bipartite: bool | str | None) -> bool:
+    """Whether the rows are one mode and the columns the other, and not every node twice."""
+    if nodes is None or not bipartite:
+        return bipartite is True
+    sides_differ = grid.column_order() is None
+    if not grid.is_square or nodes.has_size(2 * len(grid.values)):
+        return bipartite is True or sides_differ
+    return sides_differ and bool(grid.rows and grid.columns) and not nodes.has_size(len(grid.values))
+
+
+def _from_square(grid: Grid, options: Options) -> tuple[Network, bool]:
     """The network, and whether the matrix has labels."""
     if not grid.is_square:
         raise ValueError(
@@ -45,7 +94,7 @@ def from_square(grid: Grid, options: Options) -> tuple[Network, bool]:
     return _from_values(grid.values[:, order], nodes, ~np.eye(count, dtype=bool), options), labels is not None
 
 
-def from_two_modes(grid: Grid, options: Options) -> tuple[Network, bool]:
+def _from_two_modes(grid: Grid, options: Options) -> tuple[Network, bool]:
     """The network with the rows as its first mode, and whether the matrix has labels."""
     grid.check_numbers(np.ones(grid.values.shape, bool), "The two-mode matrix")
     values = grid.values
@@ -125,3 +174,29 @@ def _check_blanks(ties: np.ndarray, missing: np.ndarray, possible: np.ndarray, r
         if missing.sum() >= ties.sum():
             raise ValueError(text)
         reading.remark(text)
+
+
+def _from_large(source: Any, options: Options) -> tuple[Network, bool]:
+    """The network, and whether the matrix has labels."""
+    from scipy import sparse
+
+    count = source.shape[0]
+    check_size(count)
+    labels = as_labels(list(getattr(source, "columns", range(count))))
+    rows = np.arange(count)
+    if hasattr(source, "columns"):
+        if (found := Lookup(labels).find_distinct(list(source.index))) is None:
+            raise ValueError("The adjacency matrix has different labels on its rows and columns. Make them match.")
+        source, rows = source.to_numpy(), np.array(found)
+    entries = sparse.coo_array(source)
+    entries.sum_duplicates()
+    tails, heads = rows[entries.row], entries.col
+    values = entries.data.astype(float)
+    name = Edges(labels, tails, heads, {}).name
+    if (unfit := np.isnan(values) | (tails == heads) & (values != 0)).any():
+        raise ValueError(f"{name(unfit)} is NaN or a self-loop. Set it to 0, or to 1 for a tie between two nodes.")
+    reading = Reading()
+    tied = as_ties(values, options, reading, name) == 1
+    ties = as_adjacency(count, tails[tied], heads[tied])
+    directed = bool(options.directed or (ties != ties.T).nnz)
+    return Network(ties, labels, directed, _reading=reading), not are_numbered(labels)

@@ -1,20 +1,20 @@
 """The entry point: from any source to a `Network`."""
 
 import contextlib
-import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
-from rvjax._inputs.labels import are_numbered, plain
+from rvjax._inputs.labels import plain
 from rvjax._networks.network import Network, reading_of
-from rvjax._networks.reading import graphs, joins, large, matrices, sources
 from rvjax._networks.reading.edge_tables import from_edge_table
-from rvjax._networks.reading.grids import Grid, as_grid
-from rvjax._networks.reading.layouts import as_matrix
+from rvjax._networks.reading.graphs import from_graph
+from rvjax._networks.reading.grids import Grid
+from rvjax._networks.reading.matrices import from_matrix, is_large_matrix
 from rvjax._networks.reading.missing import as_pairs, with_missing
 from rvjax._networks.reading.modes import with_modes
 from rvjax._networks.reading.node_tables import NodeTable, read_nodes
 from rvjax._networks.reading.options import Options
+from rvjax._networks.reading.sources import as_source, is_directed_view
 from rvjax._networks.reading.tables import Table
 from rvjax._networks.record import Form
 
@@ -67,14 +67,14 @@ def network(
     """
     if nodes is None and is_pair(graph):
         graph, nodes = graph
-    if directed is None and sources.is_directed_view(graph):
+    if directed is None and is_directed_view(graph):
         directed = True
     options = Options(plain(directed), plain(bipartite), first_mode, node_key, edge_ends, edge_value, binarize)
     if nodes is None and node_key is not None and node_key is not False:
         raise ValueError("node_key names a column of the node table, so pass nodes= too.")
     node_table = None if nodes is None else read_nodes(nodes, node_key)
     is_graph = isinstance(graph, Network) or hasattr(graph, "is_directed")
-    source = graph if is_graph or large.is_large_matrix(graph) else _as_source(graph, node_table, options)
+    source = graph if is_graph or is_large_matrix(graph) else as_source(graph, node_table, options)
     pairs = as_pairs(missing)
     result = _read(source, node_table, pairs, options)
     reading = reading_of(result)
@@ -99,27 +99,14 @@ def _form_of(graph: Any, form: Form | None) -> Form | None:
     return (form or Form("matrix", None))._replace(type=type(graph))
 
 
-def _as_source(graph: Any, nodes: NodeTable | None, options: Options) -> Table | Grid:
-    """A table of edges, or a matrix."""
-    table, lists_edges = sources.as_table(graph, nodes)
-    if hasattr(graph, "toarray"):
-        return as_grid(table, two_mode=False)
-    grid = None if lists_edges else as_matrix(table, nodes, options)
-    return sources.with_weights(table, options) if grid is None else grid
-
-
 def _read(source: Any, nodes: NodeTable | None, missing: list[Any], options: Options) -> Network:
     edges = None
     if isinstance(source, Table):
         result, edges = from_edge_table(source, nodes, options)
-    elif isinstance(source, Grid):
-        result = _read_matrix(source, nodes, options)
-    elif large.is_large_matrix(source):
-        result, is_labelled = large.from_large_matrix(source, options)
-        if nodes is not None:
-            result = _join_matrix(result, nodes, options, is_labelled, hasattr(source, "columns"))
+    elif isinstance(source, Grid) or is_large_matrix(source):
+        result = from_matrix(source, nodes, options)
     else:
-        result = _read_graph(source, nodes, options)
+        result = from_graph(source, nodes, options)
     if options.bipartite:
         result = with_modes(result, options, edges)
     reading_of(result).is_one_mode |= options.bipartite is False
@@ -130,61 +117,3 @@ def is_pair(graph: Any) -> bool:
     """Whether these are an edge table and a node table."""
     is_two = isinstance(graph, tuple) and len(graph) == 2
     return is_two and (hasattr(graph[0], "columns") or isinstance(graph[0], Mapping))
-
-
-def _read_graph(graph: Any, nodes: NodeTable | None, options: Options) -> Network:
-    if options.edge_ends is not None:
-        raise ValueError("edge_ends names columns of an edge table, but this is a graph. Leave it out.")
-    if not isinstance(graph, Network):
-        result = graphs.from_graph(graph, options)
-    elif options.edge_value is None:
-        result = dataclasses.replace(graph, _reading=reading_of(graph).copy())
-    else:
-        raise ValueError("A Network's ties are already read. Pass edge_value to rvjax.networks.network instead.")
-    if options.directed is not None and options.directed != result.directed:
-        raise ValueError(
-            f"directed={options.directed} contradicts the graph. Leave it out, or convert the graph with "
-            f"its {'to_directed' if options.directed else 'to_undirected'}()."
-        )
-    if nodes is None:
-        return result
-    return (joins.join_numbered if graphs.has_only_numbers(graph) else joins.join_labelled)(result, nodes)
-
-
-def _is_two_mode(grid: Grid, nodes: NodeTable | None, bipartite: bool | str | None) -> bool:
-    """Whether the rows are one mode and the columns the other, and not every node twice."""
-    if nodes is None or not bipartite:
-        return bipartite is True
-    sides_differ = grid.column_order() is None
-    if not grid.is_square or nodes.has_size(2 * len(grid.values)):
-        return bipartite is True or sides_differ
-    return sides_differ and bool(grid.rows and grid.columns) and not nodes.has_size(len(grid.values))
-
-
-def _read_matrix(grid: Grid, nodes: NodeTable | None, options: Options) -> Network:
-    is_two_mode = _is_two_mode(grid, nodes, options.bipartite)
-    result, is_labelled = (matrices.from_two_modes if is_two_mode else matrices.from_square)(grid, options)
-    if nodes is None:
-        return result
-    joined = _join_matrix(result, nodes, options, is_labelled, grid.is_frame and not is_two_mode)
-    if is_two_mode and not is_labelled and (grid.rows or grid.columns) and options.node_key is not False:
-        reading_of(joined).remark(
-            "The matrix's rows and columns share labels, so the node table was joined by row. Add a prefix to one "
-            "mode's labels, or pass node_key=False."
-        )
-    return joined
-
-
-def _join_matrix(result: Network, nodes: NodeTable, options: Options, is_labelled: bool, has_numbers: bool) -> Network:
-    if is_labelled and not are_numbered(result.nodes):
-        joined = joins.join_labelled(result, nodes)
-    elif has_numbers:
-        joined = joins.join_numbered(result, nodes)
-    else:
-        joined = joins.join_unlabelled(result, nodes, is_key_named=options.node_key is not None)
-    if len(joined.nodes) > len(result.nodes):
-        reading_of(joined).remark(
-            f"Node {joined.nodes[len(result.nodes)]!r} is in the node table but not in the matrix, and was read as an "
-            f"isolate. Add its row and column, with NaN if its ties are unknown, or drop it from nodes=."
-        )
-    return joined

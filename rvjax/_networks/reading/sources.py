@@ -1,4 +1,4 @@
-"""Turns whatever is not a graph into a table."""
+"""Turns whatever is not a graph into a table of edges or a matrix."""
 
 import re
 from collections.abc import Iterable, Mapping, Sized
@@ -9,7 +9,9 @@ import numpy as np
 from rvjax._core.checks import as_real
 from rvjax._networks.network import Network
 from rvjax._networks.reading import tables
+from rvjax._networks.reading.grids import Grid, as_grid
 from rvjax._networks.reading.labels import MAX_NODES, MAX_SIDE, check_size
+from rvjax._networks.reading.layouts import as_matrix
 from rvjax._networks.reading.node_tables import NodeTable
 from rvjax._networks.reading.options import Options
 from rvjax._networks.reading.tables import SHORT_END_NAMES, Table, as_column, simple_name
@@ -20,7 +22,21 @@ def is_directed_view(source: Any) -> bool:
     return bool(re.fullmatch(r"(Out|In)(Multi)?Edge(Data)?View", type(source).__name__))
 
 
-def as_table(source: Any, nodes: NodeTable | None) -> tuple[Table, bool]:
+def as_source(source: Any, nodes: NodeTable | None, options: Options) -> Table | Grid:
+    table, lists_edges = _as_table(source, nodes)
+    if hasattr(source, "toarray"):
+        return as_grid(table, two_mode=False)
+    if not lists_edges and (grid := as_matrix(table, nodes, options)) is not None:
+        return grid
+    # As in NetworkX, the third of three unnamed columns is the weight, if it holds numbers.
+    is_triples = not table.has_header and len(table.columns) == 3 and not table.is_frame
+    is_unexplained = options.edge_ends is None and options.edge_value is None
+    if is_triples and is_unexplained and not tables.as_numbers(table[2])[1].any():
+        return Table({"from": table[0], "to": table[1], "weight": table[2]})
+    return table
+
+
+def _as_table(source: Any, nodes: NodeTable | None) -> tuple[Table, bool]:
     """The table, and whether its form already shows that it lists edges."""
     if isinstance(source, str | bytes) or hasattr(source, "__fspath__") or hasattr(source, "read"):
         raise TypeError(
@@ -113,12 +129,3 @@ def _from_rows(rows: list[Any]) -> tuple[Table, bool]:
         if len(rows) <= MAX_NODES and (array := np.asarray(rows)).dtype.kind in "biuf":
             return tables.from_array(array), False
     return Table({k: as_column(column) for k, column in enumerate(zip(*rows, strict=True))}), False
-
-
-def with_weights(table: Table, options: Options) -> Table:
-    """Takes the third of three unnamed columns for the weight, as NetworkX does, if it holds numbers."""
-    is_triples = not table.has_header and len(table.columns) == 3 and not table.is_frame
-    is_unexplained = options.edge_ends is None and options.edge_value is None
-    if is_triples and is_unexplained and not tables.as_numbers(table[2])[1].any():
-        return Table({"from": table[0], "to": table[1], "weight": table[2]})
-    return table
