@@ -127,7 +127,7 @@ def test_only_the_doors_ask_whether_values_are_traced():
         "_result/reduce.py",
         "_result/inputs.py",
         "_result/estimate.py",
-        "adapters/_axes.py",
+        "adapters/_blackjax_output.py",
         "adapters/_edges.py",
         "priors.py",
         "latent/_drawing.py",

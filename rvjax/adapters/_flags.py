@@ -1,7 +1,5 @@
 """Adds to a result what is known of the run that it came from."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -11,19 +9,6 @@ from rvjax._core.reports import SamplerReport, as_details
 from rvjax._core.status import Status, flag_if
 from rvjax._result.estimate import Estimate
 from rvjax._result.inheritance import with_trouble_of
-
-
-def finite_sites(samples: Any) -> tuple[Any, tuple[str, ...]]:
-    """A dict of sites without any that is ever NaN or infinite, as a deterministic one may be; a note on each."""
-    if not isinstance(samples, dict):
-        return samples, ()
-    broken = [name for name, site in samples.items() if not all(np.isfinite(x).all() for x in jax.tree.leaves(site))]
-    notes = tuple(
-        f"The site {name!r} is NaN or infinite at some draws, so it has no mean and is left out. To keep its finite "
-        f"entries, pass a g that selects them."
-        for name in broken
-    )
-    return type(samples)((name, site) for name, site in samples.items() if name not in broken), notes
 
 
 def with_run_flags(

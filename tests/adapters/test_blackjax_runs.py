@@ -13,7 +13,7 @@ from truth import key
 import rvjax
 from rvjax._core.status import Status
 from rvjax.adapters import from_blackjax
-from rvjax.adapters._axes import find_chain_axis
+from rvjax.adapters._blackjax_output import find_chain_axis
 
 adapt = functools.partial(from_blackjax, control=rvjax.Polynomial(1, fit="least_squares"))
 
