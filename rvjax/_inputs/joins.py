@@ -1,6 +1,5 @@
 """The rule for every join: by label wherever both sides have labels, and otherwise by position."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -146,19 +145,6 @@ def unknown_order(unlabelled: str, moved: str) -> ValueError:
         f"{unlabelled} has no labels to join by, and those of {moved} had to be put in another order, so it could "
         f"follow either. Give it the same labels, or sort all the inputs alike, as with .sort_index()."
     )
-
-
-def named_covariates(covariates: Any) -> dict[str, Any]:
-    """None, one array or a dict of them, as inputs to a join."""
-    if isinstance(covariates, Mapping):
-        return {f"covariates[{name!r}]": covariates[name] for name in covariates}
-    return {} if covariates is None else {"covariates": covariates}
-
-
-def covariates_among(joined: dict[str, Any], given: Any) -> Any:
-    """After that join, in the form that they were given in."""
-    found = [joined[name] for name in named_covariates(given)]
-    return dict(zip(given, found, strict=True)) if isinstance(given, Mapping) else next(iter(found), None)
 
 
 def join(

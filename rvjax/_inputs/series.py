@@ -11,17 +11,10 @@ from rvjax._core.messages import warn_caller
 from rvjax._inputs.axes import Axis, axis_of, is_xarray, rows_first, take
 from rvjax._inputs.calendars import Calendar, find_calendar, is_nearly_even, typical
 from rvjax._inputs.dates import Clock, kind, read_dates
-from rvjax._inputs.joins import (
-    are_identical,
-    covariates_among,
-    find,
-    is_in_order,
-    join,
-    match,
-    named_covariates,
-    unknown_order,
-)
+from rvjax._inputs.joins import are_identical, find, is_in_order, join, match, unknown_order
+from rvjax._inputs.trees import covariates_among, named_covariates
 
+Inputs = dict[str, Any]  # by the names that messages use
 _OBSERVATIONS, _TIMES = "observations", "times"
 _WRITTEN_DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}\b.*")
 _UNDATED = "To make each row one step, drop the dates with .reset_index(drop=True), and leave out times=."
@@ -98,9 +91,9 @@ def join_series(
                 inputs[name] = join({name: value}, remarks, 1, earlier)[0][name]
     axes = {name: axis.with_dates() for name, value in inputs.items() if (axis := axis_of(name, value)) is not None}
     dated = next((axis for axis in axes.values() if axis.is_dated), None)
+    found = None
     if dated is not None and given is None and is_discrete and _repeats_in_order(dated):
         inputs = join(inputs, remarks, reference=dated)[0]
-        found = None
         remarks.append(
             f"The index of {dated.owner} repeats some dates, so each row is one step, whatever the time between them. "
             f"If a date is one step, merge the rows that share one. {_UNDATED}"
@@ -111,7 +104,6 @@ def join_series(
         inputs, found = _by_time(inputs, axes, given, is_discrete, remarks)
     else:
         inputs, reference = join(inputs, remarks)
-        found = None
         remarks += _remarks_on_order(reference)
     if observations is None:  # there is no model to carry them
         for remark in remarks:
@@ -126,7 +118,7 @@ def _repeats_in_order(dated: Axis) -> bool:
     return bool((earlier <= later).all() and (earlier == later).any())
 
 
-def _time_first(inputs: dict[str, Any]) -> dict[str, Any]:
+def _time_first(inputs: Inputs) -> Inputs:
     """xarray's dimensions have names in place of an order."""
     turned = dict(inputs)
     for name, value in inputs.items():
@@ -138,13 +130,8 @@ def _time_first(inputs: dict[str, Any]) -> dict[str, Any]:
 
 
 def _by_index(
-    inputs: dict[str, Any],
-    axes: dict[str, Axis],
-    dated: Axis,
-    given: Axis | None,
-    is_discrete: bool,
-    remarks: list[str],
-) -> tuple[dict[str, Any], Axis]:
+    inputs: Inputs, axes: dict[str, Axis], dated: Axis, given: Axis | None, is_discrete: bool, remarks: list[str]
+) -> tuple[Inputs, Axis]:
     """The dates of an index order the rows. Any `times` are numbers, which go with those rows."""
     timed = {name: axis for name, axis in axes.items() if kind(axis.labels) == kind(dated.labels)}
     _check_known(dated)
@@ -170,8 +157,8 @@ def _by_index(
 
 
 def _by_time(
-    inputs: dict[str, Any], axes: dict[str, Axis], given: Axis, is_discrete: bool, remarks: list[str]
-) -> tuple[dict[str, Any], Axis]:
+    inputs: Inputs, axes: dict[str, Axis], given: Axis, is_discrete: bool, remarks: list[str]
+) -> tuple[Inputs, Axis]:
     own = axes.get(_TIMES)
     timed = {name: axis for name, axis in axes.items() if name != _TIMES and _holds_times(axis, given, own)}
     if _OBSERVATIONS in timed and not given.is_dated:
@@ -210,8 +197,8 @@ def _holds_times(axis: Axis, times: Axis, own: Axis | None) -> bool:
 
 
 def _place(
-    inputs: dict[str, Any], timed: dict[str, Axis], times: Axis, is_discrete: bool, remarks: list[str]
-) -> tuple[dict[str, Any], Axis]:
+    inputs: Inputs, timed: dict[str, Axis], times: Axis, is_discrete: bool, remarks: list[str]
+) -> tuple[Inputs, Axis]:
     """Puts the inputs in time order. Those in `timed` are labelled by time, and the rest have the rows of `times`."""
     order = np.argsort(times.labels, kind="stable")
     ordered = times.take(order)

@@ -1,6 +1,7 @@
 """Lines up the labelled arrays in a user's pytree of data."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +32,19 @@ def join_tree(name: str, tree: Any, grouped: bool = False) -> Joined:
         leaves, groups = _join_groups(rows_first(leaves), remarks)
     leaves = _join_alike(_turned_alike(leaves), int(grouped), remarks)
     return Joined(jax.tree.unflatten(structure, leaves.values()), tuple(dict.fromkeys(remarks)), groups)
+
+
+def named_covariates(covariates: Any) -> dict[str, Any]:
+    """None, one array or a dict of them, as inputs to a join."""
+    if isinstance(covariates, Mapping):
+        return {f"covariates[{name!r}]": covariates[name] for name in covariates}
+    return {} if covariates is None else {"covariates": covariates}
+
+
+def covariates_among(joined: dict[str, Any], given: Any) -> Any:
+    """After that join, in the form that they were given in."""
+    found = [joined[name] for name in named_covariates(given)]
+    return dict(zip(given, found, strict=True)) if isinstance(given, Mapping) else next(iter(found), None)
 
 
 def _leader(axes: list[Axis]) -> Axis:

@@ -8,7 +8,7 @@ import numpy as np
 from rvjax._core.checks import as_real
 from rvjax._core.pytree import Array, take
 from rvjax._inputs.grids import join_grids
-from rvjax._inputs.joins import covariates_among, named_covariates
+from rvjax._inputs.trees import covariates_among, named_covariates
 
 MAX_SITES = 2**20
 Boundary = Literal["free", "periodic"]
