@@ -139,16 +139,13 @@ def _local_rules(dates: np.ndarray, frequency: Any, least: np.timedelta64) -> It
     yield _Multiples(dates[0], np.timedelta64(1, "D"))
     if (hours := _common_gap(dates)) > max(least, np.timedelta64(1, "h")):
         yield _Multiples(dates[0], hours)  # such as every three hours, by clocks that change in spring
-    if len(set(np.diff(dates))) > 1 and has_pandas() and (inferred := _inferred_frequency(dates)):
+    may_infer = len(set(np.diff(dates))) > 1 and has_pandas()
+    if may_infer and (inferred := require("pandas", "pandas").DatetimeIndex(dates).inferred_freq):
         yield _Offset(dates[0], inferred)
 
 
 def _common_gap(dates: np.ndarray) -> np.timedelta64:
     return np.gcd.reduce(np.diff(dates).astype(np.int64)).astype("m8[us]")
-
-
-def _inferred_frequency(dates: np.ndarray) -> str | None:
-    return require("pandas", "pandas").DatetimeIndex(dates).inferred_freq
 
 
 def find_calendar(dates: np.ndarray, clock: Clock, is_discrete: bool) -> Calendar | None:

@@ -64,17 +64,14 @@ def from_stan(
         _unconstrained_label(column, draws[..., place], variables, samples) for place, column in enumerate(positions)
     )
     result = dataclasses.replace(result, names=names, parameter_names=parameter_names, notes=notes)
-    return with_run_flags(result, ("stan", "from_stan"), _count_divergences(gradients), unconstrained=True)
+    # Static HMC does not record divergences.
+    num_divergent = (_stack(gradients, ["divergent__"]) > 0).sum() if "divergent__" in gradients[0].columns else None
+    return with_run_flags(result, ("stan", "from_stan"), num_divergent, unconstrained=True)
 
 
 def _stack(tables: tuple[Any, ...], columns: list[str]) -> np.ndarray:
     """(chains, draws, columns)."""
     return np.stack([as_real("Stan's table", table[columns]) for table in tables]).astype(float)
-
-
-def _count_divergences(tables: tuple[Any, ...]) -> Any:
-    """Static HMC does not record them."""
-    return (_stack(tables, ["divergent__"]) > 0).sum() if "divergent__" in tables[0].columns else None
 
 
 def _parse(column: str) -> tuple[str, tuple[int, ...]]:

@@ -51,16 +51,13 @@ def _separator(table: Table) -> tuple[str, str] | None:
         return None
     # Decimal commas make pandas split the rows, and move their start into the index.
     cells = [str(x) for x in next(iter(table.index.values()), column)[:_TITLE_ROWS] if not is_blank(x)]
+    has_number = any(not isinstance(canonical(word), str) for cell in cells for word in cell.split())
     for mark, option in _SEPARATORS.items():
         # Names such as "first name" and "Ann Lee" have spaces too.
-        is_header = mark != " " or simple_name(name).split(" ")[0] in _HEADER_WORDS and _has_number(cells)
+        is_header = mark != " " or simple_name(name).split(" ")[0] in _HEADER_WORDS and has_number
         if mark in str(name).strip() and is_header and cells and all(mark in cell for cell in cells):
             return f"has a lone column called {name!r}", f"sep={option}"
     return None
-
-
-def _has_number(cells: list[str]) -> bool:
-    return any(not isinstance(canonical(word), str) for cell in cells for word in cell.split())
 
 
 def _title(table: Table) -> tuple[str, str] | None:

@@ -41,7 +41,7 @@ def doubts(network: Network) -> tuple[str, ...]:
     for doubt in found:
         if doubt.is_fatal:
             raise ValueError(doubt.text)
-    return (*dict.fromkeys(doubt.text for doubt in found), *_on_levels(network), *_on_labels(network))
+    return (*dict.fromkeys(doubt.text for doubt in found), *_on_spellings(network))
 
 
 def remarks(network: Network) -> tuple[str, ...]:
@@ -49,12 +49,11 @@ def remarks(network: Network) -> tuple[str, ...]:
     return (*doubts(network), *_on_modes(network))
 
 
-def _on_levels(network: Network) -> Iterator[str]:
-    for name in (name for name in network.attributes if name in reading_of(network).used):
-        yield from remarks_on_levels(f"Attribute {name!r}", f"nodes[{name!r}]", network.attributes[name])
-
-
-def _on_labels(network: Network) -> Iterator[str]:
+def _on_spellings(network: Network) -> Iterator[str]:
+    """Of the levels that a formula uses, and of the nodes' labels."""
+    for name, column in network.attributes.items():
+        if name in reading_of(network).used:
+            yield from remarks_on_levels(f"Attribute {name!r}", f"nodes[{name!r}]", column)
     for first, second, *_ in Lookup(network.nodes).lookalikes():
         if network.second_mode is None or network.second_mode[first] == network.second_mode[second]:
             yield (
