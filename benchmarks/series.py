@@ -115,7 +115,7 @@ def switches(theta: Any) -> jax.Array:
 _REGIMES = {
     "initial": lambda theta: jnp.array([0.5, 0.5]),
     "transition": switches,
-    "log_emission": lambda y, state, theta: poisson.logpmf(y, jnp.exp(theta[state])),
+    "log_emission": lambda y, state, theta: poisson.logpmf(jnp.asarray(y, float), jnp.exp(theta[state])),
     "draw_emission": lambda key, state, theta: jax.random.poisson(key, jnp.exp(theta[state])),
 }
 

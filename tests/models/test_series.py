@@ -88,7 +88,6 @@ def test_real_series_agree_with_their_exact_means_and_evidence(name):
     assert evidence.warnings == () and abs(evidence.value - answer.log_evidence) < SIGMAS * evidence.error < 0.15
 
 
-@pytest.mark.promotes
 def test_hidden_markov_scores_and_probabilities_are_the_forward_algorithms():
     y, point = series.EARTHQUAKES[:30], np.array([2.7, 3.2, 1.5, 2.0])
     model, (mean, sd) = series.earthquakes(y), series.EARTHQUAKE_PRIOR
