@@ -13,12 +13,12 @@ from rvjax._core import doors
 from rvjax._filters.choice import read_choice, write_choice
 from rvjax._inference.kernel import make_kernel
 from rvjax._planning.filters import audit_guide, choose_filter, filter_in_words
+from rvjax._planning.grids import Discretisation, open_grid
 from rvjax._planning.routes import choose_route
 from rvjax._result.estimate import Estimate
 from rvjax._storage import formats
 from rvjax.models._base import Model, guess_inside
-from rvjax.models._discretisation import Discretisation
-from rvjax.models._filtered import FilteredModel, as_built, filter_choice, open_grid
+from rvjax.models._filtered import FilteredModel, as_built, filter_choice
 from rvjax.models._state_space.state_space import StateSpace
 from rvjax.samplers import Langevin
 from rvjax.samplers._base import Kernel, Sampler

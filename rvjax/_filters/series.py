@@ -47,6 +47,7 @@ class Steps(NamedTuple):
 class Gaps(NamedTuple):
     """An SDE between rows that are seen exactly or with normal errors."""
 
+    times: Array  # of the rows
     counts: np.ndarray  # of Euler steps in each gap
     lengths: Array  # of those steps
     fields: Callable[..., tuple[Field, Field]]  # (theta, gap) to the drift and the diffusion

@@ -4,21 +4,18 @@ The pilots have their own keys and settings, so the choices depend on the model 
 then share them, whichever call asks first, and in whichever process.
 """
 
-import contextlib
 from typing import Any, cast
 
-import jax
 import numpy as np
 
 from rvjax._core import random
 from rvjax._filters.choice import read_choice, write_choice
 from rvjax._inference.sampling import pilot_draws
-from rvjax._pilot.euler_error import TOLERANCE, BridgeErrors
 from rvjax._planning.filters import audit_guide, choose_filter
-from rvjax._planning.grids import refine
+from rvjax._planning.grids import Discretisation, choose_grid, open_grid
 from rvjax._storage.checkpoint import Checkpoint
 from rvjax.models._base import AnyModel, Model, hidden_tracers
-from rvjax.models._discretisation import Discretisation, Origin
+from rvjax.models._discretisation import Origin
 from rvjax.models._filtered import FilteredModel, filter_choice
 
 _KEY = np.zeros(2, np.uint32)
@@ -31,10 +28,10 @@ def prepared(model: AnyModel, samples: bool = False, checkpoint: Checkpoint | No
         return model
     recorded = checkpoint.choices if checkpoint and checkpoint.loops else None
     tuned = model.tuned_by(choose_filter) if recorded is None else model.with_choice(read_choice(recorded.get("model")))
-    if (space := tuned.open_grid()) is not None:
-        _settle_grid(tuned, space, recorded, samples)
+    if (space := open_grid(tuned)) is not None:
+        _settle_grid(space, recorded, samples)
     if checkpoint:
-        choices = {"model": write_choice(filter_choice(tuned)), "grid": space and list(tuned.setting().grid or ())}
+        choices = {"model": write_choice(filter_choice(tuned)), "grid": space and list(space.grid)}
         checkpoint.choices |= {name: choice for name, choice in choices.items() if choice is not None}
     return cast(AnyModel, tuned)
 
@@ -44,18 +41,11 @@ def notes_at(model: Model, draws: np.ndarray) -> tuple[str, ...]:
     return model.notes() + (audit_guide(model, draws) if isinstance(model, FilteredModel) else model.notes_on(draws))
 
 
-def _settle_grid(model: FilteredModel, space: Discretisation, recorded: dict[str, Any] | None, samples: bool) -> None:
+def _settle_grid(space: Discretisation, recorded: dict[str, Any] | None, samples: bool) -> None:
     if recorded is not None:
         saved = tuple(recorded.get("grid") or [recorded["steps_per_gap"]] * len(space.grid))
         if saved != space.grid or space.origin == Origin.TIMES:
             space.adopt(saved, Origin.CHECKPOINT)
     # Draws from a resumed run are scored on its grid.
     elif space.origin == Origin.TIMES or (samples and space.origin == Origin.CHECKPOINT):
-        coarsest, room = space.limits()
-        errors = BridgeErrors(model, coarsest, lambda trial: pilot_draws(random.fold_in(_KEY, 0), trial, _PILOT_DRAWS))
-        factor, error = 1, 0.0
-        # A known model may be met under jit. Where its own init cannot start a chain, the caller's may.
-        with jax.core.eval_context(), contextlib.suppress(ValueError):
-            factor, error = refine(errors.measure, room)
-        grid = tuple(factor * count for count in coarsest)
-        space.adopt(grid, Origin.PILOT if error <= TOLERANCE else Origin.CAPPED_PILOT)
+        choose_grid(space, lambda trial: pilot_draws(random.fold_in(_KEY, 0), trial, _PILOT_DRAWS))

@@ -11,7 +11,7 @@ from rvjax._core.reports import Finding, ModelReport, OutputReport, ScoreReport,
 from rvjax._core.status import OF_BOUNDS, Status
 from rvjax._inference.batches import Batches
 from rvjax._inference.preparing import notes_at
-from rvjax._pilot.euler_error import measure_euler_error
+from rvjax._planning.grids import open_grid
 from rvjax._planning.plan import Blocks
 from rvjax._result import views
 from rvjax._result.approximate import with_corrected_sd, with_lag_allowance
@@ -19,7 +19,6 @@ from rvjax._result.estimate import Estimate
 from rvjax._result.fallback import to_plain, without_trouble
 from rvjax.models._base import Model
 from rvjax.models._discretisation import Origin
-from rvjax.models._filtered import open_grid
 from rvjax.models._support import find_undeclared_edge
 from rvjax.samplers._chains import Chains
 
@@ -69,7 +68,7 @@ def grid_error(model: Model, draws: np.ndarray, values: np.ndarray) -> Finding:
     """For draws (draws, parameters) and the result's outputs at each."""
     if (space := open_grid(model)) is None:
         return Finding()
-    error = measure_euler_error(model, draws, values)
+    error = space.error(draws, values)
     found = ModelReport(
         euler_error=error.value,
         euler_error_se=error.standard_error,

@@ -4,7 +4,6 @@ Halving every step adds D(theta) to the log-likelihood, which moves the mean of 
 Euler's error is first order, so by Richardson extrapolation the whole error is -2 Cov(g, D).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,11 +15,9 @@ from rvjax._core.pytree import Array, float_dtype, full_precision
 from rvjax._filters.bridges import over_gaps
 from rvjax._filters.interval import Interval, Observation
 from rvjax.models._base import Model
-from rvjax.models._discretisation import Grid
 from rvjax.models._filtered import FilteredModel
 
 TOLERANCE = 0.05  # on the error of a posterior mean, in posterior sds
-STALE = 1.0  # the error, in sds, beyond which a pilot's draws do not stand for a finer grid's
 _SIGMAS = 2  # standard errors of the measurement that count against it
 _BRIDGE_PAIRS = 8  # antithetic, in each gap: as many bridges as the sampler has by default
 _BATCH = 8  # draws that share their bridges' noise, which then cancels from the covariance
@@ -39,24 +36,11 @@ class GridError(NamedTuple):
         return not (np.abs(self.value) + _SIGMAS * self.standard_error <= TOLERANCE).all()
 
 
-class BridgeErrors:
-    """Of the grids of a model with bridges. `sample` gives a short run's draws, as (draws, parameters)."""
-
-    def __init__(self, model: FilteredModel, coarsest: Grid, sample: Callable[[Model], np.ndarray]) -> None:
-        self._model = model
-        self._coarsest = coarsest
-        self._sample = sample
-        self._error = np.inf
-
-    def measure(self, factor: int) -> float:
-        """In posterior sds: a bound for every linear function of the parameters, since the grid must serve any g."""
-        trial = self._model.trial(grid=tuple(factor * count for count in self._coarsest))
-        if not self._error < STALE:
-            self._draws = self._sample(trial)
-        scaled = (self._draws - self._draws.mean(0)) / np.maximum(self._draws.std(0), np.finfo(float).tiny)
-        value, standard_error = measure_euler_error(trial, self._draws, np.linalg.svd(scaled, False)[0])
-        self._error = float(np.linalg.norm(value) + _SIGMAS * standard_error.max())
-        return self._error
+def bound_euler_error(model: Model, draws: np.ndarray) -> float:
+    """In posterior sds, for every linear function of the parameters, since a grid must serve any g."""
+    scaled = (draws - draws.mean(0)) / np.maximum(draws.std(0), np.finfo(float).tiny)
+    value, standard_error = measure_euler_error(model, draws, np.linalg.svd(scaled, False)[0])
+    return float(np.linalg.norm(value) + _SIGMAS * standard_error.max())
 
 
 def measure_euler_error(model: Model, draws: np.ndarray, values: np.ndarray) -> GridError:

@@ -11,7 +11,7 @@ from rvjax._pilot.filters import GUIDED_PARTICLES, NEAR_PASSES, Comparison, Filt
 from rvjax._pilot.population import Cloud
 from rvjax._planning.grids import refine
 from rvjax.models._base import Model
-from rvjax.models._filtered import FilteredModel
+from rvjax.models._filtered import FilteredModel, filter_choice
 from rvjax.models._latent.base import MAX_EXIT_SHARE
 
 # The variance of the log-likelihood's estimate to aim for. A guided filter's particles cost less than its guide.
@@ -106,7 +106,7 @@ def audit_guide(model: FilteredModel, draws: np.ndarray) -> tuple[str, ...]:
 
 def filter_in_words(model: Model) -> tuple[str, ...]:
     """For `Estimate.explain`, if a pilot ran."""
-    if not isinstance(model, FilteredModel) or (model.tuning()[1] or FilterChoice()).num_particles is None:
+    if not isinstance(model, FilteredModel) or (filter_choice(model) or FilterChoice()).num_particles is None:
         return ()
     filter, count, chooses_particles, grid = model.setting()
     steps = f", and at least {min(grid)} steps in each gap" if grid else ""

@@ -22,17 +22,17 @@ from rvjax.priors import as_prior
 _PRIOR_SCALES = 10  # the room that trial points are given, of which they take a tenth or a few
 
 
-class Family(enum.Enum):
+class Family(enum.StrEnum):
     """The kinds of model that `rvjax._planning.sizes` has measured sizes for."""
 
-    LATTICE = enum.auto()
-    NETWORK = enum.auto()
-    SPARSE_NETWORK = enum.auto()
-    ITEMS = enum.auto()
-    FILTER = enum.auto()
-    GUIDED_FILTER = enum.auto()
-    LATENT_GROUPS = enum.auto()
-    CLOSED_FORM = enum.auto()
+    LATTICE = "lattice"
+    NETWORK = "network"
+    SPARSE_NETWORK = "sparse network"
+    ITEMS = "items"
+    FILTER = "filter"
+    GUIDED_FILTER = "guided filter"
+    LATENT_GROUPS = "latent groups"
+    CLOSED_FORM = "closed form"
 
 
 class Description(NamedTuple):

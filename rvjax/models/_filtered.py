@@ -10,11 +10,12 @@ import numpy as np
 from rvjax._core.pytree import Array, float_dtype
 from rvjax._core.remarks import Memo, Remark
 from rvjax._filters.base import Filter
+from rvjax._filters.bridges import Bridges
 from rvjax._filters.choice import FilterChoice
 from rvjax._filters.guided import Guided
 from rvjax._filters.series import Filterable
 from rvjax.models._base import Description, Family, Model
-from rvjax.models._discretisation import Discretisation, Grid
+from rvjax.models._discretisation import Grid, Origin
 from rvjax.models._latent.base import LatentModel, Weights
 
 
@@ -28,7 +29,7 @@ class Setting(NamedTuple):
 
 
 class FilteredModel(LatentModel, Filterable):
-    static: ClassVar[tuple[str, ...]] = ("_num_particles", "_chooses_particles", "_grid", "_has_score")
+    static: ClassVar[tuple[str, ...]] = ("_num_particles", "_chooses_particles", "_grid", "_is_capped", "_has_score")
     _filter: Filter
     _num_particles: int
     _chooses_particles: bool
@@ -46,9 +47,18 @@ class FilteredModel(LatentModel, Filterable):
         """Whether its user allows the guided filter, and its `steps` suit it."""
         return False
 
-    def open_grid(self) -> Discretisation | None:
-        """That of a model with bridges, if its user left it open."""
-        return None
+    def grid_origin(self) -> Origin | None:
+        """For a model with bridges, if its user left the grid open."""
+        if self._grid is None or not self._has_bridges():
+            return None
+        # Under a trace it is asked only whether it was capped, in which all models of one program agree.
+        return Origin(self._grid_origin.example[0])
+
+    def adopt_grid(self, grid: Grid, origin: Origin) -> None:
+        """In place, so that later calls use this grid too. Its inputs, which identify a checkpoint, stay the same."""
+        self._grid = grid
+        self._grid_origin = Remark((origin,))
+        self._is_capped = origin == Origin.CAPPED_PILOT  # static, so that `jit` traces such a model anew, and warns
 
     def trial(self, filter: Filter | None = None, num_particles: int | None = None, grid: Grid | None = None) -> Self:
         """A copy with these in place of its own."""
@@ -65,31 +75,35 @@ class FilteredModel(LatentModel, Filterable):
             if (choice := choose(self)) is None:
                 return self
             self._pilots.value[fingerprint] = choice
-        return self._with(self._pilots.value[fingerprint], fingerprint)
+        return self.with_choice(self._pilots.value[fingerprint])
 
     def with_choice(self, choice: FilterChoice | None) -> Self:
         """Tuned as a checkpoint recorded. One that recorded nothing had no pilot."""
-        return self._with(choice, self._fingerprint()) if self._takes_choice() else self
+        if not self._takes_choice():
+            return self
+        found = choice or FilterChoice()
+        return self.trial(found.filter, found.num_particles if self._chooses_particles else None, found.grid)._replace(
+            _tuning=Remark((self, choice), identity=(self._fingerprint(), choice)),
+            _remarks=Remark((*self.notes(), *found.notes)),
+            _has_score=found.has_score,
+        )
 
     def tuning(self) -> tuple[Self, FilterChoice | None]:
         """The model as it was built, and the choice that tuned it."""
         return self._tuning.value or (self, None)
 
+    def _has_bridges(self) -> bool:
+        """An SDE has, unless its observations are not normal or its noise is singular."""
+        return isinstance(self._filter, Bridges)
+
     def _takes_choice(self) -> bool:
-        return True
+        # With bridges it stays one object, which keeps its grid. The sampler's pilot then chooses the particles.
+        return not self._has_bridges()
 
     def _fingerprint(self) -> tuple[np.dtype, int, int]:
         structure: Any = jax.tree.structure(self)
         leaves = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(self))
         return float_dtype(), hash(leaves), hash(structure.node_data())
-
-    def _with(self, choice: FilterChoice | None, fingerprint: tuple) -> Self:
-        found = choice or FilterChoice()
-        return self.trial(found.filter, found.num_particles if self._chooses_particles else None, found.grid)._replace(
-            _tuning=Remark((self, choice), identity=(fingerprint, choice)),
-            _remarks=Remark((*self.notes(), *found.notes)),
-            _has_score=found.has_score,
-        )
 
     # What samplers and scores ask. A whole run is one particle of one group.
 
@@ -130,7 +144,3 @@ def as_built(model: Model) -> Model:
 
 def filter_choice(model: Model) -> FilterChoice | None:
     return model.tuning()[1] if isinstance(model, FilteredModel) else None
-
-
-def open_grid(model: Model) -> Discretisation | None:
-    return model.open_grid() if isinstance(model, FilteredModel) else None

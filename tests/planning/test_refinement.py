@@ -14,8 +14,7 @@ from rvjax import models
 from rvjax._core.status import Status
 from rvjax._pilot import euler_error
 from rvjax._planning.grids import refine
-from rvjax.models._discretisation import Origin
-from rvjax.models._sde.grid import bounded_grid
+from rvjax.models._discretisation import Origin, bounded_grid
 
 slow = pytest.mark.slow
 
@@ -65,6 +64,17 @@ def test_only_the_papers_example_keeps_its_grid():
     assert ou(LONG_GAP, num_latent=5)._grid is None
 
 
+def test_an_open_grid_can_be_tried_and_adopted_as_released():
+    model = ou(EVEN)
+    space = model.discretisation()
+    assert (space.grid, space.origin) == (space.coarsest, Origin.TIMES) and space.room > 32
+    finer = tuple(2 * count for count in space.grid)
+    assert space.trial(finer).discretisation().grid == finer != model.discretisation().grid
+    space.adopt(finer, Origin.PILOT)
+    assert (space.grid, model.discretisation().origin) == (finer, Origin.PILOT)
+    assert model.describe().family == "latent groups" and ou(EVEN, num_latent=5).discretisation() is None
+
+
 def test_paths_keep_five_points_whatever_the_grid():
     default, explicit = ou(LONG_GAP), ou(LONG_GAP, num_latent=5)
     path = np.sin(np.arange(29 * 6 + 1.0))[:, None]
@@ -76,7 +86,7 @@ def test_paths_keep_five_points_whatever_the_grid():
 def test_the_measured_error_is_the_kalman_filters(noise):
     coarse = ou_posterior(EVEN, noise, num_latent=5)
     (mean, sd), draws = moments(*coarse), exact_draws(*coarse)
-    error = euler_error.measure_euler_error(ou(EVEN, noise), draws, draws)
+    error = ou(EVEN, noise).discretisation().error(draws, draws)
     actual = (mean - moments(*ou_posterior(EVEN, noise))[0]) / sd
     # Extrapolation leaves a second-order term: rate x step, about a twentieth, of the error. The sds are as uncertain.
     assert (np.abs(error.value - actual) <= SIGMAS * error.standard_error + 0.1 * np.abs(actual).max()).all()

@@ -61,7 +61,7 @@ def test_a_refined_run_resumes_on_its_grid_with_no_pilot(tmp_path, monkeypatch):
     interrupt_in("sampling", monkeypatch)
     partial = rvjax.estimate(key(0), model, checkpoint=path, **run)
     assert partial.status & Status.INTERRUPTED and partial.details["num_latent"] == whole.details["num_latent"]
-    monkeypatch.delattr(_refinement, "refine")
+    monkeypatch.delattr(_refinement, "choose_grid")
     assert_same(rvjax.estimate(key(0), ou(EVEN), checkpoint=path, **run), whole)
     with pytest.raises(ValueError, match="differs in its num_latent"):
         rvjax.estimate(key(0), ou(EVEN, num_latent=5), checkpoint=path, **run)

@@ -1,4 +1,4 @@
-"""What bridges add to an SDE: a grid that the model keeps, and for exact observations, independent gaps."""
+"""An SDE as bridges see it. Where every state is seen exactly, its gaps are independent."""
 
 from typing import Any, ClassVar
 
@@ -7,46 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import small_matrices as small
-from rvjax._core.checks import MAX_NUMBERS
 from rvjax._core.pytree import Array
-from rvjax._core.remarks import Remark
 from rvjax._filters.bridges import cross_each_gap
 from rvjax._filters.interval import Interval
 from rvjax._filters.series import Gaps
-from rvjax.models._discretisation import Discretisation, Grid, Origin
 from rvjax.models._latent.base import Weights
 from rvjax.models._sde.diffusion import Diffusion
-from rvjax.models._sde.grid import NUMBERS_PER_POINT, bounded_grid
 
 
 class Bridged(Diffusion):
-    static: ClassVar[tuple[str, ...]] = ("_is_complete", "_is_capped")
+    static: ClassVar[tuple[str, ...]] = ("_is_complete",)
     _is_complete = False  # whether every state is seen exactly. Each gap is then a group, and no filter runs
     _increments: Array
 
     def gaps(self) -> Gaps:
-        dynamics = (self._gap_counts(), self._gap_steps(), self._fields, self._observation)
+        dynamics = (self._times, self._gap_counts(), self._gap_steps(), self._fields, self._observation)
         return Gaps(*dynamics, self._values, self._increments, self._seen, self._mean, self._root, self._is_complete)
-
-    def open_grid(self) -> Discretisation | None:
-        if self._grid is None or not self._has_bridges():
-            return None
-        # Under a trace it is asked only whether it was capped, in which all models of one program agree.
-        return Discretisation(self._grid, Origin(self._grid_origin.example[0]), self._grid_limits, self._adopt)
-
-    def _grid_limits(self) -> tuple[Grid, int]:
-        coarsest = bounded_grid(self._times)
-        return coarsest, MAX_NUMBERS // (NUMBERS_PER_POINT * self._size * sum(coarsest))
-
-    def _adopt(self, grid: Grid, origin: Origin) -> None:
-        """Its inputs, which identify a checkpoint, stay the same."""
-        self._grid = grid
-        self._grid_origin = Remark((origin,))
-        self._is_capped = origin == Origin.CAPPED_PILOT  # static, so that `jit` traces such a model anew, and warns
-
-    def _takes_choice(self) -> bool:
-        # With bridges it stays one object, which keeps its grid. The sampler's pilot then chooses the particles.
-        return not self._has_bridges()
 
     def probe(self, key: Array, theta: jax.Array) -> jax.Array:
         # A checkpoint is matched before the grid is known.

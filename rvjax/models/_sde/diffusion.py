@@ -12,7 +12,6 @@ from rvjax._core import random
 from rvjax._core import small_matrices as small
 from rvjax._core.pytree import Array, take
 from rvjax._core.remarks import Remark
-from rvjax._filters.bridges import Bridges
 from rvjax._filters.guided import MAX_GUIDED_SIZE
 from rvjax._filters.interval import Field, Observation
 from rvjax._filters.series import Steps
@@ -57,10 +56,6 @@ class Diffusion(Series):
         if self._observations is None:
             inputs |= {"observations": np.where(self._seen, self._values, np.nan), "noise": self._noise}
         return inputs | {"initial_mean": self._mean, "initial_covariance": self._root}
-
-    def _has_bridges(self) -> bool:
-        """Not if its observations are not normal, or its noise is singular."""
-        return isinstance(self._filter, Bridges)
 
     def _gap_counts(self) -> np.ndarray:
         """The steps in each gap."""

@@ -16,11 +16,10 @@ from rvjax._filters.guided import Blind
 from rvjax._filters.interval import Interval
 from rvjax._inputs.series import join_series
 from rvjax.models._base import Description
-from rvjax.models._discretisation import Origin
+from rvjax.models._discretisation import NUMBERS_PER_POINT, USUAL_LATENT, Origin, bounded_grid
 from rvjax.models._latent.functions import adapt, read_parameters
 from rvjax.models._sde import inputs as sde_inputs
 from rvjax.models._sde.bridged import Bridged
-from rvjax.models._sde.grid import NUMBERS_PER_POINT, USUAL_LATENT, bounded_grid
 from rvjax.models._sde.paths import simulate_path
 from rvjax.models._series.observations import Observations
 from rvjax.models._series.timeline import INPUTS, check_use, read_covariates, read_series
@@ -140,7 +139,7 @@ class SDE(Bridged):
         check_memory("The latent paths", numbers, "Lower num_latent.")
         self._steps = np.diff(self._times) / (self._num_latent + 1)
         if num_latent is None:
-            self._adopt(bounded_grid(self._times), Origin.TIMES)
+            self.adopt_grid(bounded_grid(self._times), Origin.TIMES)
 
     def _settle_filter(self, theta: np.ndarray, given: Filter | None) -> None:
         """Checks the coefficients at the first state and at those that are known, which shows if bridges can serve."""

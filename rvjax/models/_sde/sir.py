@@ -10,9 +10,9 @@ from rvjax import datasets
 from rvjax._core.checks import as_finite
 from rvjax._core.pytree import Array
 from rvjax._core.remarks import Remark
+from rvjax.models._discretisation import USUAL_LATENT
 from rvjax.models._latent.functions import in_order
 from rvjax.models._sde import inputs as sde_inputs
-from rvjax.models._sde.grid import USUAL_LATENT
 from rvjax.models._sde.outbreak import RATES, Outbreak
 from rvjax.models._sde.sde import SDE
 from rvjax.models._series.timeline import read_series

@@ -1,1 +1,1 @@
-"""What state-space models and SDEs share: times, observations, and the guided filter with its pilot."""
+"""What state-space models and SDEs share: times, observations, and draws of what is hidden."""

@@ -1,1 +1,1 @@
-"""State-space and hidden Markov models, and their routes to a score."""
+"""State-space and hidden Markov models."""
