@@ -5,33 +5,7 @@ import jax.numpy as jnp
 
 from rvjax._core import random
 from rvjax._core.pytree import Array
-from rvjax._filters.base import Filter
-from rvjax._filters.particles import Generation
 from rvjax._filters.series import Filterable
-
-
-class Forward(Filter):
-    """Its one particle holds each state's probability given the data so far. Only `draw_states` uses its key."""
-
-    kind = "exact"
-
-    def run(self, series: Filterable, theta: jax.Array, key: Array, count: int) -> Generation:
-        filtered, log_factors = forward(series, theta)
-        return Generation(filtered[:, None], log_factors[:, None])
-
-    def log_joint(self, series: Filterable, theta: jax.Array, key: Array, count: int, pathwise: bool) -> jax.Array:
-        return forward(series, theta)[1].sum()
-
-    def draw_states(self, series: Filterable, theta: jax.Array, key: Array, run: Generation) -> jax.Array:
-        filtered = run.states[:, 0]
-        uniforms = random.uniform(key, 0, (len(filtered),), theta.dtype)
-
-        def back(later: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-            chances = filtered[row] * series.classes().matrix(theta, row + 1)[:, later]
-            return (random.categorical(uniforms[row], jnp.log(chances)),) * 2
-
-        last = random.categorical(uniforms[-1], jnp.log(filtered[-1]))
-        return jnp.append(jax.lax.scan(back, last, jnp.arange(len(filtered) - 1), reverse=True)[1], last)
 
 
 def forward(series: Filterable, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -59,3 +33,16 @@ def forward(series: Filterable, theta: jax.Array) -> tuple[jax.Array, jax.Array]
 
     filtered, totals, peaks = jax.lax.scan(advance, first, (rows, log_seen))[1]
     return filtered, jnp.log(totals) + peaks
+
+
+def sample_backwards(series: Filterable, theta: jax.Array, key: Array) -> jax.Array:
+    """One path of states, given all the data."""
+    filtered = forward(series, theta)[0]
+    uniforms = random.uniform(key, 0, (len(filtered),), theta.dtype)
+
+    def back(later: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
+        chances = filtered[row] * series.classes().matrix(theta, row + 1)[:, later]
+        return (random.categorical(uniforms[row], jnp.log(chances)),) * 2
+
+    last = random.categorical(uniforms[-1], jnp.log(filtered[-1]))
+    return jnp.append(jax.lax.scan(back, last, jnp.arange(len(filtered) - 1), reverse=True)[1], last)

@@ -1,7 +1,7 @@
-"""An SDE as a sequence of steps that noise drives: for simulation, and for the guided filter."""
+"""An SDE in the forms that its filters take: steps that noise drives, and gaps that bridges cross."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,12 @@ from jax.typing import ArrayLike
 from rvjax._core import random
 from rvjax._core import small_matrices as small
 from rvjax._core.pytree import Array, take
-from rvjax._core.remarks import Remark
+from rvjax._filters.bridges import cross_each_gap
 from rvjax._filters.guided import MAX_GUIDED_SIZE
-from rvjax._filters.interval import Field, Observation
-from rvjax._filters.series import Steps
+from rvjax._filters.interval import Field, Interval, Observation
+from rvjax._filters.series import Gaps, Steps
 from rvjax.models._discretisation import Grid
+from rvjax.models._latent.base import Weights
 from rvjax.models._sde.inputs import as_coefficients
 from rvjax.models._series.series import Series
 from rvjax.models._series.timeline import Timeline
@@ -34,8 +35,9 @@ class Diffusion(Series):
     """Without a `_grid`, every gap has `_num_latent` points."""
 
     static: ClassVar[tuple[str, ...]] = ("_drift", "_diffusion", "_noise_function", "_mean_function", "_num_latent")
-    static += ("_counters", "_size")
+    static += ("_counters", "_size", "_is_complete")
     _counters: tuple[int, ...] = ()  # coordinates that start from zero in each gap
+    _is_complete = False  # whether every state is seen exactly. Each gap is then a group, and no filter runs
     _times: Array
     _drift: Callable[..., Array]
     _diffusion: Callable[..., Array]
@@ -48,6 +50,7 @@ class Diffusion(Series):
     _root: Array | None
     # For normal errors:
     _values: Array
+    _increments: Array
     _seen: Array
     _noise: Array
 
@@ -114,6 +117,8 @@ class Diffusion(Series):
         # With no initial mean, the first row has already placed the state.
         return jnp.where(row == 0, 0, total) if self._mean is None and self._mean_function is None else total
 
+    # What filters, samplers and scores ask.
+
     def can_guide(self) -> bool:
         return not self._has_bridges() and self._may_guide and self._size <= MAX_GUIDED_SIZE
 
@@ -134,9 +139,62 @@ class Diffusion(Series):
             lambda vector: vector,
         )
 
-    def _later_steps(self, timeline: Remark) -> dict[str, Any]:
-        gaps, grid = timeline.compute(self._later_gaps)
-        return {"_steps": jnp.concatenate([self._steps, gaps / (self._num_latent + 1)]), "_grid": grid}
+    def gaps(self) -> Gaps:
+        dynamics = (self._times, self._gap_counts(), self._gap_steps(), self._fields, self._observation)
+        return Gaps(*dynamics, self._values, self._increments, self._seen, self._mean, self._root, self._is_complete)
+
+    def probe(self, key: Array, theta: jax.Array) -> jax.Array:
+        # A checkpoint is matched before the grid is known.
+        return Series.probe(self._replace(_grid=None), key, theta)
+
+    def rough_log_likelihood(self, theta: jax.Array) -> jax.Array | None:
+        """One Euler step for each interval."""
+        if not self._is_complete:
+            return None
+
+        def one(gap: Array, start: jax.Array, step: Array, increment: Array) -> jax.Array:
+            shift, root = Interval(*self._fields(theta, gap), start, step).moments(small.lift(jnp.zeros_like(start)), 0)
+            return small.log_normal(small.lift(increment) - shift, root, len(start))
+
+        lengths = self._steps * (self._num_latent + 1)
+        return jax.vmap(one)(np.arange(len(lengths)), jnp.asarray(self._values[:-1]), lengths, self._increments).sum()
+
+    def num_groups(self) -> int:
+        return len(self._steps) if self._is_complete else 1
+
+    def group_size(self) -> int:
+        total = int(self._gap_counts().sum())
+        return 4 * (total // len(self._steps) if self._is_complete else self._num_particles * total)
+
+    def is_filter(self) -> bool:
+        return not self._is_complete
+
+    def has_pathwise(self) -> bool:
+        return True
+
+    def weigh(self, theta: jax.Array, keys: Array) -> Weights:
+        return Weights.of(self.log_joint(theta, keys, True)) if self._is_complete else super().weigh(theta, keys)
+
+    def log_joint(self, theta: jax.Array, keys: Array, pathwise: bool) -> jax.Array:
+        if self._is_complete:
+            return cross_each_gap(self.gaps(), theta, keys, pathwise)
+        return super().log_joint(theta, keys, pathwise)
+
+    # Draws of what is hidden.
+
+    def draw_latents(self, key: Array, theta: jax.Array) -> jax.Array:
+        return jnp.asarray(self._values) if self._is_complete else super().draw_latents(key, theta)
+
+    def replicate(self, key: Array, theta: jax.Array, latents: Any) -> jax.Array:
+        if latents is None or not self._is_complete:
+            return super().replicate(key, theta, latents)
+        # Given its states such a series is known, so each row is drawn from the one before.
+        return jnp.concatenate([latents[:1], self._simulate(key, theta, 0, latents[0], restarts=latents)])
+
+    def extended(self, ahead: Any, covariates: Any) -> Self:
+        longer = super().extended(ahead, covariates)
+        gaps, grid = longer._timeline.compute(self._later_gaps)
+        return longer._replace(_steps=jnp.concatenate([self._steps, gaps / (self._num_latent + 1)]), _grid=grid)
 
     def _later_gaps(self, timeline: Timeline) -> tuple[np.ndarray, Grid | None]:
         """The gaps beyond its own, and a grid for all of them in which no step is longer than its longest."""

@@ -19,7 +19,7 @@ from rvjax.models._base import Description
 from rvjax.models._discretisation import NUMBERS_PER_POINT, USUAL_LATENT, Origin, bounded_grid
 from rvjax.models._latent.functions import adapt, read_parameters
 from rvjax.models._sde import inputs as sde_inputs
-from rvjax.models._sde.bridged import Bridged
+from rvjax.models._sde.diffusion import Diffusion
 from rvjax.models._sde.paths import simulate_path
 from rvjax.models._series.observations import Observations
 from rvjax.models._series.timeline import INPUTS, check_use, read_covariates, read_series
@@ -27,7 +27,7 @@ from rvjax.models._series.timeline import INPUTS, check_use, read_covariates, re
 _USUAL_PARTICLES = 64
 
 
-class SDE(Bridged):
+class SDE(Diffusion):
     """dX = drift(X, theta) dt + diffusion(X, theta)^(1/2) dW, seen at some times.
 
     The state space is where the drift is finite and the diffusion is a covariance. After theta, the drift, the

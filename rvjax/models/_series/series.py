@@ -130,11 +130,7 @@ class Series(FilteredModel):
             )
         joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), self._covariates, later)
         times = timeline.compute(Timeline.numbers)
-        return self._replace(_timeline=timeline, _times=times, _covariates=joined, **self._later_steps(timeline))
-
-    def _later_steps(self, timeline: Remark) -> dict[str, Any]:
-        """Any other attributes that a longer timeline changes."""
-        return {}
+        return self._replace(_timeline=timeline, _times=times, _covariates=joined)
 
     def keep_asked(self, first: int, draws: Any) -> Any:
         """Of an extended model's draws of its rows from `first` on, those that the forecast reports."""

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from rvjax._core import random
 from rvjax._core.pytree import Array, float_dtype
 from rvjax._filters.choice import FilterChoice
-from rvjax._filters.forward import Forward, forward
+from rvjax._filters.forward import forward, sample_backwards
 from rvjax._filters.series import Classes
 from rvjax.models._base import Description
 from rvjax.models._latent.functions import adapt, read_parameters
@@ -89,7 +89,7 @@ class HiddenMarkov(Markov):
         return forward(self, theta)[1].sum() if self._is_exact else None
 
     def draw_latents(self, key: Array, theta: jax.Array) -> jax.Array:
-        return Forward().draw_states(self, theta, key, Forward().run(self, theta, key, 1))
+        return sample_backwards(self, theta, key)
 
     def why_impossible(self, theta: np.ndarray) -> str:
         return "" if np.isfinite(jax.jit(forward)(self, theta)[1]).all() else super().why_impossible(theta)
