@@ -249,3 +249,9 @@ def test_bad_input_is_refused_before_any_long_computation(options, message, monk
     monkeypatch.setattr("rvjax._inference.monitor.Monitor.loop", lambda *args: pytest.fail("it began to run"))
     with pytest.raises((ValueError, TypeError), match=message):
         rvjax.estimate(**{"key": key(0), "model": EXPONENTIAL, **options})
+
+
+def test_a_control_of_the_wrong_type_is_refused_before_the_models_pilots(monkeypatch):
+    monkeypatch.delattr("rvjax._inference.resume.prepared")
+    with pytest.raises(TypeError, match="control must be an object"):
+        rvjax.estimate(key(0), EXPONENTIAL, control=Polynomial)
