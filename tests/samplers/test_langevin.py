@@ -89,6 +89,18 @@ def test_a_model_that_is_undefined_at_likely_parameters_is_refused():
 
 
 @pytest.mark.slow
+def test_an_undefined_score_is_refused_at_a_step_that_thinning_drops():
+    """The band holds 0.7% of the posterior: some 45 of the steps, and seldom one of the 8 draws."""
+
+    def simulate(key, theta):
+        return jnp.where(abs(theta - 1) < 0.008, jnp.nan, theta + jax.random.normal(key, theta.shape))
+
+    model = models.GibbsRandomField(np.ones(1), jnp.asarray, simulate=simulate, prior=priors.Normal(0, 1), init=[0.0])
+    with pytest.raises(ValueError, match=r"theta = \[(0\.99|1\.00).*NaN or infinite score"):
+        rvjax.sample(key(0), model, sampler=Langevin(), num_chains=8, num_draws=1, num_warmup=0, thin=800)
+
+
+@pytest.mark.slow
 def test_at_an_abrupt_edge_a_chosen_sampler_gives_way_and_a_given_one_warns():
     """Beyond the limit the first statistic is huge, as where a complete graph takes over. That cuts the posterior."""
     model = normal_means(limit=0.3, beyond=1e6)

@@ -101,7 +101,11 @@ class Baoab(Transition[GibbsModel]):
     def step(
         self, key: Array, model: GibbsModel, state: LangevinState, proposal: Dynamics, tuning: Tuning
     ) -> tuple[LangevinState, Step]:
-        return self.advance(key, model, state, proposal, tuning.length)
+        new, step = self.advance(key, model, state, proposal, tuning.length)
+        # A chain stays where its score was undefined, or thinning could hide that step.
+        is_lost = ~jnp.isfinite(state.score).all(1, keepdims=True)
+        position = jnp.where(is_lost, state.position, new.position)
+        return new._replace(position=position, score=jnp.where(is_lost, state.score, new.score)), step
 
     def record(self, model: GibbsModel, state: LangevinState, info: Step, proposal: Dynamics) -> tuple[Rows, Rows]:
         """With each segment's squared changes over one part and over all, along the dynamics' own directions."""
