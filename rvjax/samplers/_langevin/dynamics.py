@@ -105,6 +105,8 @@ class Baoab(Transition[GibbsModel]):
         # A chain stays where its score was undefined, or thinning could hide that step.
         is_lost = ~jnp.isfinite(state.score).all(1, keepdims=True)
         position = jnp.where(is_lost, state.position, new.position)
+        moved = step.is_accepted & ~is_lost[:, 0]
+        step = Step(moved.astype(position.dtype), moved, step.segment)
         return new._replace(position=position, score=jnp.where(is_lost, state.score, new.score)), step
 
     def record(self, model: GibbsModel, state: LangevinState, info: Step, proposal: Dynamics) -> tuple[Rows, Rows]:
