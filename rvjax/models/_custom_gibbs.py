@@ -53,9 +53,10 @@ class _OwnSimulator(GibbsModel):
         if _shapes(drawn) != _shapes(data):
             raise ValueError(f"A simulation must be shaped like the data, {_shapes(data)}, not {_shapes(drawn)}.")
         # Integer data may have real simulations: hold the states in a type that fits both.
-        self._origins = jax.tree.map(
-            lambda like, *leaves: np.stack(leaves).astype(jnp.result_type(like.dtype, *leaves)), drawn, *states
-        )
+        with jax.numpy_dtype_promotion("standard"):
+            self._origins = jax.tree.map(
+                lambda like, *leaves: np.stack(leaves).astype(jnp.result_type(like.dtype, *leaves)), drawn, *states
+            )
 
     def _move(self, key: jax.Array, state: Any, theta: jax.Array) -> Any:
         if self._sweep is not None:

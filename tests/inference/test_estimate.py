@@ -165,6 +165,7 @@ def test_a_bayes_factor_between_two_priors():
 
 
 @pytest.mark.slow
+@pytest.mark.promotes
 def test_the_surrogate_leads_optax_to_the_mode_and_is_no_density():
     import optax
 

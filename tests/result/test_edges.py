@@ -120,6 +120,7 @@ def test_a_density_that_fades_to_zero_or_declares_its_bound_keeps_its_controls()
 
 
 @pytest.mark.slow
+@pytest.mark.promotes
 def test_a_numpyro_factor_that_cuts_the_posterior_is_found():
     numpyro = pytest.importorskip("numpyro")
 
