@@ -80,6 +80,15 @@ def within_segments(segments: Segment) -> Fluctuations:
     return _combine(within + coarse, noises)
 
 
+def blend(new: np.ndarray, old: np.ndarray, count: int, worth: int) -> np.ndarray:
+    """A precision from `count` segments, with the last estimate counted as half of `worth` of them, or of its size.
+
+    That keeps a statistic that happened not to vary from having no curvature.
+    """
+    trust = 1 / (1 + max(len(new), worth) / (2 * count))
+    return trust * new + (1 - trust) * old
+
+
 def time_segments(segments: Segment, covariance: np.ndarray, information: np.ndarray) -> Timings:
     """For chains that all have the same theta, given the posterior's covariance and the likelihood's information.
 

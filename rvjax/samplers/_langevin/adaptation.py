@@ -116,8 +116,7 @@ class Adaptation(WarmUp[GibbsModel]):
         information, noise = fluctuations.within_segments(segments)
         _, (_, _, prior_hessian) = expand(self.host.model, self.search.theta, with_likelihood=False)
         (count, size), old_root = scores.shape, covariance_root(-self.precision)
-        trust = 1 / (1 + max(size, 16) / (2 * count))
-        root = covariance_root(-(trust * (information - prior_hessian) + (1 - trust) * self.precision))
+        root = covariance_root(-fluctuations.blend(information - prior_hessian, self.precision, count, 16))
         self.noise = noise if is_first else (noise + self.noise) / 2
 
         # The scores' covariance is the mean curvature plus their noise. It shows what a sharp prior adds.

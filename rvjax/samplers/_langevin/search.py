@@ -104,9 +104,7 @@ def _read(key: Array, host: Host[GibbsModel], search: Search, segments_wanted: i
     state, segments = _hold(host, key, search.state, search.theta, length, -(-segments_wanted // chains))
     total = segments.collapsed.size
     information, noise = fluctuations.between_chains(segments)
-    # The last estimate keeps a statistic that happened not to vary from having no curvature.
-    trust = 1 / (1 + max(size, 8) / (2 * total))
-    precision = trust * (information - prior_hessian) + (1 - trust) * search.last.precision
+    precision = fluctuations.blend(information - prior_hessian, search.last.precision, total, 8)
     root, score = covariance_root(-precision), np.mean(segments.score(), (0, 1), dtype=float)
     gradient, by_chance = prior_slope + score, np.trace(root.T @ noise @ root) / total
     is_close = ((root.T @ gradient) ** 2).sum() < 1 + size / 4 + 2 * by_chance or search.radius < _PINNED
