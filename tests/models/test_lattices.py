@@ -66,7 +66,7 @@ def test_a_board_has_the_lattices_bonds_and_its_ghosts_copy_their_sites(rows, co
     assert board.bonds[:, 2:].sum() == board.bonds.sum() / 2 == over_bonds(inside[None], np.multiply, periodic)
     cells = board.split(labels).copy()
     for colour in (0, 1):
-        for holder, ghosts, sources in board.ghosts(colour):
+        for holder, ghosts, sources in board.ghosts[colour]:
             cells[holder, ghosts] = cells[colour, sources]
     np.testing.assert_array_equal(cells, board.split(labels, with_ghosts=True))
 

@@ -32,6 +32,8 @@ class Board:
         self.bonds = self.sites[:, None] & xp.asarray(beside)  # (colours, directions, cells)
         self.degree = xp.where(self.sites, self.bonds.sum(1), -1)
         self.degrees = [*range(5)] if inside is not None else [int(k) for k in np.unique(self.degree) if k >= 0]
+        self.ghosts = [self._ghosts(colour) for colour in (0, 1)]
+        self.resting = self._resting()
 
     def split(self, grid: Array, with_ghosts: bool = False) -> Array:
         """(colours, cells) from (rows, columns)."""
@@ -41,7 +43,7 @@ class Board:
         flat = xp.pad(grid, ((0, 0), (0, self.width - grid.shape[1]))).reshape(-1)
         return xp.pad(flat, (0, flat.size % 2)).reshape(-1, 2).T
 
-    def ghosts(self, colour: int) -> list[tuple[int, np.ndarray, np.ndarray]]:
+    def _ghosts(self, colour: int) -> list[tuple[int, np.ndarray, np.ndarray]]:
         """The copies of this colour's sites: each colour that holds some, their cells, and those of their sites."""
         if not self.is_periodic:
             return []
@@ -53,7 +55,7 @@ class Board:
             (holder, own, sources[holder, own].astype(np.int32) // 2) for holder, own in enumerate(cells) if own.size
         ]
 
-    def resting(self) -> np.ndarray | None:
+    def _resting(self) -> np.ndarray | None:
         """(patterns, colours, any): the cells that sit out a sweep, with one pattern for each sweep in turn.
 
         Across the seam of an odd side, neighbours have the same colour. So one of the two lines must keep still.

@@ -87,7 +87,7 @@ class PackedIsing(Simulator):
 
     def _copy_to_ghosts(self, state: Colours, colour: int) -> Colours:
         arrays = list(state)
-        for holder, cells, sources in self.board.ghosts(colour):
+        for holder, cells, sources in self.board.ghosts[colour]:
             copies = take(state[colour].T, self.halo + sources).T
             ghosts = arrays[holder].at[:, self.halo + cells]
             arrays[holder] = ghosts.set(copies, mode="promise_in_bounds", unique_indices=True, indices_are_sorted=True)
@@ -153,7 +153,7 @@ class PackedIsing(Simulator):
 
     def local_sweep(self, state: Colours, index: jax.Array) -> Colours:
         stream = index.astype(jnp.uint32) * (2 * _CALLS + 1)
-        resting = self.board.resting()
+        resting = self.board.resting
         for colour in (0, 1):
             fresh = self._resample(state[1 - colour], colour, stream + np.uint32(_CALLS * colour))
             updated = jax.lax.dynamic_update_slice_in_dim(state[colour], fresh, self.halo, 1)
