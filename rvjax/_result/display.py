@@ -60,9 +60,9 @@ def _footer(details: Mapping[str, Any]) -> str:
     if "num_simulations" in details:
         parts.append(f"K = {int(details['num_simulations'])}")
     if "num_sweeps" in details:
-        is_langevins = "step_size" in details and "score_memory" not in details
-        is_kept_alive = is_langevins or "is_persistent" in details
-        parts.append(f"{int(details['num_sweeps'])} sweeps {'for each' if is_kept_alive else 'of burn-in'}")
+        parts.append(
+            f"{int(details['num_sweeps'])} sweeps {'for each' if 'is_persistent' in details else 'of burn-in'}"
+        )
     if "euler_error" in details:
         fewest, most = int(details["num_latent"]), int(details["max_num_latent"])
         points = f"{fewest} to {most}" if most > fewest else str(fewest)

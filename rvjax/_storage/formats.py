@@ -83,7 +83,10 @@ def upgrade_result(fields: dict[str, Any]) -> dict[str, Any]:
         fields = fields | {"details": fields["details"] | {"fell_back": fields["details"].get("fell_back", doubts)}}
     words = set(fields.get("context", ()))  # format 2 kept the next facts only as these
     if "approximation" not in fields and "langevin" in words:
-        fields = fields | {"approximation": Approximation(fields["details"].get("lag_bias", np.zeros(())))}
+        details = fields["details"]
+        if "num_sweeps" in details and "score_memory" not in details:  # its scores are the sampler's own
+            details = details | {"is_persistent": np.ones(np.shape(fields["status"]), bool)}
+        fields = fields | {"details": details, "approximation": Approximation(details.get("lag_bias", np.zeros(())))}
     if "mean" in fields and "is_summary" not in fields:
         is_unconstrained = bool(words & {"numpyro", "pymc", "from_stan"}) and "model" not in words
         fields = fields | {"is_summary": "summary" in words, "is_unconstrained": is_unconstrained}

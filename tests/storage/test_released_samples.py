@@ -43,7 +43,7 @@ def test_a_saved_result_opens_whole(name, tmp_path):
 def test_a_pickled_result_opens_as_its_file_does(kind):
     result, saved = unpickled(f"langevin.{kind}"), rvjax.load(SAMPLES / f"langevin.{kind}.npz")
     assert_same(result, saved)
-    assert result.approximation.lag_bias == result.details["lag_bias"]
+    assert result.approximation.lag_bias == result.details["lag_bias"] and result.details["is_persistent"]
 
 
 def test_a_langevin_result_of_format_3_keeps_its_approximation():

@@ -151,7 +151,9 @@ class Adaptation(WarmUp[GibbsModel]):
         else:
             status |= Status.SIMULATION_BIAS * bool(report.is_lost or report.step_is_short or report.is_lagging)
             status |= Status.DIVERGENT * (stepping.diverges(records["rate"]) or self.met_abrupt_edge)
-        of_scores = ScoreReport(num_sweeps=np.int32(self.num_sweeps), num_simulations=np.int32(1))
+        of_scores = ScoreReport(
+            num_sweeps=np.int32(self.num_sweeps), num_simulations=np.int32(1), is_persistent=np.True_
+        )
         return Review(
             status,
             jax.tree.map(np.asarray, report),
