@@ -74,6 +74,7 @@ def simulate_path(
     inputs = {"t": times[gaps] + numbers * steps, "covariates": jax.tree.map(lambda leaf: leaf[gaps], covariates)}
     kept = ~((numbers == 0)[:, None] & np.isin(np.arange(len(start)), counters))
 
+    # `Diffusion`'s step rounds differently, and a checkpoint of data simulated here knows them by their every bit.
     def advance(state: jax.Array, this: tuple) -> tuple[jax.Array, jax.Array]:
         step, noise, keep, given = this
         velocity, covariance = coefficients(state, jnp.asarray(theta), **given)
