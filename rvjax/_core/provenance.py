@@ -67,4 +67,4 @@ def resample(rows: Array, weights: Array | None, count: int | None = None, offse
     total = xp.cumsum(np.ones(len(rows)) if weights is None else xp.asarray(weights, float))
     count = count or len(rows)
     # Searching from the left for points in (0, 1] never finds a row of no weight.
-    return xp.asarray(rows)[xp.searchsorted(total / total[-1], (np.arange(1, count + 1) - offset) / count)]
+    return xp.asarray(rows)[xp.searchsorted(total / total[-1], (np.arange(1.0, count + 1) - offset) / count)]
