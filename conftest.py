@@ -42,8 +42,8 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)  # before any fixture
 def pytest_runtest_setup(item):
-    """Some users forbid implicit promotion, so every test does, unless it runs code that needs it."""
-    is_strict = item.get_closest_marker("promotes") is None
+    """Some users forbid implicit promotion, so every test that CI runs does, unless it has code that needs it."""
+    is_strict = not any(map(item.get_closest_marker, ("promotes", "calibration")))
     jax.config.update("jax_numpy_dtype_promotion", "strict" if is_strict else "standard")
     jax.config.update("jax_numpy_rank_promotion", "raise" if is_strict else "allow")
 

@@ -145,7 +145,7 @@ def test_bad_input_is_refused(responses, message):
 def test_hamiltonian_steps_respect_bounds():
     shapes = np.linspace(1.5, 6, 8)
     model = models.Tractable(lambda x: ((shapes - 1) * jax.numpy.log(x) - x).sum(), np.ones(8), bounds=(0, np.inf))
-    chains = rvjax.sample(key(0), model, sampler=Hamiltonian(), num_chains=32)
+    chains = jax.device_get(rvjax.sample(key(0), model, sampler=Hamiltonian(), num_chains=32))
     assert_mean(chains.draws.mean(1), shapes)
     assert_mean(((chains.draws - shapes) ** 2).mean(1), shapes)
     np.testing.assert_allclose(chains.scores, (shapes - 1) / chains.draws - 1, rtol=1e-4, atol=1e-5)

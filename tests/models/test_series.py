@@ -59,11 +59,11 @@ def test_a_linear_gaussian_models_score_states_and_forecasts_are_the_kalman_filt
         (later.observations.values, np.s_[30:], np.exp(2 * POINT[0])),
     ):
         assert_mean(values, mean[rows])
-        assert_mean((values - mean[rows]) ** 2, variance[rows] + noise)
+        assert_mean((np.asarray(values) - mean[rows]) ** 2, variance[rows] + noise)
     table = states.to_pandas()
     assert table.index[1].year == 1872 and later.states.index[-1] == np.datetime64(f"{1900 + len(later.states.index)}")
     assert np.mean(
-        (states.values > table["low"].to_numpy()) & (states.values < table["high"].to_numpy())
+        (states.values > table["low"].to_numpy()[None]) & (states.values < table["high"].to_numpy()[None])
     ) == pytest.approx(0.95, abs=1e-3)
     assert len(rvjax.plots.bands(states, later.states, data=FLOWS).axes[0].collections) == 4
 
@@ -104,6 +104,7 @@ def test_hidden_markov_scores_and_probabilities_are_the_forward_algorithms():
 
 
 @slow
+@pytest.mark.promotes
 def test_hidden_markov_transitions_take_the_covariates_of_the_row_that_they_enter():
     y, push = np.array([[0.1, np.nan], [1.2, 0.8], [np.nan, 1.5], [-0.3, 0.2]]), np.array([9.0, -1.0, 0.5, 2.0])
     paths = (np.arange(16)[:, None] >> np.arange(4)) & 1
@@ -181,6 +182,7 @@ def test_scores_are_unbiased_with_any_proposal_or_with_no_densities(changes):
 
 
 @slow
+@pytest.mark.promotes
 def test_a_simulated_transition_with_no_score_gives_the_plain_mean_and_says_so():
     y, points = np.array([0.0, 1.2, 0.4, 2.9, 1.1]), np.linspace(-6, 3, 300)
     model = models.StateSpace(
@@ -201,7 +203,7 @@ def test_a_simulated_transition_with_no_score_gives_the_plain_mean_and_says_so()
 
 UNSOUND = {
     "two modes": {"log_emission": lambda y, x, t: norm.logpdf(y**2, x**2, 0.3)},
-    "a jump": {"log_emission": lambda y, x, t: norm.logpdf(y, x, jnp.exp(t[0])) + 0.7 * (x > y)},
+    "a jump": {"log_emission": lambda y, x, t: norm.logpdf(y, x, jnp.exp(t[0])) + jnp.where(x > y, 0.7, 0.0)},
     "no constant": {"log_transition": lambda new, x, t: 0.1 + norm.logpdf(new, x, jnp.exp(t[1]))},
     "an unstated bound": {
         "draw_transition": lambda k, x, t: x + jnp.exp(t[1]) * jnp.abs(jax.random.normal(k)),

@@ -194,7 +194,7 @@ def test_phi_describes_the_trial_function_with_and_without_damping(x64, freedom)
     def control(degrees, point, score):
         def trial(at):
             terms = [jnp.prod(jnp.stack([at[j] ** int(p) for j, p in enumerate(row)])) for row in powers]
-            return (result.phi * np.isin(powers.sum(1), degrees)) @ jnp.stack(terms)
+            return jnp.where(np.isin(powers.sum(1), degrees), result.phi, 0) @ jnp.stack(terms)
 
         return jnp.trace(jax.hessian(trial)(point)) + jax.grad(trial)(point) @ score
 

@@ -48,7 +48,7 @@ def test_rhat_in_a_warning_is_the_tables_or_says_that_it_is_not_there():
 @pytest.mark.slow
 def test_a_batch_of_results_quotes_the_one_in_trouble():
     draws, scores, _ = gaussian_draws(0, 400, 2)
-    both = jax.vmap(lambda shift: reduce_variance(draws, scores + shift))(np.array([[0.0, 0.0], [0.0, 1.0]]))
+    both = jax.vmap(lambda shift: reduce_variance(draws, scores + shift[None]))(np.array([[0.0, 0.0], [0.0, 1.0]]))
     (text,) = both.warnings
     assert f"theta[1] misses an identity of true scores by {both.details['score_miss'][1, 1]:.1f}" in text
 
