@@ -17,6 +17,8 @@ from rvjax._core import pytree
 from rvjax._core.provenance import Approximation
 from rvjax._core.pytree import Pytree
 from rvjax._core.remarks import Memo, Remark
+from rvjax._core.reports import ScoreReport, as_details
+from rvjax._core.reports import read as read_report
 from rvjax._core.status import Status
 from rvjax._filters import guided, routes
 from rvjax._filters.bootstrap import Bootstrap
@@ -83,10 +85,10 @@ def upgrade_result(fields: dict[str, Any]) -> dict[str, Any]:
         fields = fields | {"details": fields["details"] | {"fell_back": fields["details"].get("fell_back", doubts)}}
     words = set(fields.get("context", ()))  # format 2 kept the next facts only as these
     if "approximation" not in fields and "langevin" in words:
-        details = fields["details"]
-        if "num_sweeps" in details and "score_memory" not in details:  # its scores are the sampler's own
-            details = details | {"is_persistent": np.ones(np.shape(fields["status"]), bool)}
-        fields = fields | {"details": details, "approximation": Approximation(details.get("lag_bias", np.zeros(())))}
+        scores, lag_bias = read_report(ScoreReport, fields["details"]), fields["details"].get("lag_bias", np.zeros(()))
+        is_own = scores.num_sweeps is not None and scores.score_memory is None  # the sampler gave its scores
+        added = ScoreReport(is_persistent=np.ones(np.shape(fields["status"]), bool) if is_own else None)
+        fields = fields | {"details": fields["details"] | as_details(added), "approximation": Approximation(lag_bias)}
     if "mean" in fields and "is_summary" not in fields:
         is_unconstrained = bool(words & {"numpyro", "pymc", "from_stan"}) and "model" not in words
         fields = fields | {"is_summary": "summary" in words, "is_unconstrained": is_unconstrained}
