@@ -1,6 +1,7 @@
 """A base class for objects that validate in `__init__` and still cross `jit`."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -78,6 +79,13 @@ def is_traced(*trees: Any) -> bool:
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` for traced values. Otherwise NumPy, which needs no compilation."""
     return jnp if is_traced(*trees) else np
+
+
+@contextlib.contextmanager
+def numpy_promotion() -> Iterator[None]:
+    """For code that runs in either namespace, and so needs NumPy's rules although a caller may have forbidden them."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def stored(integers: jax.Array) -> jax.Array:

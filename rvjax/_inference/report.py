@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from rvjax._core.messages import Findings, merge_figures
-from rvjax._core.provenance import doubts, resample
+from rvjax._core.provenance import resample
 from rvjax._core.reports import Finding, ModelReport, OutputReport, ScoreReport, as_details
 from rvjax._core.status import OF_BOUNDS, Status
 from rvjax._inference.batches import Batches
@@ -39,9 +39,7 @@ def report(result: Estimate, batches: Batches, last: Chains, inherited: int, of_
         trouble |= Status.NO_SCORE
     if last.approximation and plan.uses_sampler_scores:
         trouble |= batches.sampler_status & _BIASES_SCORES
-    result = to_plain(result, trouble)
-    if last.approximation and not doubts(result):
-        result = with_corrected_sd(result)
+    result = with_corrected_sd(to_plain(dataclasses.replace(result, approximation=last.approximation), trouble))
 
     details = merge_figures(batches.status(), batches.details, int(result.status), result.details)
     result = dataclasses.replace(
@@ -53,7 +51,6 @@ def report(result: Estimate, batches: Batches, last: Chains, inherited: int, of_
         notes=last.notes,
         context=tuple(dict.fromkeys((*result.context, *last.context, *scoring_context(model, plan.blocks)))),
         choices=plan.choices,
-        approximation=last.approximation,
     )
     return jax.device_put(grid_error(model, draws, values).added_to(with_lag_allowance(result, of_parameters)))
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from rvjax._core.bounds import Unconstrain
+from rvjax._core.pytree import namespace, numpy_promotion
 from rvjax._result import views
 from rvjax._result.estimate import Estimate
 
@@ -19,18 +20,21 @@ from rvjax._result.estimate import Estimate
 class Marginals:
     """Arrays of values are shaped (chains, draws, points, parameters)."""
 
+    @numpy_promotion()
     def __init__(self, result: Estimate) -> None:
+        """It alone may be traced."""
+        xp = namespace(result)
         self.draws, scores = views.per_draw(result, result.draws), views.per_draw(result, result.scores)
         weights = views.weights(result)
         self.weights = weights.reshape(-1) / weights.sum(dtype=float)
         size = self.draws.shape[-1]
         rows = self.draws.reshape(-1, size)
         limits = views.bounds(result) or (np.full(size, -np.inf), np.full(size, np.inf))
-        self.space = Unconstrain(*(np.asarray(x, rows.dtype) for x in (*limits, self.weights @ rows)))
-        free, scores, _ = (np.asarray(x, float) for x in _unconstrain(self.space, rows, scores.reshape(-1, size)))
+        self.space = Unconstrain(*(xp.asarray(x, rows.dtype) for x in (*limits, self.weights @ rows)))
+        free, scores, _ = (xp.asarray(x, float) for x in _unconstrain(self.space, rows, scores.reshape(-1, size)))
         self.centre = self.weights @ free
-        covariance = np.atleast_2d(np.cov(free.T, aweights=self.weights))
-        self.scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+        covariance = xp.atleast_2d(xp.cov(free.T, aweights=self.weights))
+        self.scale = xp.sqrt(xp.maximum(covariance.diagonal(), 1e-300))
         self.z = (free - self.centre) / self.scale
         # Along the regression of all parameters on one, the score of a normal posterior is exactly -z.
         self.surprise = self.z + scores @ covariance / self.scale

@@ -14,7 +14,7 @@ from rvjax._controls.polynomial import Polynomial
 from rvjax._core.bounds import Unconstrain
 from rvjax._core.checks import as_tree, check_role
 from rvjax._core.compilation import QuickJit
-from rvjax._core.provenance import Provenance, doubts
+from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, float_dtype, full_precision, is_traced
 from rvjax._core.reports import BoundsReport, ReductionReport, as_details
 from rvjax._result import inheritance, inputs, views
@@ -123,10 +123,7 @@ def reduce_variance(
 
 
 def _as_heir(source: Provenance, result: Estimate, of_parameters: bool) -> Estimate:
-    result = inheritance.with_trouble_of(source, result)
-    if is_traced(result) or result.approximation is None:
-        return result
-    return with_lag_allowance(result if doubts(result) else with_corrected_sd(result), of_parameters)
+    return with_lag_allowance(with_corrected_sd(inheritance.with_trouble_of(source, result)), of_parameters)
 
 
 def compile_fit(control: Control, shape: tuple[int, int, int], num_outputs: int, bounds: tuple[Array, Array]) -> None:

@@ -1,18 +1,20 @@
-"""A result's pytrees as flat NumPy arrays."""
+"""A result's pytrees as flat arrays, in NumPy unless it is traced."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, namespace
 from rvjax._core.reports import BoundsReport, ReductionReport, read
 
 
 def grid(result: Any) -> tuple[int, int]:
     """(chains, draws)"""
     sizes = read(ReductionReport, result.details)
-    return np.asarray(sizes.num_chains).item(), np.asarray(sizes.num_draws).item()
+    if namespace(sizes) is np:  # a stored result may have dropped its values
+        return np.asarray(sizes.num_chains).item(), np.asarray(sizes.num_draws).item()
+    return (1, *jax.tree.leaves(result.values)[0].shape[: 1 + result.has_chains])[-2:]
 
 
 def bounds(result: Any) -> tuple[Array, Array] | None:
@@ -23,8 +25,9 @@ def bounds(result: Any) -> tuple[Array, Array] | None:
 
 def columns(result: Any) -> dict[str, np.ndarray]:
     """The summary table, with one row for each of the result's `names`."""
+    xp = namespace(result)
     return {
-        name: np.concatenate([np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(getattr(result, name))])
+        name: xp.concatenate([xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(getattr(result, name))])
         for name in ("mean", "sd", "mcse", "plain_mean", "plain_mcse", "variance_reduction", "rhat")
     }
 
@@ -39,5 +42,5 @@ def weights(result: Any) -> np.ndarray:
 
 def per_draw(result: Any, tree: Any) -> np.ndarray:
     """(chains, draws, columns) from an attribute that has an entry for each draw."""
-    shape = (*grid(result), -1)
-    return np.concatenate([np.reshape(np.asarray(leaf), shape) for leaf in jax.tree.leaves(tree)], axis=-1)
+    xp, shape = namespace(tree), (*grid(result), -1)
+    return xp.concatenate([xp.asarray(leaf).reshape(shape) for leaf in jax.tree.leaves(tree)], axis=-1)

@@ -13,6 +13,7 @@ from jax.random import key
 
 import rvjax
 from rvjax._core.messages import Findings, messages
+from rvjax._core.provenance import Approximation
 from rvjax._core.reports import SamplerReport, as_details
 from rvjax._core.status import Status
 from rvjax._inference.batches import Batches
@@ -164,3 +165,17 @@ def test_an_heir_keeps_the_space_of_its_draws_but_is_no_summary():
     source = dataclasses.replace(weighted(), is_summary=True, is_unconstrained=True)
     heir = rvjax.reduce_variance(source, source.scores)
     assert heir.is_unconstrained and not heir.is_summary
+
+
+def test_approximate_draws_get_their_corrected_sd_and_allowance_under_jit_too():
+    draws = (MEANS + 1.05 * SD * DRAWS / 1.5).astype(np.float32)  # too wide by a twentieth
+    scores = (MEANS.astype(np.float32) - draws) / np.float32(SD**2)
+    chains = rvjax.Chains(draws, scores, np.ones(4), np.int32(0), NAMES, approximation=Approximation(np.float32(0.01)))
+
+    def reduce(chains):
+        return rvjax.reduce_variance(chains, chains.scores)
+
+    for result in (reduce(chains), jax.jit(reduce)(chains)):
+        assert result.status == 0
+        np.testing.assert_allclose(result.sd, SD, rtol=2e-3)
+        np.testing.assert_allclose(result.mcse, 0.01 * SD, rtol=1e-2)
