@@ -18,8 +18,14 @@ from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._edges import in_batches, with_edge_check
 from rvjax.adapters._flags import with_run_flags
 from rvjax.adapters._gradients import at_each_draw, values_of
-from rvjax.adapters._numpyro_draws import last_position, unconstrained_draws
-from rvjax.adapters._numpyro_space import Space, model_space, postprocess_space, trace_sites
+from rvjax.adapters._numpyro_space import (
+    Space,
+    last_position,
+    model_space,
+    postprocess_space,
+    trace_sites,
+    unconstrained_draws,
+)
 
 _MAX_LOST = 1e-3  # the share of draws that rounding may erase, however wide the error bar
 

@@ -1,4 +1,4 @@
-"""Maps NumPyro's sites between their supports and the unconstrained space that its samplers move in."""
+"""Maps the sites that a NumPyro run stored back to the unconstrained space that its sampler moved in."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.extras import require
+from rvjax._core.pytree import full_precision
 from rvjax.adapters._gradients import at_each_draw
 
 Sites = dict[str, Any]
@@ -15,6 +16,7 @@ Sites = dict[str, Any]
 Space = Callable[[Sites, Sites], tuple[Sites, Sites]]
 
 _RESOLUTION = 0.1  # in posterior sds: the step that a constrained value must still register
+_PROBE_SCALES = np.tile([0.1, 1.0, 3.0, 10.0], 16)
 
 
 def trace_sites(model: Callable[..., Any], value: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
@@ -67,7 +69,98 @@ def _invert(transform: Any, value: Any) -> Any:
     return jnp.log(value[..., :-1]) - jnp.log(left) + offsets
 
 
-def unconstrain(space: Space, free: Sites, bound: Sites, leading: tuple[int, ...]) -> tuple[Sites, np.ndarray]:
+def last_position(mcmc: Any) -> Any:
+    """The sampler's own last draw, with a leading axis of chains."""
+    last = getattr(mcmc.last_state, mcmc.sampler.sample_field)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None] if mcmc.num_chains == 1 else np.asarray(leaf), last)
+
+
+def unconstrained_draws(mcmc: Any, space: Space | None) -> tuple[Any, np.ndarray]:
+    """Draws shaped (chains, draws, ...), and which have lost their precision. `space` is None if unknown."""
+    samples, extra = mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)
+    last = last_position(mcmc)
+    postprocess = mcmc.postprocess_fn
+    leading = jax.tree.leaves((samples, extra))[0].shape[:2]
+    if not isinstance(last, dict):
+        if postprocess is not None and not _agree(*_probe(last, postprocess, lambda point: point)):
+            raise ValueError(
+                "postprocess_fn replaced the sampler's draws, so their scores cannot be found. Run MCMC without it, "
+                "and pass it to from_numpyro as g."
+            )
+        return samples, np.zeros(leading, bool)
+
+    # The state of a Gibbs kernel mixes constrained sites with unconstrained ones.
+    is_gibbs = hasattr(mcmc.last_state, "hmc_state") or hasattr(mcmc.last_state, "block_states")
+    if is_gibbs and postprocess is not None:
+        raise ValueError(
+            "postprocess_fn replaced the draws of a Gibbs kernel, so their scores cannot be found. Run MCMC without "
+            "it, and pass a g to from_numpyro."
+        )
+    field = mcmc.sampler.sample_field
+    free = {name: extra[f"{field}.{name}"] for name in last if f"{field}.{name}" in extra and not is_gibbs}
+    stored = {name: samples[name] for name in last if isinstance(samples, dict) and name in samples}
+    if missing := [name for name in last if name not in free | stored]:
+        cause = f'Remove "~{field}.{missing[0]}" from extra_fields' if postprocess is None else _keep(field, missing)
+        raise ValueError(f"The run did not store the site(s) {missing}, and the scores need every site. {cause}.")
+
+    bound = {name: values for name, values in stored.items() if name not in free}
+    if postprocess is not None and bound:
+        free |= {name: bound.pop(name) for name in _left_unconstrained(mcmc, last, space, list(bound))}
+    elif space is not None and not is_gibbs:
+        _check_constrained(last, stored, space)
+    if space is None:
+        return free | bound, np.zeros(leading, bool)
+    return _unconstrain(space, free, bound, leading)
+
+
+def _keep(field: str, names: list[str]) -> str:
+    fields = tuple(f"{field}.{name}" for name in names)
+    return f"Run MCMC with extra_fields={fields}, or without postprocess_fn and pass a g to from_numpyro"
+
+
+def _agree(one: Any, other: Any) -> bool:
+    return jax.tree.structure(one) == jax.tree.structure(other) and all(  # type: ignore[operator]
+        np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-3, atol=1e-5, equal_nan=True)
+        for a, b in zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
+    )
+
+
+def _probe(last: Any, *functions: Callable[[Any], Any]) -> Any:
+    """Each function's values at the same points, near to and far from the last draw."""
+    generator = np.random.default_rng(0)
+    points = jax.tree.map(
+        lambda leaf: np.stack([leaf[0] + scale * generator.normal(size=leaf.shape[1:]) for scale in _PROBE_SCALES]),
+        last,
+    )
+    return at_each_draw(lambda point: [function(point) for function in functions], points, _PROBE_SCALES.shape)
+
+
+def _left_unconstrained(mcmc: Any, last: Sites, space: Space | None, names: list[str]) -> list[str]:
+    """The sites that `postprocess_fn` leaves as they are. It must constrain the others as the model does."""
+    points, stored, constrained = _probe(
+        last, lambda point: point, mcmc.postprocess_fn, lambda point: space(point, {})[1] if space else point
+    )
+    same = [name for name in names if _agree(stored[name], points[name])]
+    if changed := [name for name in names if name not in same and not _agree(stored[name], constrained[name])]:
+        raise ValueError(
+            f"postprocess_fn changed the site(s) {changed} in a way that cannot be undone, so the scores cannot be "
+            f"found. {_keep(mcmc.sampler.sample_field, changed)}."
+        )
+    return same
+
+
+def _check_constrained(last: Sites, stored: Sites, space: Space) -> None:
+    """NumPyro overlooks some supports that depend on other sites, and then stores wrong values."""
+    expected = jax.jit(full_precision(jax.vmap(lambda point: space(point, {})[1])))(last)
+    if wrong := [name for name in stored if not _agree(np.asarray(stored[name])[:, -1], expected[name])]:
+        raise ValueError(
+            f"The stored values of the site(s) {wrong} are not the sampler's draws. If a support depends on another "
+            f"site, add any numpyro.deterministic site to the model, so that NumPyro recomputes it at each draw. If "
+            f"only warmup() was called, call run()."
+        )
+
+
+def _unconstrain(space: Space, free: Sites, bound: Sites, leading: tuple[int, ...]) -> tuple[Sites, np.ndarray]:
     """The unconstrained draws, and which of them lie where rounding has erased the constrained value.
 
     The sampler evaluated the model at those rounded values too, so knowing its own states does not mend them.
