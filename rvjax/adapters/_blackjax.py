@@ -16,8 +16,7 @@ from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._blackjax_output import Orbits, Output, find_chain_axis, position, recorded, unpack
 from rvjax.adapters._edges import in_batches, with_edge_check
-from rvjax.adapters._flags import with_run_flags
-from rvjax.adapters._gradients import at_each_draw
+from rvjax.adapters._runs import at_each_draw, with_run_flags
 
 
 class _Sample(NamedTuple):

@@ -16,8 +16,6 @@ from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._edges import in_batches, with_edge_check
-from rvjax.adapters._flags import with_run_flags
-from rvjax.adapters._gradients import at_each_draw, values_of
 from rvjax.adapters._numpyro_space import (
     Space,
     last_position,
@@ -26,6 +24,7 @@ from rvjax.adapters._numpyro_space import (
     trace_sites,
     unconstrained_draws,
 )
+from rvjax.adapters._runs import at_each_draw, values_of, with_run_flags
 
 _MAX_LOST = 1e-3  # the share of draws that rounding may erase, however wide the error bar
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from rvjax._core.extras import require
 from rvjax._core.pytree import full_precision
-from rvjax.adapters._gradients import at_each_draw
+from rvjax.adapters._runs import at_each_draw
 
 Sites = dict[str, Any]
 # From some sites unconstrained and the rest constrained, to all of them in each of those forms.

@@ -15,8 +15,7 @@ from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._angles import unwrap, with_jump_allowance
 from rvjax.adapters._edges import LogDensities, with_edge_check
-from rvjax.adapters._flags import with_run_flags
-from rvjax.adapters._gradients import values_of
+from rvjax.adapters._runs import values_of, with_run_flags
 
 if TYPE_CHECKING:
     import pymc

@@ -14,8 +14,7 @@ from rvjax._controls.polynomial import Polynomial
 from rvjax._core.checks import as_count, as_real
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
-from rvjax.adapters._flags import with_run_flags
-from rvjax.adapters._gradients import values_of
+from rvjax.adapters._runs import values_of, with_run_flags
 from rvjax.adapters._stan_tables import model_columns, paired_chains
 
 # An entry of an array, as CmdStan writes it and as CmdStanPy and CmdStanR rename it.
