@@ -59,16 +59,6 @@ def _as_usual(state: Any) -> Any:
     return Particles(particles, weights, state.tempering_schedule[latest])
 
 
-def _check_states(states: Any) -> None:
-    is_blackjaxs = type(states).__module__.startswith("blackjax.")
-    if is_blackjaxs and not (hasattr(states, "position") or {"particles", "weights"} <= set(dir(states))):
-        raise TypeError(
-            f"from_blackjax cannot read {type(states).__name__}, of {type(states).__module__}: it holds no chain and "
-            f"no weighted particles. If you have posterior draws from it, pass those and their gradients to "
-            f"rvjax.reduce_variance, with any weights."
-        )
-
-
 def position(state: Any) -> Any:
     return getattr(state, "position", state)
 
@@ -83,7 +73,14 @@ def recorded(infos: Any, field: str) -> list[Any]:
 def unpack(output: Any) -> Output:
     """From `history` or `(last, history)`, where `history` is `states` or `(states, infos)`."""
     output = jax.tree.map(_as_usual, output, is_leaf=lambda node: not _is_group(node))
-    _check_states(jax.tree.leaves(output, is_leaf=lambda node: not _is_group(node))[0])
+    first = jax.tree.leaves(output, is_leaf=lambda node: not _is_group(node))[0]
+    is_blackjaxs = type(first).__module__.startswith("blackjax.")
+    if is_blackjaxs and not (hasattr(first, "position") or {"particles", "weights"} <= set(dir(first))):
+        raise TypeError(
+            f"from_blackjax cannot read {type(first).__name__}, of {type(first).__module__}: it holds no chain and "
+            f"no weighted particles. If you have posterior draws from it, pass those and their gradients to "
+            f"rvjax.reduce_variance, with any weights."
+        )
     if _is_group(output) and len(output) == 2 and _is_last(*output):
         return Output(output[0], *_split(output[1]))
     return Output(None, *_split(output))

@@ -60,7 +60,8 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
     else:
         gradient = jax.jacfwd if getattr(mcmc.sampler, "_forward_mode_differentiation", False) else jax.grad
         scores = at_each_draw(gradient(lambda point: -potential(point)), draws, lost.shape)
-    scores = jax.tree.map(lambda leaf: _finite_where(lost, np.asarray(leaf)), scores)
+    # A draw that was rounded onto a bound may have no score.
+    scores = jax.tree.map(lambda x: np.where(lost[..., *[None] * (x.ndim - 2)] & ~np.isfinite(x), 0, x), scores)
     result = dataclasses.replace(reduce_variance(draws, scores, values, control=control, has_chains=True), notes=notes)
 
     # Gibbs kernels record theirs under a path, such as "hmc_state.diverging".
@@ -86,11 +87,6 @@ def _transformed(draws: Any, samples: Any) -> np.ndarray:
         return np.full(np.size(free[0, 0]), np.shape(site) != np.shape(free) or not np.allclose(site, free))
 
     return np.concatenate(jax.tree.leaves(jax.tree.map_with_path(differs, draws)))
-
-
-def _finite_where(lost: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """A draw that was rounded onto a bound may have no score."""
-    return np.where(lost.reshape(lost.shape + (1,) * (scores.ndim - 2)) & ~np.isfinite(scores), 0, scores)
 
 
 def _target(mcmc: Any) -> tuple[Callable[[Any], Any], Space | None]:

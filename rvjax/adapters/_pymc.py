@@ -12,6 +12,7 @@ from rvjax._controls.polynomial import Polynomial
 from rvjax._core import labelled
 from rvjax._core.extras import require
 from rvjax._result.estimate import Estimate
+from rvjax._result.inputs import Structure
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._angles import unwrap, with_jump_allowance
 from rvjax.adapters._edges import LogDensities, with_edge_check
@@ -50,7 +51,8 @@ def from_pymc(
     _check_variables(model, samples)
     draws = _unconstrained(model, samples)
     limits = dict.fromkeys(draws, (-np.inf, np.inf)) | _declared(model, {} if bounds is None else bounds)
-    angles = _angles(model)
+    circular = type(require("pymc", "pymc").distributions.transforms.circular)  # a transform that only wraps
+    angles = [model.rvs_to_values[x].name for x in model.free_RVs if isinstance(model.rvs_to_transforms[x], circular)]
     for name in angles:
         draws[name], limits[name] = unwrap(draws[name])
     low, high = (collections.OrderedDict((name, limits[name][side]) for name in draws) for side in (0, 1))
@@ -108,12 +110,6 @@ def _unconstrained(model: "pymc.Model", samples: dict[str, np.ndarray]) -> dict[
     return draws
 
 
-def _angles(model: "pymc.Model") -> list[str]:
-    """The value variables whose transform only wraps them."""
-    circular = type(require("pymc", "pymc").distributions.transforms.circular)
-    return [model.rvs_to_values[x].name for x in model.free_RVs if isinstance(model.rvs_to_transforms[x], circular)]
-
-
 def _declared(model: "pymc.Model", bounds: Any) -> dict[str, tuple[Any, Any]]:
     bare = [variable.name for variable in model.free_RVs if model.rvs_to_transforms[variable] is None]
     if not isinstance(bounds, Mapping) or not all(
@@ -140,5 +136,4 @@ def _scores(model: "pymc.Model", draws: dict[str, np.ndarray]) -> dict[str, np.n
     values = [by_name[name] for name in draws]
     order = [model.values_to_rvs[value] for value in values]
     (flat,) = _at_each(values, [model.dlogp(order, jacobian=True)], list(draws.values()))
-    parts = np.split(flat, np.cumsum([array[0, 0].size for array in draws.values()])[:-1], axis=-1)
-    return collections.OrderedDict((name, x.reshape(draws[name].shape)) for name, x in zip(draws, parts, strict=True))
+    return Structure.of(draws, 2).unflatten(flat)

@@ -49,13 +49,10 @@ def _as_tables(name: str, tables: Any) -> list[Any]:
             raise ValueError(f"The tables in {name} have different columns. Pass the chains of one run.")
         if table["lp__"].dtype.kind not in "fi":
             raise ValueError(f"{name} holds text, such as Stan's comments. {_LOADING}")
-    return [part for table in tables for part in _split(table)]
-
-
-def _split(table: Any) -> list[Any]:
-    """By a column of chains, if there is one."""
-    column = next((name for name in ("chain__", ".chain") if name in table.columns), None)
-    return [table] if column is None else [part for _, part in table.groupby(column, sort=False, dropna=False)]
+    chain = next((name for name in ("chain__", ".chain") if name in tables[0].columns), None)
+    if chain is None:
+        return tables
+    return [part for table in tables for _, part in table.groupby(chain, sort=False, dropna=False)]
 
 
 def _has_gradients(table: Any) -> bool:
