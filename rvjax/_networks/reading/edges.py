@@ -61,7 +61,20 @@ def from_edges(edges: Edges, directed: bool | None, options: Options, reading: R
     unseen = np.isin(forward, forward[np.isnan(values)]) & is_pair & ~tied
     if not directed:
         differs = (tied != np.isin(back, forward[tied])) | (unseen != np.isin(back, forward[unseen]))
-        _check_both_ways(edges, is_pair & np.isin(back, forward), tied, differs, directed, reading)
+        # An undirected table may list ties twice, if the two rows agree.
+        both = is_pair & np.isin(back, forward)
+        if (both & differs).any():
+            raise ValueError(
+                f"{edges.name(both & differs)} has a different value in each direction. "
+                f"Pass directed=True, or make them agree."
+            )
+        if (both & tied).any():
+            if directed is None and (tied & ~both).any():
+                raise ValueError(
+                    f"{edges.name(both & tied)} is repeated in the other direction, but not every edge is. Pass "
+                    f"directed=True to keep the directions, or directed=False to count each pair once."
+                )
+            reading.facts["both ways"] = "ties listed both ways counted once"
         tails, heads = np.r_[tails, heads], np.r_[heads, tails]
         tied, unseen = np.tile([tied, unseen], 2)
     check_size(count, is_dense=unseen.any())
@@ -95,24 +108,6 @@ def as_ties(values: np.ndarray, options: Options, reading: Reading, name: Callab
         )
     reading.facts["weights"] = "positive weights counted as ties"
     return np.sign(values)
-
-
-def _check_both_ways(
-    edges: Edges, both: np.ndarray, tied: np.ndarray, differs: np.ndarray, directed: bool | None, reading: Reading
-) -> None:
-    """An undirected table may list ties twice, if the two rows agree. The arrays have an entry for each edge."""
-    if (both & differs).any():
-        raise ValueError(
-            f"{edges.name(both & differs)} has a different value in each direction. "
-            f"Pass directed=True, or make them agree."
-        )
-    if (both & tied).any():
-        if directed is None and (tied & ~both).any():
-            raise ValueError(
-                f"{edges.name(both & tied)} is repeated in the other direction, but not every edge is. Pass "
-                f"directed=True to keep the directions, or directed=False to count each pair once."
-            )
-        reading.facts["both ways"] = "ties listed both ways counted once"
 
 
 def _values(edges: Edges, options: Options, reading: Reading, is_table: bool) -> np.ndarray:

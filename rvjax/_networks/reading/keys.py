@@ -137,7 +137,9 @@ def _against_rows(
     if numbers is None and nodes.is_first_column(key):
         reading.remark(text, if_used=str(key.name), is_fatal=True)
         return key
-    if numbers is not None and numbers.name is None and _is_deliberate(numbers):
+    index = numbers.labels if numbers is not None and numbers.name is None else []
+    # Neither sorting a DataFrame nor saving one from R leaves an index of 1 to n out of order.
+    if are_numbered(sorted(index), 1) and not are_numbered(index, 1):
         reading.remark(f"{text} Without either, the index is the key.", unless_used=str(key.name))
         return numbers
     if not (nodes.is_first_column(key) or _are_small_numbers(key.labels, len(key.labels))):
@@ -146,11 +148,6 @@ def _against_rows(
     reading.guessed_key = key.name
     reading.remark(f"{text} Without either, that column is the key unless the formula uses it.")
     return key
-
-
-def _is_deliberate(index: Key) -> bool:
-    """Whether an index is 1 to n out of order, which neither sorting a DataFrame nor saving one from R leaves."""
-    return are_numbered(sorted(index.labels), 1) and not are_numbered(index.labels, 1)
 
 
 def _refuse_near_misses(nodes: NodeTable, labels: Sequence[Any], rows: Sequence[int] | None) -> None:

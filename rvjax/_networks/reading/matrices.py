@@ -140,7 +140,15 @@ def _from_values(values: np.ndarray, nodes: tuple[Any, ...], possible: np.ndarra
         )
     values = as_ties(values, options, reading, lambda where: f"The edge between {name(where)}")
     ties, missing = values == 1, np.isnan(values) & possible
-    _check_blanks(ties, missing, possible, reading)
+    # Where no observed dyad is empty, blanks are likely to mean no tie.
+    if missing.any() and not (possible & ~ties & ~missing).any():
+        text = (
+            "The matrix has NaN but no zeros off its diagonal. NaN marks a missing dyad: if blanks mean no tie, pass "
+            "matrix.fillna(0), and list any dyads that are missing in missing=."
+        )
+        if missing.sum() >= ties.sum():
+            raise ValueError(text)
+        reading.remark(text)
     upper = np.triu(possible)
     if options.directed is not True and any((missing == half).all() for half in (upper, upper.T)):
         if options.directed is None:
@@ -162,18 +170,6 @@ def _from_values(values: np.ndarray, nodes: tuple[Any, ...], possible: np.ndarra
         )
     directed = bool(asymmetric.any() if options.directed is None else options.directed)
     return Network(ties, nodes, directed, missing=missing if missing.any() else None, _reading=reading)
-
-
-def _check_blanks(ties: np.ndarray, missing: np.ndarray, possible: np.ndarray, reading: Reading) -> None:
-    """Where no observed dyad is empty, blanks are likely to mean no tie."""
-    if missing.any() and not (possible & ~ties & ~missing).any():
-        text = (
-            "The matrix has NaN but no zeros off its diagonal. NaN marks a missing dyad: if blanks mean no tie, pass "
-            "matrix.fillna(0), and list any dyads that are missing in missing=."
-        )
-        if missing.sum() >= ties.sum():
-            raise ValueError(text)
-        reading.remark(text)
 
 
 def _from_large(source: Any, options: Options) -> tuple[Network, bool]:

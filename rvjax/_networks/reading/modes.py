@@ -18,16 +18,12 @@ FIRST_VALUES = {"bipartite": 0, "type": 0, "is_actor": 1}
 ROWS_FIRST = "mode 1 is the rows"
 
 
-def mode_attribute(names: Any, bipartite: bool | str | None) -> str | None:
-    """Which of these node attributes holds the mode."""
-    if isinstance(bipartite, str):
-        return next((name for name in names if name == bipartite), None)
-    return next((name for known in FIRST_VALUES for name in names if simple_name(name) == known), None)
-
-
 def with_modes(network: Network, options: Options, edges: Edges | None) -> Network:
     """`edges` are those of an edge table, whose two columns may be the modes."""
-    name = mode_attribute(network.attributes, options.bipartite)
+    if isinstance(options.bipartite, str):
+        name = options.bipartite if options.bipartite in network.attributes else None
+    else:
+        name = next((x for known in FIRST_VALUES for x in network.attributes if simple_name(x) == known), None)
     if network.second_mode is not None and options.first_mode is None:
         if name is not None and reading_of(network).facts.get("modes") == ROWS_FIRST:
             _compare_with_rows(network, name, network.second_mode, is_named=options.bipartite is not True)

@@ -37,7 +37,11 @@ def read_outcomes(values: Any, covariates: Any, graph: Any, options: dict[str, A
         tables = {"values": _outcome_table(values), "covariates": None if names else _covariate_table(covariates)}
         network, keys = _join(graph, {what: x for what, x in tables.items() if x is not None}, options)
     ties = sparse.csr_array(network.adjacency)
-    _check_graph(network, ties.nnz if network.directed else ties.nnz // 2)
+    if network.missing is not None and network.missing.any():
+        raise ValueError("The graph has missing dyads, but this model takes it as known. Fill them in with 0 or 1.")
+    num_ties = ties.nnz if network.directed else ties.nnz // 2
+    if not 0 < num_ties <= MAX_TIES:
+        raise ValueError(f"The graph has {num_ties:,} ties, but rvjax takes from 1 to a limit of {MAX_TIES:,}.")
     description = describe(network)
     if network.directed:
         ties = (ties.astype(np.int8) + ties.T).tocsr()
@@ -176,13 +180,6 @@ def _check_order(network: Network, what: str, reordered: list[str]) -> None:
             f"`{what}` has no labels, and the graph lists its nodes in the order {numbers[:4]}. For rows in the order "
             f"of those numbers, pass a Series or DataFrame with a named index; for the graph's order, node_key=False."
         )
-
-
-def _check_graph(network: Network, num_ties: int) -> None:
-    if network.missing is not None and network.missing.any():
-        raise ValueError("The graph has missing dyads, but this model takes it as known. Fill them in with 0 or 1.")
-    if not 0 < num_ties <= MAX_TIES:
-        raise ValueError(f"The graph has {num_ties:,} ties, but rvjax takes from 1 to a limit of {MAX_TIES:,}.")
 
 
 def _read_outcome(network: Network, name: str) -> np.ndarray:

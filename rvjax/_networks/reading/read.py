@@ -1,6 +1,7 @@
 """The entry point: from any source to a `Network`."""
 
 import contextlib
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
@@ -14,7 +15,7 @@ from rvjax._networks.reading.missing import as_pairs, with_missing
 from rvjax._networks.reading.modes import with_modes
 from rvjax._networks.reading.node_tables import NodeTable, read_nodes
 from rvjax._networks.reading.options import Options
-from rvjax._networks.reading.sources import as_source, is_directed_view
+from rvjax._networks.reading.sources import as_source
 from rvjax._networks.reading.tables import Table
 from rvjax._networks.record import Form
 
@@ -67,8 +68,8 @@ def network(
     """
     if nodes is None and is_pair(graph):
         graph, nodes = graph
-    if directed is None and is_directed_view(graph):
-        directed = True
+    if directed is None and re.fullmatch(r"(Out|In)(Multi)?Edge(Data)?View", type(graph).__name__):
+        directed = True  # these are the edges of a directed NetworkX graph
     options = Options(plain(directed), plain(bipartite), first_mode, node_key, edge_ends, edge_value, binarize)
     if nodes is None and node_key is not None and node_key is not False:
         raise ValueError("node_key names a column of the node table, so pass nodes= too.")

@@ -1,6 +1,5 @@
 """Turns whatever is not a graph into a table of edges or a matrix."""
 
-import re
 from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
@@ -18,11 +17,6 @@ from rvjax._networks.reading.options import Options
 from rvjax._networks.reading.tables import SHORT_END_NAMES, Table, as_column, simple_name
 
 _EDGE_COLUMNS = 3  # two ends and a value
-
-
-def is_directed_view(source: Any) -> bool:
-    """Whether these are the edges of a directed NetworkX graph."""
-    return bool(re.fullmatch(r"(Out|In)(Multi)?Edge(Data)?View", type(source).__name__))
 
 
 def as_source(source: Any, nodes: NodeTable | None, options: Options) -> Table | Grid:
