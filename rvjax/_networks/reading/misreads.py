@@ -1,6 +1,7 @@
 """Recognises a DataFrame that pandas read with the wrong options, and says which to pass."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 from rvjax._inputs.labels import canonical, is_blank
@@ -14,9 +15,8 @@ _TITLE_ROWS = 5
 def check_parsing(table: Table, what: str) -> None:
     """Refuses a table whose header shows that it was misread."""
     if table.is_frame and table.columns:
-        for diagnose in (_encoding, _separator, _title, _shift):
-            if found := diagnose(table):
-                raise ValueError(f"{what} {found[0]}. Pass {found[1]} to pandas.read_csv.")
+        for symptom, option in _misreadings(table):
+            raise ValueError(f"{what} {symptom}. Pass {option} to pandas.read_csv.")
 
 
 def number_advice(cell: Any) -> str:
@@ -34,21 +34,27 @@ def number_advice(cell: Any) -> str:
     return ""
 
 
-def _encoding(table: Table) -> tuple[str, str] | None:
-    name = str(next(iter(table.columns)))
-    if name.startswith("ï»¿"):
-        return f"has a byte-order mark in its column name {name!r}", 'encoding="utf-8-sig"'
-    if name.startswith(("ÿþ", "þÿ")) or "\0" in name:
-        return f"has the column name {name!r}, from a file in UTF-16", 'encoding="utf-16"'
-    return None
+def _misreadings(table: Table) -> Iterator[tuple[str, str]]:
+    """What is wrong with it, and the option that mends that. The first is the one to report."""
+    names = list(table.columns)
+    first = str(names[0])
+    if first.startswith("ï»¿"):
+        yield f"has a byte-order mark in its column name {first!r}", 'encoding="utf-8-sig"'
+    if first.startswith(("ÿþ", "þÿ")) or "\0" in first:
+        yield f"has the column name {first!r}, from a file in UTF-16", 'encoding="utf-16"'
+    if first.startswith("sep="):
+        yield f"starts with a spreadsheet's line {first!r}", f"skiprows=1, sep={first[4:5] or ','!r}"
+    if len(names) == 1:
+        yield from _separators(table)
+    yield from _titles(table)
+    if None in table.index and len(table) and simple_name(first) in _HEADER_WORDS and blanks(table[names[-1]]).all():
+        cells = table[names[0]]
+        if table[None].dtype == object or len(set(map(canonical, cells))) < len(cells) or len(names) == 2:
+            yield f"seems shifted by a separator at the end of each row: {names[-1]!r} is empty", "index_col=False"
 
 
-def _separator(table: Table) -> tuple[str, str] | None:
+def _separators(table: Table) -> Iterator[tuple[str, str]]:
     name, column = next(iter(table.columns.items()))
-    if isinstance(name, str) and name.startswith("sep="):
-        return f"starts with a spreadsheet's line {name!r}", f"skiprows=1, sep={name[4:5] or ','!r}"
-    if len(table.columns) > 1:
-        return None
     # Decimal commas make pandas split the rows, and move their start into the index.
     cells = [str(x) for x in next(iter(table.index.values()), column)[:_TITLE_ROWS] if not is_blank(x)]
     has_number = any(not isinstance(canonical(word), str) for cell in cells for word in cell.split())
@@ -56,17 +62,16 @@ def _separator(table: Table) -> tuple[str, str] | None:
         # Names such as "first name" and "Ann Lee" have spaces too.
         is_header = mark != " " or simple_name(name).split(" ")[0] in _HEADER_WORDS and has_number
         if mark in str(name).strip() and is_header and cells and all(mark in cell for cell in cells):
-            return f"has a lone column called {name!r}", f"sep={option}"
-    return None
+            yield f"has a lone column called {name!r}", f"sep={option}"
 
 
-def _title(table: Table) -> tuple[str, str] | None:
+def _titles(table: Table) -> Iterator[tuple[str, str]]:
     names = list(table.columns)
     if _HEADER_WORDS & set(map(simple_name, names)):
-        return None
+        return
     is_title = len(names) > 1 and all(map(is_unnamed, names[1:]))
     if table.has_header and len(names) > 1 and not any(map(is_unnamed, names)):
-        return None
+        return
     # Under a title of one cell, pandas moves all but the last column into the index.
     columns = [as_column(x[:_TITLE_ROWS]) for x in (*table.index.values(), *table.columns.values())]
     rows = [
@@ -78,18 +83,8 @@ def _title(table: Table) -> tuple[str, str] | None:
         is_text = not any(map(is_blank, cells)) and all(isinstance(canonical(cell), str) for cell in cells)
         is_header = is_title or (position == 0 and is_over_numbers) or _HEADER_WORDS & set(map(simple_name, cells))
         if is_text and is_header:
-            return f"has its header {cells} in a row of data", f"header={position + table.has_header}"
-    return None
+            yield f"has its header {cells} in a row of data", f"header={position + table.has_header}"
 
 
 def _are_numbers(cells: tuple[Any, ...]) -> bool:
     return not any(is_blank(cell) or isinstance(canonical(cell), str) for cell in cells)
-
-
-def _shift(table: Table) -> tuple[str, str] | None:
-    names = list(table.columns)
-    if None in table.index and len(table) and simple_name(names[0]) in _HEADER_WORDS and blanks(table[names[-1]]).all():
-        cells = table[names[0]]
-        if table[None].dtype == object or len(set(map(canonical, cells))) < len(cells) or len(names) == 2:
-            return f"seems shifted by a separator at the end of each row: {names[-1]!r} is empty", "index_col=False"
-    return None
