@@ -16,14 +16,7 @@ from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._edges import in_batches, with_edge_check
-from rvjax.adapters._numpyro_space import (
-    Space,
-    last_position,
-    model_space,
-    postprocess_space,
-    trace_sites,
-    unconstrained_draws,
-)
+from rvjax.adapters._numpyro_space import target, unconstrained_draws
 from rvjax.adapters._runs import at_each_draw, values_of, with_run_flags
 
 _MAX_LOST = 1e-3  # the share of draws that rounding may erase, however wide the error bar
@@ -50,7 +43,7 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
             f"from the error bar. Run it with randomize_split=False."
         )
     samples, extra = mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)
-    potential, space = _target(mcmc)
+    potential, space = target(mcmc)
     draws, lost = unconstrained_draws(mcmc, space)
 
     check_on_draws("The model()", potential, draws, 2)
@@ -87,37 +80,3 @@ def _transformed(draws: Any, samples: Any) -> np.ndarray:
         return np.full(np.size(free[0, 0]), np.shape(site) != np.shape(free) or not np.allclose(site, free))
 
     return np.concatenate(jax.tree.leaves(jax.tree.map_with_path(differs, draws)))
-
-
-def _target(mcmc: Any) -> tuple[Callable[[Any], Any], Space | None]:
-    """The potential energy, and the map to the sites' supports if it is known."""
-    sampler = mcmc.sampler
-    model = getattr(sampler, "model", None) or getattr(sampler, "_model", None)
-    if model is None:
-        if getattr(sampler, "_potential_fn", None) is None:
-            raise ValueError(
-                f"{type(sampler).__name__} shows neither a model nor a potential_fn. Compute the gradients of the log "
-                f"posterior at its draws, and call rvjax.reduce_variance(draws, scores)."
-            )
-        return sampler._potential_fn, postprocess_space(mcmc.postprocess_fn)
-
-    # NumPyro keeps the arguments of the run only in these attributes.
-    args, kwargs = mcmc._args, mcmc._kwargs
-    infer = require("numpyro.infer", "numpyro")
-    start = getattr(getattr(sampler, "inner_kernel", sampler), "_init_strategy", infer.init_to_uniform)
-    _check_sites(trace_sites(model, start, args, kwargs), last_position(mcmc))
-    info = infer.util.initialize_model(
-        jax.random.key(0), model, init_strategy=start, model_args=args, model_kwargs=kwargs, validate_grad=False
-    )
-    return info.potential_fn, model_space(model, args, kwargs)
-
-
-def _check_sites(sites: dict[str, Any], sampled: dict[str, Any]) -> None:
-    for name, site in sites.items():
-        if site["type"] == "sample" and name in sampled and site["fn"].support.is_discrete:
-            raise ValueError(f"Site {name!r} is discrete and was sampled, so it has no score. Enumerate it instead.")
-        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-            raise ValueError(
-                f"Plate {name!r} subsamples the data, as for HMCECS, so the draws follow only an approximation of "
-                f"the posterior, whose scores are unknown. Run NUTS without subsample_size."
-            )

@@ -1,4 +1,4 @@
-"""Maps the sites that a NumPyro run stored back to the unconstrained space that its sampler moved in."""
+"""Recovers the unconstrained space that a NumPyro sampler moved in: its potential, and its draws there."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,13 +19,47 @@ _RESOLUTION = 0.1  # in posterior sds: the step that a constrained value must st
 _PROBE_SCALES = np.tile([0.1, 1.0, 3.0, 10.0], 16)
 
 
-def trace_sites(model: Callable[..., Any], value: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
+def target(mcmc: Any) -> tuple[Callable[[Any], Any], Space | None]:
+    """The potential energy, and the map to the sites' supports if it is known."""
+    sampler = mcmc.sampler
+    model = getattr(sampler, "model", None) or getattr(sampler, "_model", None)
+    if model is None:
+        if getattr(sampler, "_potential_fn", None) is None:
+            raise ValueError(
+                f"{type(sampler).__name__} shows neither a model nor a potential_fn. Compute the gradients of the log "
+                f"posterior at its draws, and call rvjax.reduce_variance(draws, scores)."
+            )
+        return sampler._potential_fn, _postprocess_space(mcmc.postprocess_fn)
+
+    # NumPyro keeps the arguments of the run only in these attributes.
+    args, kwargs = mcmc._args, mcmc._kwargs
+    infer = require("numpyro.infer", "numpyro")
+    start = getattr(getattr(sampler, "inner_kernel", sampler), "_init_strategy", infer.init_to_uniform)
+    _check_sites(_trace_sites(model, start, args, kwargs), _last_position(mcmc))
+    info = infer.util.initialize_model(
+        jax.random.key(0), model, init_strategy=start, model_args=args, model_kwargs=kwargs, validate_grad=False
+    )
+    return info.potential_fn, _model_space(model, args, kwargs)
+
+
+def _check_sites(sites: dict[str, Any], sampled: dict[str, Any]) -> None:
+    for name, site in sites.items():
+        if site["type"] == "sample" and name in sampled and site["fn"].support.is_discrete:
+            raise ValueError(f"Site {name!r} is discrete and was sampled, so it has no score. Enumerate it instead.")
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(
+                f"Plate {name!r} subsamples the data, as for HMCECS, so the draws follow only an approximation of "
+                f"the posterior, whose scores are unknown. Run NUTS without subsample_size."
+            )
+
+
+def _trace_sites(model: Callable[..., Any], value: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
     """Runs the model with `value(site)` at each site."""
     handlers = require("numpyro.handlers", "numpyro")
     return handlers.trace(handlers.substitute(handlers.seed(model, 0), substitute_fn=value)).get_trace(*args, **kwargs)
 
 
-def model_space(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Space:
+def _model_space(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Space:
     """The model is run for each point, since a support may depend on other sites."""
     biject_to = require("numpyro.distributions", "numpyro").biject_to
 
@@ -35,19 +69,19 @@ def model_space(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[s
                 return biject_to(site["fn"].support)(free[site["name"]])
             return bound.get(site["name"])
 
-        sites = trace_sites(model, value, args, kwargs)
+        sites = _trace_sites(model, value, args, kwargs)
         recovered = {name: _invert(biject_to(sites[name]["fn"].support), bound[name]) for name in bound}
         return free | recovered, {name: sites[name]["value"] for name in free | bound}
 
     return space
 
 
-def postprocess_space(postprocess_fn: Any) -> Space | None:
+def _postprocess_space(postprocess_fn: Any) -> Space | None:
     """For the two kinds of function that NumPyro's `initialize_model` returns."""
     util = require("numpyro.infer.util", "numpyro")
     function = getattr(postprocess_fn, "func", None)
     if function is util.constrain_fn and len(postprocess_fn.args) == 3:
-        return model_space(*postprocess_fn.args)
+        return _model_space(*postprocess_fn.args)
     if function is not util.transform_fn or postprocess_fn.keywords:
         return None
     (transforms,) = postprocess_fn.args
@@ -69,7 +103,7 @@ def _invert(transform: Any, value: Any) -> Any:
     return jnp.log(value[..., :-1]) - jnp.log(left) + offsets
 
 
-def last_position(mcmc: Any) -> Any:
+def _last_position(mcmc: Any) -> Any:
     """The sampler's own last draw, with a leading axis of chains."""
     last = getattr(mcmc.last_state, mcmc.sampler.sample_field)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None] if mcmc.num_chains == 1 else np.asarray(leaf), last)
@@ -78,7 +112,7 @@ def last_position(mcmc: Any) -> Any:
 def unconstrained_draws(mcmc: Any, space: Space | None) -> tuple[Any, np.ndarray]:
     """Draws shaped (chains, draws, ...), and which have lost their precision. `space` is None if unknown."""
     samples, extra = mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)
-    last = last_position(mcmc)
+    last = _last_position(mcmc)
     postprocess = mcmc.postprocess_fn
     leading = jax.tree.leaves((samples, extra))[0].shape[:2]
     if not isinstance(last, dict):
