@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from rvjax._networks.network import Network, reading_of
-from rvjax._networks.record import Form
 
 
 def write(network: Network, adjacency: np.ndarray) -> Any:
@@ -29,21 +28,13 @@ def write(network: Network, adjacency: np.ndarray) -> Any:
         if network.second_mode is not None:
             is_reversed = network.second_mode[tails]
             tails, heads = np.where(is_reversed, heads, tails), np.where(is_reversed, tails, heads)
-        return _as_edges(form, [[labels[end] for end in ends] for ends in (tails, heads)])
-    if form.sides is None:
-        return _as_matrix(form, adjacency, labels, labels)
-    return _as_matrix(form, adjacency[: len(form.sides[0]), len(form.sides[0]) :], *form.sides)
-
-
-def _as_edges(form: Form, ends: list[list[Any]]) -> Any:
-    if hasattr(form.type, "columns") or issubclass(form.type, dict):
-        return form.type(dict(zip(form.ends, ends, strict=True)))
-    pairs = list(zip(*ends, strict=True))
-    return np.array(pairs).reshape(-1, 2) if issubclass(form.type, np.ndarray) else pairs
-
-
-def _as_matrix(form: Form, ties: np.ndarray, rows: Any, columns: Any) -> Any:
-    values = ties.astype(int)
+        named = [[labels[end] for end in ends] for ends in (tails, heads)]
+        if hasattr(form.type, "columns") or issubclass(form.type, dict):
+            return form.type(dict(zip(form.ends, named, strict=True)))
+        pairs = list(zip(*named, strict=True))
+        return np.array(pairs).reshape(-1, 2) if issubclass(form.type, np.ndarray) else pairs
+    first, second = form.sides or (labels, labels)
+    values = (adjacency if form.sides is None else adjacency[: len(first), len(first) :]).astype(int)
     if hasattr(form.type, "loc") and hasattr(form.type, "columns"):
-        return form.type(values, index=list(rows), columns=list(columns))
+        return form.type(values, index=list(first), columns=list(second))
     return form.type(values) if hasattr(form.type, "toarray") else values.tolist() if form.type is list else values
