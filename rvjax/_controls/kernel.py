@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._controls import regression, shrinkage
+from rvjax._controls import regression
 from rvjax._controls.base import Control, Fit, Problem
 from rvjax._controls.basis import check_basis, monomial_basis
 from rvjax._controls.damping import tail_allowance, tamed, too_heavy_for
 from rvjax._controls.folds import Folds
+from rvjax._controls.shrinkage import ridge_path, ridge_penalties, solve_path
 from rvjax._core import allowances
 from rvjax._core.checks import as_count, check_memory, check_optional_count
 from rvjax._core.reports import ControlReport
@@ -103,11 +104,10 @@ class Kernel(Control):
         spread = jnp.sqrt(problem.draws.var(0).sum())
         given = self.length_scale
         scales = _LENGTH_SCALES.astype(dtype) * spread if given is None else jnp.full(1, given, dtype)
-        nuggets = shrinkage.ridge_penalties(dtype) if self.nugget is None else np.full(1, self.nugget, dtype)
+        nuggets = ridge_penalties(dtype) if self.nugget is None else np.full(1, self.nugget, dtype)
         form = self._full if self._centres(rows) == rows else self._nystrom
         losses, fits = jax.lax.map(lambda scale: form(problem, scale, nuggets), scales)
-        best = jnp.argmin(losses, axis=0)
-        fit = _select(fits, best)
+        best, fit = regression.choose(fits, losses)
         # In-sample residuals can vanish altogether, so the spread always comes from held-out ones.
         shift = 0 if self.cross_fit else problem.mean(fit.controlled) - problem.mean(fit.held_out)
         gaps = jax.vmap(problem.mean)(fits.held_out)[:, 0] - problem.mean(fit.held_out)
@@ -144,12 +144,9 @@ class Kernel(Control):
         split = folds.split(problem)
         moments = regression.accumulate(design, split, folds)
         free = moments.gram.shape[1] - len(inner)
-        candidates = shrinkage.solve_path(moments, folds, free, shrinkage.ridge_path(nuggets), rescale=False)
-        loss = regression.held_out_loss(moments, candidates)
-        best, coefficients = regression.choose(candidates, loss)
+        nugget, loss, coefficients = solve_path(moments, folds, free, ridge_path, nuggets, rescale=False)
         controlled, held_out, jackknife = regression.apply(design, split, folds, coefficients)
-        report = ControlReport(nugget=jnp.asarray(nuggets)[best])
-        return loss.min(0), Fit(controlled, held_out, -coefficients[-1, 1:], report, jackknife)
+        return loss, Fit(controlled, held_out, -coefficients[-1, 1:], ControlReport(nugget=nugget), jackknife)
 
     def _full(self, problem: Problem, scale: jax.Array, nuggets: np.ndarray) -> tuple[jax.Array, Fit]:
         """One saddle-point system for each fold left out, and one for all rows."""
@@ -187,9 +184,4 @@ class Kernel(Control):
             return loss, Fit(residuals[-1] + intercepts[-1:], held_out + intercepts[fold], phi, report, jackknife)
 
         losses, fits = jax.lax.map(with_nugget, nuggets)
-        return losses.min(0), _select(fits, jnp.argmin(losses, axis=0))
-
-
-def _select(fits: Fit, best: jax.Array) -> Fit:
-    """From fits stacked along a first axis, the best one for each output."""
-    return jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, jnp.expand_dims(best, range(leaf.ndim - 1)), 0)[0], fits)
+        return losses.min(0), regression.choose(fits, losses)[1]

@@ -2,8 +2,8 @@
 
 import abc
 import dataclasses
+import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -30,7 +30,7 @@ class _Penalised(Control):
         check_optional_count("interactions", self.interactions)
 
     @abc.abstractmethod
-    def _path(self, dtype: np.dtype) -> tuple[np.ndarray, shrinkage.Path]: ...
+    def _path(self, dtype: np.dtype) -> tuple[shrinkage.Path, np.ndarray]: ...
 
     def check_size(self, num_rows: int, num_parameters: int, num_outputs: int) -> None:
         terms = check_basis(num_parameters, self.degree, self.interactions, num_rows // _FOLDS)
@@ -42,30 +42,21 @@ class _Penalised(Control):
         problem, centre, scale = problem.standardised()
         basis = monomial_basis(size, self.degree, self.interactions)
         folds = Folds.of(rows, _FOLDS)
-
         damping = basis.damping(problem)
-
-        def design(part: Problem) -> jax.Array:
-            return basis.design(part, jnp.ones_like(centre), damping)
-
+        design = functools.partial(basis.design, metric=jnp.ones_like(centre), damping=damping)
         split = folds.split(problem)
         moments = regression.accumulate(design, split, folds)
-        penalties, path = self._path(centre.dtype)
+        path, penalties = self._path(centre.dtype)
         free = 1 + size if self.degree > 1 and rows >= 5 * size else 1
-
-        def solve(moments: regression.Moments) -> tuple[jax.Array, jax.Array]:
-            candidates = shrinkage.solve_path(moments, folds, free, path, rescale=True)
-            return regression.choose(candidates, regression.held_out_loss(moments, candidates))
-
-        best, coefficients = solve(moments)
+        penalty, _, coefficients = shrinkage.solve_path(moments, folds, free, path, penalties, rescale=True)
         allowance = None
         _, held_out, jackknife = regression.apply(design, split, folds, coefficients)
         if self.degree >= DAMPED_FROM:
-            _, lower = solve(moments.leading(int((basis.degrees < self.degree).sum())))
+            leading = moments.leading(int((basis.degrees < self.degree).sum()))
+            *_, lower = shrinkage.solve_path(leading, folds, free, path, penalties, rescale=True)
             allowance = regression.gap_allowance(self.degree, coefficients[-1, 0] - lower[-1, 0])
             allowance += tail_allowance(problem, held_out)
-        report = basis.report(centre, jnp.diag(1 / scale), damping)
-        report = report._replace(penalty=jnp.asarray(penalties, centre.dtype)[best])
+        report = basis.report(centre, jnp.diag(1 / scale), damping)._replace(penalty=penalty)
         return Fit(held_out, held_out, -coefficients[-1, 1:], report, jackknife, allowance)
 
 
@@ -78,9 +69,8 @@ class Ridge(_Penalised):
         interactions: The most parameters in one monomial.
     """
 
-    def _path(self, dtype: np.dtype) -> tuple[np.ndarray, shrinkage.Path]:
-        penalties = shrinkage.ridge_penalties(dtype)
-        return penalties, shrinkage.ridge_path(penalties)
+    def _path(self, dtype: np.dtype) -> tuple[shrinkage.Path, np.ndarray]:
+        return shrinkage.ridge_path, shrinkage.ridge_penalties(dtype)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,5 +80,5 @@ class Lasso(_Penalised):
     Its arguments are those of `Ridge`.
     """
 
-    def _path(self, dtype: np.dtype) -> tuple[np.ndarray, shrinkage.Path]:
-        return shrinkage.LASSO_PENALTIES, shrinkage.lasso_path
+    def _path(self, dtype: np.dtype) -> tuple[shrinkage.Path, np.ndarray]:
+        return shrinkage.lasso_path, shrinkage.LASSO_PENALTIES

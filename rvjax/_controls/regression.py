@@ -6,7 +6,7 @@ being triangular it keeps lower degrees nested in higher ones.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -112,10 +112,10 @@ def held_out_loss(moments: Moments, coefficients: jax.Array) -> jax.Array:
     return jnp.nan_to_num(((moments.batch_values[None] - fitted) ** 2).sum((1, 2)), nan=jnp.inf, posinf=jnp.inf)
 
 
-def choose(coefficients: jax.Array, loss: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each output's best candidate, and its coefficients (folds + 1, columns, outputs)."""
+def choose(candidates: Any, loss: jax.Array) -> tuple[jax.Array, Any]:
+    """The number of each output's best candidate, and that candidate, from a pytree of (candidates, ..., outputs)."""
     best = jnp.argmin(loss, axis=0)
-    return best, jnp.take_along_axis(coefficients, best[None, None, None], axis=0)[0]
+    return best, jax.tree.map(lambda x: jnp.take_along_axis(x, best[(None,) * (x.ndim - 1)], 0)[0], candidates)
 
 
 def gap_allowance(degree: jax.Array | int, gap: jax.Array) -> jax.Array:
