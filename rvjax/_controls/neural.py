@@ -1,6 +1,7 @@
 """Neural trial functions."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ _MAX_FEATURES = 3000
 Layers = list[tuple[jax.Array, jax.Array]]
 
 
+@functools.partial(jax.vmap, in_axes=(None, 0, 0))
 def _controls(layers: Layers, draw: jax.Array, score: jax.Array) -> jax.Array:
     """div f + f . score, for f each of (1, the draw, the last hidden layer) along each axis."""
 
@@ -92,9 +94,7 @@ class Neural(Control):
 
         def loss(weights: Any, batch: jax.Array) -> jax.Array:
             part = jax.tree.map(lambda leaf: leaf[batch], problem)
-            residuals = (
-                targets[batch] - jax.vmap(_controls, (None, 0, 0))(weights[0], part.draws, part.scores) @ weights[1]
-            )
+            residuals = targets[batch] - _controls(weights[0], part.draws, part.scores) @ weights[1]
             # The log keeps gradients alive as the variance falls by orders of magnitude.
             return jnp.log(part.mean((residuals - residuals.mean(0, keepdims=True)) ** 2) + 1e-8).mean()
 
@@ -116,7 +116,7 @@ class Neural(Control):
         def without(fold: jax.Array) -> tuple[jax.Array, jax.Array]:
             rows = ((fold + 1) * block + jnp.arange(count - block)) % count
             layers = self._train(jax.lax.stop_gradient(problem), rows)
-            controls = jax.vmap(_controls, (None, 0, 0))(layers, problem.draws, problem.scores)
+            controls = _controls(layers, problem.draws, problem.scores)
             design = jnp.concatenate([jnp.ones((count, 1), controls.dtype), controls], axis=1)[rows]
             weighted = design.T * problem.weights[rows][None]
             gram = weighted @ design

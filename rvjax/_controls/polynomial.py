@@ -1,9 +1,9 @@
 """Polynomial trial functions."""
 
 import dataclasses
+import functools
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -109,9 +109,7 @@ class Polynomial(Control):
             in_theta = damping is None or ~damping.spread.any()
             metric = jnp.where(in_theta, (scale.min() / scale) ** 2, 1)
 
-        def design(part: Problem) -> jax.Array:
-            return basis.design(part, metric, damping)
-
+        design = functools.partial(basis.design, metric=metric, damping=damping)
         folds = self._folds(rows, columns - 1)
         split = folds.split(problem)
         transform = regression.preconditioner(design, problem, columns)
