@@ -93,10 +93,19 @@ class AlikePartners(Statistic):
         return total
 
 
-def _partner_terms(stem: str, pairs: str) -> list[Callable[..., Formula]]:
-    """The counts and their geometrically weighted sum, and the aliases that statnet has for directed networks."""
+def _partner_terms(stem: str, pairs: str, number: int = 0) -> list[Callable[..., Formula]]:
+    """The counts and their geometrically weighted sum. `number` is a mode's."""
+    kind, without = ("bipartite", "type") if number else ("any", "")
+    exactly = f"{pairs} with exactly d shared partners."
+    if number:
+        geometrically = f"As `gwdsp`, for the pairs in mode {number}."
+    else:
+        exactly += " `type` says which count in a directed network."
+        geometrically = f"{pairs}' geometrically weighted shared partners. The decay is estimated unless `fixed`."
 
     def of(network: Network, label: str, type: str) -> Statistic:
+        if (among := attributes.mode(network, number)) is not None:
+            return SharedPartners(label, shape=None, tied_only=False, pairs=pack(np.outer(among, among)))
         if not isinstance(type, str) or type.upper() not in _TYPES and (network.directed or type != "UTP"):
             raise ValueError(f"type must be among {list(_TYPES)}, not {type!r}.")
         sides = _TYPES[type.upper() if network.directed else "OTP"]
@@ -104,29 +113,28 @@ def _partner_terms(stem: str, pairs: str) -> list[Callable[..., Formula]]:
         of_ties, of_all = (SharedPartners(label, shape=None, tied_only=x, sides=sides) for x in (True, False))
         return {"esp": of_ties, "dsp": of_all, "nsp": Combination(label, first=of_all, second=of_ties, factor=-1)}[stem]
 
-    @term("any", stem, f"{pairs} with exactly d shared partners. `type` says which count in a directed network.")
+    @term(kind, stem, exactly, without)
     def counts(network: Network, d: Counts, type: str = "OTP") -> Statistics:
-        return _each_count(of(network, stem, type), d)
+        inner = of(network, stem, type)
+        return (inner.with_shape(shapes.Equals(k))._replace(label=f"{inner.label}{k}") for k in as_counts("d", d, 0))
 
-    @term(
-        "any", f"gw{stem}", f"{pairs}' geometrically weighted shared partners. The decay is estimated unless `fixed`."
-    )
+    @term(kind, f"gw{stem}", geometrically, without)
     def weighted(
         network: Network, decay: Any = None, fixed: bool = False, cutoff: int = 30, type: str = "OTP"
     ) -> Statistics:
         inner = of(network, f"gw{stem}", type)
         yield geometric(network, inner, decay, fixed, cutoff, inner.label)
 
-    return [counts, weighted, alias(f"d{stem}", counts), alias(f"dgw{stem}", weighted)]
-
-
-def _each_count(inner: Statistic, d: Counts) -> Statistics:
-    return (inner.with_shape(shapes.Equals(k))._replace(label=f"{inner.label}{k}") for k in as_counts("d", d, 0))
+    # statnet has other names for them in directed networks.
+    aliases = [] if number else [alias(f"d{stem}", counts), alias(f"dgw{stem}", weighted)]
+    return [counts, weighted, *aliases]
 
 
 esp, gwesp, desp, dgwesp = _partner_terms("esp", "Ties")
 dsp, gwdsp, ddsp, dgwdsp = _partner_terms("dsp", "Pairs")
 nsp, gwnsp, dnsp, dgwnsp = _partner_terms("nsp", "Untied pairs")
+b1dsp, gwb1dsp = _partner_terms("b1dsp", "Pairs in mode 1", number=1)
+b2dsp, gwb2dsp = _partner_terms("b2dsp", "Pairs in mode 2", number=2)
 
 
 def _closed_ties(name: str, path: str, type: str) -> Callable[..., Formula]:
@@ -143,72 +151,45 @@ transitiveties = _closed_ties("transitiveties", "i -> k -> j", "OTP")
 cyclicalties = _closed_ties("cyclicalties", "j -> k -> i", "ITP")
 
 
-def _homophily(
-    network: Network, number: int, attr: Any, diff: bool, levels: Any, alpha: Any, beta: Any, by: Any
-) -> Statistics:
-    alpha, beta = as_between("alpha", alpha, 0, 1), as_between("beta", beta, 0, 1)
-    if alpha < 1 and beta < 1:
-        raise ValueError("give only one of alpha and beta.")
-    found = attributes.factor(network, attr, levels, among=attributes.mode(network, number))
-    groups = [(f".{level}", x - 1) for level, x in found.members()] if as_flag("diff", diff) else [("", found.codes)]
-    for group, codes in groups:
-        for level, centres in attributes.factor(network, by, among=attributes.mode(network, 3 - number)).members():
-            label = f"b{number}nodematch.{found.name}{group}" + f".{level}" * (by is not None)
-            if alpha < 1:
-                pairs = pack((codes[:, None] == codes) & (codes >= 0))
-                shape = shapes.Power(alpha)
-                yield SharedPartners(label, shape=shape, tied_only=False, pairs=pairs, through=pack(centres[None]))
-            else:
-                count = codes.max() + 1
-                sets, own = pack(np.arange(count + 1)[:, None] == codes), np.int32(np.where(codes < 0, count, codes))
-                yield AlikePartners(label, shape=shapes.DiscountedPairs(beta), centres=centres, groups=sets, codes=own)
+def _matching_paths(label: str, codes: np.ndarray, centres: np.ndarray, alpha: float, beta: float) -> Statistic:
+    if alpha < 1:
+        pairs = pack((codes[:, None] == codes) & (codes >= 0))
+        shape = shapes.Power(alpha)
+        return SharedPartners(label, shape=shape, tied_only=False, pairs=pairs, through=pack(centres[None]))
+    count = codes.max() + 1
+    sets, own = pack(np.arange(count + 1)[:, None] == codes), np.int32(np.where(codes < 0, count, codes))
+    return AlikePartners(label, shape=shapes.DiscountedPairs(beta), centres=centres, groups=sets, codes=own)
 
 
-@term("bipartite")
-def b1nodematch(
-    network: Network,
-    attr: Any,
-    diff: bool = False,
-    keep: Any = None,
-    alpha: float = 1,
-    beta: float = 1,
-    byb2attr: Any = None,
-    levels: Any = None,
-) -> Statistics:
-    """Two-paths between first-mode nodes that match on `attr`. `alpha` discounts them by pair, or `beta` by tie."""
-    return _homophily(network, 1, attr, diff, keep if levels is None else levels, alpha, beta, byb2attr)
+def _match_term(number: int, nodes: str) -> Callable[..., Formula]:
+    doc = f"Two-paths between {nodes} that match on `attr`. `alpha` discounts them by pair, or `beta` by tie."
+
+    @term("bipartite", f"b{number}nodematch", doc, without=f"byb{number}attr")
+    def two_paths(
+        network: Network,
+        attr: Any,
+        diff: bool = False,
+        keep: Any = None,
+        alpha: float = 1,
+        beta: float = 1,
+        byb1attr: Any = None,
+        byb2attr: Any = None,
+        levels: Any = None,
+    ) -> Statistics:
+        alpha, beta = as_between("alpha", alpha, 0, 1), as_between("beta", beta, 0, 1)
+        if alpha < 1 and beta < 1:
+            raise ValueError("give only one of alpha and beta.")
+        by = byb2attr if number == 1 else byb1attr
+        own_mode, other_mode = attributes.mode(network, number), attributes.mode(network, 3 - number)
+        found = attributes.factor(network, attr, keep if levels is None else levels, among=own_mode)
+        groups = [(f".{name}", x - 1) for name, x in found.members()] if as_flag("diff", diff) else [("", found.codes)]
+        for group, codes in groups:
+            for level, centres in attributes.factor(network, by, among=other_mode).members():
+                label = f"b{number}nodematch.{found.name}{group}" + f".{level}" * (by is not None)
+                yield _matching_paths(label, codes, centres, alpha, beta)
+
+    return two_paths
 
 
-@term("bipartite")
-def b2nodematch(
-    network: Network,
-    attr: Any,
-    diff: bool = False,
-    keep: Any = None,
-    alpha: float = 1,
-    beta: float = 1,
-    byb1attr: Any = None,
-    levels: Any = None,
-) -> Statistics:
-    """Two-paths between second-mode nodes that match on `attr`. `alpha` discounts them by pair, or `beta` by tie."""
-    return _homophily(network, 2, attr, diff, keep if levels is None else levels, alpha, beta, byb1attr)
-
-
-def _mode_terms(number: int) -> list[Callable[..., Formula]]:
-    def of(network: Network, label: str) -> Statistic:
-        among = attributes.mode(network, number)
-        return SharedPartners(label, shape=None, tied_only=False, pairs=pack(np.outer(among, among)))
-
-    @term("bipartite", f"b{number}dsp", f"Pairs in mode {number} with exactly d shared partners.")
-    def counts(network: Network, d: Counts) -> Statistics:
-        return _each_count(of(network, f"b{number}dsp"), d)
-
-    @term("bipartite", f"gwb{number}dsp", f"As `gwdsp`, for the pairs in mode {number}.")
-    def weighted(network: Network, decay: Any = None, fixed: bool = False, cutoff: int = 30) -> Statistics:
-        yield geometric(network, of(network, f"gwb{number}dsp"), decay, fixed, cutoff, f"gwb{number}dsp")
-
-    return [counts, weighted]
-
-
-b1dsp, gwb1dsp = _mode_terms(1)
-b2dsp, gwb2dsp = _mode_terms(2)
+b1nodematch = _match_term(1, "first-mode nodes")
+b2nodematch = _match_term(2, "second-mode nodes")
