@@ -3,6 +3,7 @@
 import collections
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -85,29 +86,18 @@ def _is_in(x: Vector, table: Vector) -> Vector:
     return np.reshape([(entry if entry == entry else None) in known for entry in x.flat], x.shape)
 
 
-def _equality(compare: Callable[[Any, Any], bool]) -> Callable[[Vector, Vector], Vector]:
-    return lambda first, second: each(compare, *vectors.for_matching(first, second))
+def _ordering(compare: Callable[[Any, Any], bool], first: Vector, second: Vector) -> Vector:
+    if holds(Level, first, second):
+        raise ValueError("a factor's levels are not larger or smaller. Leave out factor()")
+    if holds(str, first, second) and holds(int | float, first, second):
+        raise ValueError("it compares text with a number, which in R puts 10 before 9. Use as.numeric()")
+    return each(lambda *pair: compare(*map(vectors.sort_key, pair)), first, second)
 
 
-def _ordering(compare: Callable[[Any, Any], bool]) -> Callable[[Vector, Vector], Vector]:
-    def ordered(first: Vector, second: Vector) -> Vector:
-        if holds(Level, first, second):
-            raise ValueError("a factor's levels are not larger or smaller. Leave out factor()")
-        if holds(str, first, second) and holds(int | float, first, second):
-            raise ValueError("it compares text with a number, which in R puts 10 before 9. Use as.numeric()")
-        return each(lambda *pair: compare(*map(vectors.sort_key, pair)), first, second)
-
-    return ordered
-
-
-def _logical(deciding: int) -> Callable[[Vector, Vector], Vector]:
+def _logical(deciding: int, first: Vector, second: Vector) -> Vector:
     """One side with the deciding truth value settles it, even if the other is NA."""
-
-    def combine(first: Vector, second: Vector) -> Vector:
-        first, second = as_truths(first), as_truths(second)
-        return from_truths(np.where((first == deciding) | (second == deciding), deciding, np.maximum(first, second)))
-
-    return combine
+    first, second = as_truths(first), as_truths(second)
+    return from_truths(np.where((first == deciding) | (second == deciding), deciding, np.maximum(first, second)))
 
 
 def _of_numbers(function: Callable[[np.ndarray], Any]) -> Callable[[Vector], Any]:
@@ -136,14 +126,14 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sd": _of_numbers(lambda x: np.sqrt(np.square(x - x.mean()).sum() / np.float64(x.size - 1))),
     "min": _arithmetic(lambda *parts: np.min([part.min() for part in parts])),
     "max": _arithmetic(lambda *parts: np.max([part.max() for part in parts])),
-    "==": _equality(operator.eq),
-    "!=": _equality(operator.ne),
-    "<": _ordering(operator.lt),
-    "<=": _ordering(operator.le),
-    ">": _ordering(operator.gt),
-    ">=": _ordering(operator.ge),
-    "&": _logical(0),
-    "|": _logical(1),
+    "==": lambda first, second: each(operator.eq, *vectors.for_matching(first, second)),
+    "!=": lambda first, second: each(operator.ne, *vectors.for_matching(first, second)),
+    "<": partial(_ordering, operator.lt),
+    "<=": partial(_ordering, operator.le),
+    ">": partial(_ordering, operator.gt),
+    ">=": partial(_ordering, operator.ge),
+    "&": partial(_logical, 0),
+    "|": partial(_logical, 1),
     "!": lambda x: from_truths(1 - as_truths(x)),
     "%in%": _is_in,
     "ifelse": _if_else,
