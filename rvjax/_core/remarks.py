@@ -219,17 +219,11 @@ def _fixed_parts(leaves: list[Any]) -> list[Any]:
 
 
 @jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, repr=False)
 class Memo:
     """Results kept with a pytree. Under `jit` models may swap memos, so a key must say all that its result rests on."""
 
-    def __init__(self) -> None:
-        self.value: dict[Any, Any] = {}
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Memo)
+    value: dict[Any, Any] = dataclasses.field(default_factory=dict, compare=False)
 
 
 def data_leaves(tree: Any) -> list[Any]:

@@ -34,14 +34,9 @@ class Entries(Pytree):
             return jax.tree.map(function, self, other)
         return jax.tree.map(lambda entry: function(entry, other), self)
 
-    def __add__(self, other: Any) -> "Entries":
-        return self._each(operator.add, other)
-
-    def __sub__(self, other: Any) -> "Entries":
-        return self._each(operator.sub, other)
-
-    def __mul__(self, other: Any) -> "Entries":
-        return self._each(operator.mul, other)
+    __add__ = functools.partialmethod(_each, operator.add)
+    __sub__ = functools.partialmethod(_each, operator.sub)
+    __mul__ = functools.partialmethod(_each, operator.mul)
 
     def __matmul__(self, other: "Entries") -> "Entries":
         return Entries((_total(map(operator.mul, row, column)) for column in other.T.rows) for row in self.rows)
@@ -54,11 +49,9 @@ class Entries(Pytree):
 def lift(array: Array) -> Matrix:
     """From a vector or a matrix."""
     array = array[:, None] if array.ndim == 1 else array
-    return (
-        array
-        if len(array) > _MAX_SIZE
-        else Entries((array[i, j] for j in range(array.shape[1])) for i in range(len(array)))
-    )
+    if len(array) > _MAX_SIZE:
+        return array
+    return Entries((array[i, j] for j in range(array.shape[1])) for i in range(len(array)))
 
 
 def as_vector(column: Matrix) -> jax.Array:
