@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rvjax._core.checks import check_memory
+from rvjax._core.identifiability import extreme_warning
 from rvjax._core.pytree import Array
 from rvjax._core.remarks import Remark
 from rvjax._networks.network import Network, describe
@@ -17,14 +19,14 @@ from rvjax._networks.reading.remarks import build_on, remarks
 from rvjax._networks.terms import design
 from rvjax._networks.terms.bitgraph import pack_both, unpack
 from rvjax._networks.terms.formula import Formula
-from rvjax._networks.terms.specification import BARRIER, specify
+from rvjax._networks.terms.specification import BARRIER, Specification, check_terms, specify
 from rvjax._networks.terms.statistics import Reach, Statistic, with_first_decays
 from rvjax.models._base import Description, Family
 from rvjax.models._ergm import costs
 from rvjax.models._ergm.curves import Curves
 from rvjax.models._ergm.dense import DenseGraphs
+from rvjax.models._ergm.extremes import find_extremes
 from rvjax.models._ergm.pairs import Pairs
-from rvjax.models._ergm.pseudo import pseudo_data
 from rvjax.models._ergm.sparse import SparseGraphs, runs_natively
 from rvjax.models._ergm.state import GraphSimulator, Space
 from rvjax.models._gibbs import GibbsModel, Simulator
@@ -106,7 +108,7 @@ class ERGM(GibbsModel):
 
         free = model.free
         unseen = _unseen(network, free)
-        self._design, self._ties, self._gaps, typical, extremes = pseudo_data(model, network, free & ~unseen)
+        typical, extremes = self._set_design(model, free & ~unseen)
         self._remarks = Remark(extremes + input_remarks)
         is_by_pairs = self._reach == Reach.REVERSE
         self._pairs = Pairs.of(self._statistics, network.adjacency, free, unseen) if is_by_pairs else None
@@ -122,6 +124,28 @@ class ERGM(GibbsModel):
         if (curves := self.curves()).decays.size:
             with design.precisely():
                 self.observed_statistics = np.asarray(self.data_statistics(curves.at(1)[None])[0])
+
+    def _set_design(self, model: Specification, seen: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+        """The pseudo-likelihood's data: each seen dyad's change statistics, with the decays at their first values.
+
+        It also checks the terms, and gives their mean changes and any warning that the data are at an extreme.
+        """
+        network = self.network()
+        statistics = with_first_decays(self._statistics)
+        dyads = design.list_dyads(seen, network.directed)
+        if not dyads.size:
+            raise ValueError("No dyad is both observed and free to vary, so there is nothing to fit.")
+        check_memory("The change statistics", 2 * dyads.shape[1] * len(statistics), "Use fewer terms or nodes.")
+        changes = design.changes(statistics, network.adjacency, network.directed, dyads)
+        if (bad := np.argwhere(~np.isfinite(changes))).size:
+            raise ValueError(f"Term {statistics[bad[0, 1]].label} is NaN or infinite here.")
+        rows, ties, gaps = design.compress(changes, network.adjacency[tuple(dyads)])
+        check_terms(model, rows, network)
+        if BARRIER in model.offsets:  # a dyad that the bounds settle says nothing of the parameters
+            ties, gaps = (np.where(rows[:, -1] == 0, counts, 0) for counts in (ties, gaps))
+        is_unlimited = find_extremes(model, network, dyads, changes, (rows, ties, gaps))
+        self._design, self._ties, self._gaps = rows, ties, gaps  # the distinct rows, and the tied and untied with each
+        return changes.mean(0), extreme_warning(is_unlimited, [statistic.label for statistic in model.estimated])
 
     def _spaces(self, free: np.ndarray, typical: Array, is_sparse: bool, has_fixed_ties: bool) -> _Spaces:
         """That of all free dyads, and that of any which are missing."""
