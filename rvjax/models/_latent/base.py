@@ -6,7 +6,7 @@ and a whole run of the filter is one particle.
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,8 @@ class Weights(NamedTuple):
 
 class LatentModel(Model):
     """A model whose likelihood is estimated by importance sampling of its latents."""
+
+    _traits: ClassVar[tuple[str, ...]] = ()  # what its family adds to `Description.traits`
 
     @abc.abstractmethod
     def num_groups(self) -> int:
@@ -132,7 +134,7 @@ class LatentModel(Model):
         # A draw split over batches repeats its burn-in in each, so a batch holds a usual K whole.
         batch = int(np.clip(2**18 // (self.num_groups() * self.group_size()), 4 if self.is_filter() else 128, 1024))
         family = Family.FILTER if self.is_filter() else Family.LATENT_GROUPS
-        return Description(family, batch_size=batch, traits=("latent", *["filter"] * self.is_filter()))
+        return Description(family, batch_size=batch, traits=("latent", *["filter"] * self.is_filter(), *self._traits))
 
     def likelihood_score(self, theta: jax.Array, keys: Array, log_weights: jax.Array, pathwise: bool) -> jax.Array:
         """The weighted average of the particles' gradients."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,6 @@ from rvjax._core.remarks import Remark
 from rvjax._core.user_code import any_key
 from rvjax._inputs.axes import or_numbers
 from rvjax._inputs.trees import join_tree
-from rvjax.models._base import Description
 from rvjax.models._latent.base import LatentModel, Weights
 from rvjax.models._latent.functions import UserFunction, adapt, adapt_optional, read_parameters
 from rvjax.models._latent.laplace import Laplace
@@ -46,6 +45,7 @@ class LatentVariable(LatentModel):
     """
 
     static = ("_log_density", "_draw", "_reparameterised", "_draw_data", "_draw_latent")
+    _traits: ClassVar[tuple[str, ...]] = ("own_proposal",)
     _groups = Remark(None)  # their labels, if they have any
 
     def __init__(
@@ -114,9 +114,6 @@ class LatentVariable(LatentModel):
 
     def inputs(self) -> dict[str, Any]:
         return {"data": self._data, "init": self._init, "reparameterised": self._reparameterised}
-
-    def describe(self) -> Description:
-        return super().describe()._replace(traits=("latent", "own_proposal"))
 
     def has_pathwise(self) -> bool:
         return self._reparameterised

@@ -17,7 +17,6 @@ from rvjax._core.remarks import Remark
 from rvjax._inputs.axes import Axis, or_numbers, rows_first
 from rvjax._inputs.joins import join
 from rvjax._inputs.labels import remarks_on_levels, whole
-from rvjax.models._base import Description
 from rvjax.models._latent.custom import LatentVariable
 from rvjax.models._latent.laplace import LOGISTIC_SCALE
 from rvjax.priors import Normal
@@ -37,6 +36,7 @@ class RandomEffectsLogistic(LatentVariable):
         parameter_names: One for each column, then one for log_sd. By default a DataFrame's own.
     """
 
+    _traits = ()  # the proposal is built in
     _rows = Remark(None)  # their labels, if they have any
 
     def __init__(
@@ -118,9 +118,6 @@ class RandomEffectsLogistic(LatentVariable):
         groups, places = np.nonzero(signs[:, :width])
         y = signs[groups, places] > 0 if counts is None else [counts[groups, places], counts[groups, places + width]]
         return {"y": y, "covariates": self._data["x"][groups, places], "groups": groups}
-
-    def describe(self) -> Description:
-        return super().describe()._replace(traits=("latent",))  # the proposal is built in
 
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         """The fit with no random effects, and a standard normal on log_sd."""

@@ -36,6 +36,7 @@ class Diffusion(Series):
 
     static: ClassVar[tuple[str, ...]] = ("_drift", "_diffusion", "_noise_function", "_mean_function", "_num_latent")
     static += ("_counters", "_size", "_is_complete")
+    _traits = ("diffusion",)
     _counters: tuple[int, ...] = ()  # coordinates that start from zero in each gap
     _is_complete = False  # whether every state is seen exactly. Each gap is then a group, and no filter runs
     _times: Array

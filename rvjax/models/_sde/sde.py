@@ -15,7 +15,6 @@ from rvjax._filters.bridges import Bridges
 from rvjax._filters.guided import Blind
 from rvjax._filters.interval import Interval
 from rvjax._inputs.series import join_series
-from rvjax.models._base import Description
 from rvjax.models._discretisation import NUMBERS_PER_POINT, USUAL_LATENT, Origin, bounded_grid
 from rvjax.models._latent.functions import adapt, read_parameters
 from rvjax.models._sde import inputs as sde_inputs
@@ -186,10 +185,6 @@ class SDE(Diffusion):
             and (self._seen[0] & (self._noise == 0) & ~np.isclose(self._mean, self._values[0])).any()
         ):
             raise ValueError(f"Row 0 is observed without noise but differs from initial_mean, {self._mean}.")
-
-    def describe(self) -> Description:
-        facts = super().describe()
-        return facts._replace(traits=(*facts.traits, "diffusion"))
 
     def log_density(self, theta: Any, path: Any) -> jax.Array:
         """The Euler-Maruyama log-density of a path given its first point: minus infinity outside the state space.
