@@ -45,12 +45,11 @@ class Prior(Pytree):
     def inputs(self) -> dict[str, Any]:
         """Its arguments, by which a checkpoint knows it."""
         given = {name: value for name, value in children(self).items() if not name.startswith("_")}
-        return jax.tree.map(
-            lambda x: x.inputs() if isinstance(x, Prior) else x, given, is_leaf=lambda x: isinstance(x, Prior)
-        )
+        return jax.tree.map(lambda x: x.inputs() if _is_prior(x) else x, given, is_leaf=_is_prior)
 
     def _parts(self) -> list["Prior"]:
-        return []
+        """The priors among its arguments."""
+        return list(filter(_is_prior, jax.tree.leaves(children(self), is_leaf=_is_prior)))
 
     def is_foreign(self) -> bool:
         """Whether any of the density comes from code that rvjax cannot look into."""
@@ -61,6 +60,10 @@ class Prior(Pytree):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
+
+
+def _is_prior(node: Any) -> bool:
+    return isinstance(node, Prior)
 
 
 def _positive(name: str, value: Any) -> Array:
@@ -183,9 +186,6 @@ class Truncated(Prior):
         xp = namespace(low, high, self.low, self.high)
         return xp.maximum(low, self.low), xp.minimum(high, self.high)
 
-    def _parts(self) -> list[Prior]:
-        return [self.prior]
-
     def is_normalised(self) -> bool:
         low, high = self.prior.box()
         return self.prior.is_normalised() and bool(np.all(self.low <= low) and np.all(self.high >= high))
@@ -207,9 +207,6 @@ class _Each(Prior):
         low, high = namespace(bounds).asarray(bounds).T
         return low, high
 
-    def _parts(self) -> list[Prior]:
-        return self.priors
-
 
 class Joined(Prior):
     """Independent priors, each for the parameters at some places."""
@@ -229,9 +226,6 @@ class Joined(Prior):
             xp.concatenate(list(map(xp.broadcast_to, side, sizes)))[order] for side in zip(*boxes, strict=True)
         )
         return low, high
-
-    def _parts(self) -> list[Prior]:
-        return self.priors
 
 
 class _Frozen(Prior):
