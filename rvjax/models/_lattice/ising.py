@@ -1,6 +1,6 @@
 """The Ising model on a rectangle."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from rvjax.models._lattice.autologistic import Autologistic
 from rvjax.models._lattice.board import Board
 from rvjax.models._lattice.geometry import Boundary, build_geometry, read_sites
 from rvjax.models._lattice.packed import PackedIsing
-from rvjax.models._lattice.perfect import FromThePast
 from rvjax.models._lattice.spins import Spins
+
+MAX_SWEEPS = 2**15  # of a perfect simulation
 
 
 class Ising(Autologistic):
@@ -72,7 +73,7 @@ class Ising(Autologistic):
             field = thetas[:, 0] if thetas.shape[1] == 2 else jnp.zeros_like(thetas[:, 0]) if self._is_perfect else None
             board = Board(self._up.shape, self._inside, self._is_periodic)
             heat_bath = PackedIsing(key, board, self._up, field, thetas[:, -1], thetas.shape[1])
-        return FromThePast(heat_bath) if self._is_perfect else heat_bath
+        return _FromThePast(heat_bath) if self._is_perfect else heat_bath
 
     def describe(self) -> Description:
         facts = super().describe()
@@ -81,3 +82,50 @@ class Ising(Autologistic):
             facts = facts._replace(sweep_cost=facts.sweep_cost / 8, batch_size=batch)
         # A batch of perfect simulations waits for its slowest replica.
         return facts._replace(is_exact=True, batch_size=32) if self._is_perfect else facts
+
+
+class _Draw(NamedTuple):
+    state: Any
+    coalesced: jax.Array
+
+
+class _FromThePast(Simulator):
+    """Coupling from the past (Propp and Wilson, 1996): one sweep is one exact draw.
+
+    The heat bath keeps two states in order: the usual one for a positive coupling, and with one colour reversed for a
+    negative one. Once the two extremes have met, every start has. A replica that has not coalesced by `MAX_SWEEPS`
+    keeps its upper chain.
+    """
+
+    def __init__(self, heat_bath: Spins | PackedIsing) -> None:
+        self.heat_bath = heat_bath
+
+    def start(self, origin: jax.Array) -> _Draw:
+        return _Draw(self.heat_bath.extremes()[0], jnp.zeros(len(origin), bool))
+
+    def sweep(self, state: _Draw, index: jax.Array) -> _Draw:
+        bath = self.heat_bath
+        extremes = jax.tree.map(lambda *ends: jnp.stack(ends), *bath.extremes())
+
+        def from_further_back(carry: tuple[jax.Array, _Draw]) -> tuple[jax.Array, _Draw]:
+            length = 2 * carry[0]
+
+            def forwards(time: jax.Array, now: Any) -> Any:
+                # Sweeps are numbered back from the present, so every attempt reuses their random numbers.
+                return bath.local_sweep(now, index * MAX_SWEEPS + length - 1 - time)
+
+            ends = jax.lax.map(lambda start: jax.lax.fori_loop(0, length, forwards, start), extremes)
+            top, bottom = (jax.tree.map(lambda leaf, end=end: leaf[end], ends) for end in (0, 1))
+            return length, _Draw(top, bath.coalesced(top, bottom))
+
+        def unfinished(carry: tuple[jax.Array, _Draw]) -> jax.Array:
+            return (carry[0] < MAX_SWEEPS) & ~carry[1].coalesced.all()
+
+        first = (jnp.int32(32), state._replace(coalesced=state.coalesced & False))
+        return jax.lax.while_loop(unfinished, from_further_back, first)[1]
+
+    def statistics(self, state: _Draw) -> jax.Array:
+        return self.heat_bath.statistics(state.state)
+
+    def inexact(self, state: _Draw) -> jax.Array:
+        return ~state.coalesced
