@@ -56,7 +56,8 @@ def _crossing(gaps: Gaps, theta: jax.Array, count: int, pathwise: bool) -> Calla
     def cross(key: Array, step: Array, gap: Array, start: jax.Array, offset: Array, seen: Array) -> tuple:
         end = gaps.observation(theta, offset, seen)
         interval = Interval(*gaps.fields(theta, gap), start, step)
-        offsets, log_weight = interval.bridge(key, end, count - 1, gaps.is_complete)
+        normals = random.normal(key, 0, (len(start), count - 1), start.dtype)
+        offsets, log_weight = interval.bridge(key, normals, end, gaps.is_complete)
         if pathwise:
             return start + offsets[-1], log_weight, log_weight
         offsets = jax.lax.stop_gradient(offsets)

@@ -110,16 +110,13 @@ class Interval(NamedTuple):
         last = (end.selector(), lift(jnp.where(end.seen, end.value, 0)), end.covariance())
         return jax.lax.scan(back, last, (guide, self._numbers(1, count)), reverse=True)[1]
 
-    def bridge(self, key: Array, end: Observation, count: int, exact: bool) -> tuple[jax.Array, jax.Array]:
+    def bridge(self, key: Array, normals: jax.Array, end: Observation, exact: bool) -> tuple[jax.Array, jax.Array]:
         """Offsets (count + 1, dimension) of the latent points and the end, and their log weight.
 
+        The standard `normals` (dimension, count) drive the points, and the key only draws an inexact end.
         `end.value` is an offset too. `exact` says that every coordinate is seen without noise.
         The weight is NaN for a path that left the state space.
         """
-        return self.follow(key, random.normal(key, 0, (len(self.start), count), self.start.dtype), end, exact)
-
-    def follow(self, key: Array, normals: jax.Array, end: Observation, exact: bool) -> tuple[jax.Array, jax.Array]:
-        """The bridge that these standard normals (dimension, count) drive. The key only draws an inexact end."""
 
         def advance(carry: tuple[Matrix, jax.Array], this: tuple[Matrix, ...]) -> tuple[tuple, Matrix]:
             point, log_weight = carry

@@ -104,7 +104,7 @@ def _gain(model: FilteredModel, theta: jax.Array, path_key: Array, bridge_key: A
 
         def log_density(step: Array, noises: jax.Array) -> jax.Array:
             interval = Interval(*gaps.fields(theta, gap), start, step)
-            weights = jax.vmap(lambda noise: interval.follow(key, noise, end, exact=True)[1])(noises)
+            weights = jax.vmap(lambda noise: interval.bridge(key, noise, end, exact=True)[1])(noises)
             return jax.nn.logsumexp(jnp.where(jnp.isfinite(weights), weights, -jnp.inf))
 
         fine = random.normal(key, 0, (_BRIDGE_PAIRS, len(start), 2 * count - 1), theta.dtype)
