@@ -67,7 +67,8 @@ class FilteredModel(LatentModel, Filterable):
 
     def tuned_by(self, choose: Callable[[Self], FilterChoice | None]) -> Self:
         """It keeps the choice, so that `choose` runs once for a model. The model must not be traced."""
-        if self._tuning.value is not None or not self._takes_choice():
+        # With bridges it stays one object, which keeps its grid. The sampler's pilot then chooses the particles.
+        if self._tuning.value is not None or self._has_bridges():
             return self
         # Copies with other leaves, or in another precision, share the store but not an entry.
         fingerprint = self._fingerprint()
@@ -79,7 +80,7 @@ class FilteredModel(LatentModel, Filterable):
 
     def with_choice(self, choice: FilterChoice | None) -> Self:
         """Tuned as a checkpoint recorded. One that recorded nothing had no pilot."""
-        if not self._takes_choice():
+        if self._has_bridges():
             return self
         found = choice or FilterChoice()
         return self.trial(found.filter, found.num_particles if self._chooses_particles else None, found.grid)._replace(
@@ -95,10 +96,6 @@ class FilteredModel(LatentModel, Filterable):
     def _has_bridges(self) -> bool:
         """An SDE has, unless its observations are not normal or its noise is singular."""
         return isinstance(self._filter, Bridges)
-
-    def _takes_choice(self) -> bool:
-        # With bridges it stays one object, which keeps its grid. The sampler's pilot then chooses the particles.
-        return not self._has_bridges()
 
     def _fingerprint(self) -> tuple[np.dtype, int, int]:
         structure: Any = jax.tree.structure(self)

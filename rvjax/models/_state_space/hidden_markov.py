@@ -104,8 +104,8 @@ class HiddenMarkov(Markov):
     def state_names(self) -> tuple[str, ...]:
         return tuple(map(str, range(len(jax.eval_shape(self._first, self._theta_shape())))))
 
-    def _takes_choice(self) -> bool:
-        return False
+    def tuned_by(self, choose: Callable[[Self], FilterChoice | None]) -> Self:
+        return self
 
     def tuning(self) -> tuple[Self, FilterChoice | None]:
         """Its empty choice tells a checkpoint from one of a run that had only the particle filter."""
