@@ -14,12 +14,6 @@ def _patterns(count: int) -> np.ndarray:
     return (np.arange(2**count)[:, None] >> np.arange(count)) & 1
 
 
-def count_completions(answers: np.ndarray) -> float:
-    """The ways to fill in the distinct rows that have gaps."""
-    rows = np.unique(np.nan_to_num(answers[np.isnan(answers).any(1)], nan=2).astype(np.int8), axis=0)
-    return float((2.0 ** (rows == 2).sum(1)).sum())
-
-
 class Enumeration(NamedTuple):
     """A pattern's place in the table is the number whose bits are its answers."""
 
@@ -29,10 +23,13 @@ class Enumeration(NamedTuple):
     counts: tuple[Array, ...]  # of the people with each of those rows
 
     @classmethod
-    def of(cls, answers: np.ndarray, complete_statistics: np.ndarray) -> "Enumeration":
+    def of(cls, answers: np.ndarray, complete_statistics: np.ndarray, room: int) -> "Enumeration | None":
+        """None if there are more than `room` ways to fill in the distinct rows that have gaps."""
         has_gaps = np.isnan(answers).any(1)
         rows, people = np.unique(np.nan_to_num(answers[has_gaps], nan=2).astype(np.int8), axis=0, return_counts=True)
         num_gaps = (rows == 2).sum(1)
+        if (2.0**num_gaps).sum() > room:
+            return None
         bits = 1 << np.arange(answers.shape[1])
         completions, counts = [], []
         for number in np.unique(num_gaps):

@@ -11,7 +11,7 @@ from rvjax._core.remarks import Remark
 from rvjax._networks.terms.bitgraph import pack
 from rvjax.models._base import Description, Family
 from rvjax.models._gibbs import GibbsModel, Simulator
-from rvjax.models._ising_network.enumeration import Enumeration, count_completions
+from rvjax.models._ising_network.enumeration import Enumeration
 from rvjax.models._ising_network.packed import Answers, PackedAnswers
 from rvjax.models._ising_network.responses import read_responses, remark_on_empty_cells
 from rvjax.priors import Normal
@@ -60,12 +60,11 @@ class IsingNetwork(GibbsModel):
         self._unseen = (with_gaps, _statistics(yes[gaps])) if gaps.any() else None
 
         room = min(max(_ENTRIES_PER_ANSWER * answers.size, _SMALL_TABLE), _MAX_TABLE) - 2 ** len(items)
-        is_cheap = room >= 0 and count_completions(answers) <= room
-        self._enumeration = Enumeration.of(answers, _statistics(yes[~gaps])) if is_cheap else None
+        self._enumeration = Enumeration.of(answers, _statistics(yes[~gaps]), room) if room >= 0 else None
         sample = np.random.default_rng(0).permutation(len(answers))[: _ROUGH_ANSWERS // len(items)]
         filled = np.where(unseen, np.nanmean(answers, 0), yes)
         weights = ~unseen * len(answers) / len(sample)
-        self._sample = None if is_cheap else (filled[sample], weights[sample])
+        self._sample = (filled[sample], weights[sample]) if self._enumeration is None else None
 
     def _split(self, thetas: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The thresholds, and the symmetric matrix of couplings, from parameters on the first axis."""
