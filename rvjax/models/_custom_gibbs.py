@@ -86,7 +86,7 @@ class _OwnSimulator(GibbsModel):
         return self.draw_statistics(key, jnp.tile(theta, (4, 1)), np.int32(1))
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
-        return _VmappedSimulator(key, thetas, self._origins, self._move, self._statistics_of)
+        return _VmappedSimulator(key, thetas, self)
 
 
 class GibbsRandomField(_OwnSimulator):
@@ -234,18 +234,16 @@ def _shapes(tree: Any) -> Any:
 class _VmappedSimulator(Simulator):
     key: jax.Array
     thetas: jax.Array
-    origins: Any
-    move: Sweep
-    statistics_of: Callable[[Any, jax.Array], jax.Array]
+    model: _OwnSimulator
 
     def start(self, origin: jax.Array) -> Any:
-        return jax.tree.map(lambda states: jnp.asarray(states)[origin], self.origins)
+        return jax.tree.map(lambda states: jnp.asarray(states)[origin], self.model._origins)
 
     def sweep(self, state: Any, index: jax.Array) -> Any:
         keys = random.jax_key(random.split(random.fold_in(self.key, index), len(self.thetas)))
-        moved = jax.vmap(self.move)(keys, state, self.thetas)
+        moved = jax.vmap(self.model._move)(keys, state, self.thetas)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, state)
 
     def statistics(self, state: Any) -> jax.Array:
-        values = jax.vmap(self.statistics_of)(state, self.thetas)
+        values = jax.vmap(self.model._statistics_of)(state, self.thetas)
         return values.astype(self.thetas.dtype).reshape(self.thetas.shape)
