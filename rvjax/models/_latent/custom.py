@@ -93,15 +93,13 @@ class LatentVariable(LatentModel):
             raise ValueError(f"log_joint must return one number, not shape {shape}. Sum its terms.")
         if reparameterised and not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(drawn[0])):
             raise ValueError("reparameterised=True needs continuous latents, but draw returned integers or booleans.")
-        self._check_indices(key=any_key(), x=drawn[0], theta=theta)
 
-    def _check_indices(self, **shapes: Any) -> None:
         def at_group(number: jax.Array) -> dict[str, Any]:
             return {"data": jax.tree.map(lambda leaf: take(leaf, number), self._data)}
 
         for function in (self._log_density, self._draw, self._draw_data, self._draw_latent):
             if isinstance(function, UserFunction):
-                function.check_rows(np.arange(self.num_groups()), at_group, **shapes)
+                function.check_rows(np.arange(self.num_groups()), at_group, key=any_key(), x=drawn[0], theta=theta)
 
     def num_groups(self) -> int:
         return len(jax.tree.leaves(self._data)[0])
