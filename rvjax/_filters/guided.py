@@ -86,9 +86,8 @@ def blind_policy(steps: Steps, dtype: Any) -> Policy:
 
 def log_densities(steps: Steps, path: Path) -> jax.Array:
     """Of each step."""
-    return jax.vmap(steps.log_input)(path.befores(), path.inputs, steps.steps) + jax.vmap(steps.log_seen)(
-        path.states, steps.steps
-    )
+    of_inputs = jax.vmap(steps.log_input)(path.befores(), path.inputs, steps.steps)
+    return of_inputs + jax.vmap(steps.log_seen)(path.states, steps.steps)
 
 
 def _quadratic(function: Callable[[jax.Array], jax.Array], point: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -148,12 +147,8 @@ def approximate(steps: Steps, guide: Guide) -> tuple[Policy, Path, jax.Array]:
         return policy, *small.where(is_kept, (new, new_value), (path, value)), share
 
     value = log_densities(steps, guide.path).sum()
-    first = (
-        blind_policy(steps, value.dtype),
-        guide.path,
-        jnp.where(jnp.isnan(value), -jnp.inf, value),
-        jnp.ones_like(value),
-    )
+    value = jnp.where(jnp.isnan(value), -jnp.inf, value)
+    first = (blind_policy(steps, value.dtype), guide.path, value, jnp.ones_like(value))
     policy, path, value, _ = jax.lax.fori_loop(0, guide.num_passes, improve, first)
     return policy, path, value - jax.vmap(small.log_determinant)(policy.root).sum()
 

@@ -134,9 +134,8 @@ class Interval(NamedTuple):
         size, count = normals.shape
         noise = jax.vmap(lift, in_axes=1)(normals)
         first = (lift(jnp.zeros_like(self.start)), jnp.zeros((), dtype))
-        (point, log_weight), points = jax.lax.scan(
-            advance, first, (*self._look_ahead(end, count), noise, self._numbers(0, count))
-        )
+        rows = (*self._look_ahead(end, count), noise, self._numbers(0, count))
+        (point, log_weight), points = jax.lax.scan(advance, first, rows)
         shift, root = self.moments(point, count)
         if exact:
             last, log_end = end.value, small.log_normal(lift(end.value) - point - shift, root, size)

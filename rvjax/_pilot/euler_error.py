@@ -72,10 +72,8 @@ def _extrapolate(gains: np.ndarray, thetas: np.ndarray, outputs: np.ndarray, cov
     if usable.mean() < _LEAST_USABLE:
         return GridError(*np.full((2, outputs.shape[-1]), np.nan))
     counts = np.maximum(usable.sum(1, keepdims=True), 1)
-    gains, thetas, outputs = (np.where(usable, part, 0) for part in (gains[..., None], thetas, outputs))
-    gains, thetas, outputs = (
-        usable * (part - part.sum(1, keepdims=True) / counts) for part in (gains, thetas, outputs)
-    )
+    parts = (np.where(usable, part, 0) for part in (gains[..., None], thetas, outputs))
+    gains, thetas, outputs = (usable * (part - part.sum(1, keepdims=True) / counts) for part in parts)
     # D is nearly linear, and the covariance of its linear part is known from all the draws.
     slope = np.linalg.lstsq(np.concatenate(thetas), np.concatenate(gains))[0]
     rest = (outputs * (gains - thetas @ slope)).sum(1) / (counts - 1).mean()

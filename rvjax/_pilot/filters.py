@@ -220,9 +220,8 @@ def _probe(model: FilteredModel, theta: jax.Array, paths: Path) -> tuple[jax.Arr
         return jax.jvp(lambda path: log_densities(steps, path), (point,), (change,))
 
     pairs = (jax.tree.map(lambda leaf, k=k: leaf[k:8:2], paths) for k in (0, 1))
-    values, slopes = jax.vmap(jax.vmap(along, (None, 0, 0)), (0, None, None))(
-        jnp.arange(_POINTS, dtype=theta.dtype), *pairs
-    )
+    shares = jnp.arange(_POINTS, dtype=theta.dtype)
+    values, slopes = jax.vmap(jax.vmap(along, (None, 0, 0)), (0, None, None))(shares, *pairs)
     miss = jnp.abs(jnp.diff(values, axis=0) - (slopes[1:] + slopes[:-1]) / 2)
     allowed = jnp.abs(jnp.diff(slopes, axis=0)) + 0.1 * jnp.abs(slopes[1:]) + _LEAST_JUMP
     is_noise = isinstance(model.setting().filter, Blind)

@@ -105,20 +105,15 @@ def _sample(model: FilteredModel, thetas: jax.Array, steps: jax.Array, moving: j
                     return flatten(drawn, dtype), drawn
 
                 flat, tangent, drawn = jax.jvp(along, (jnp.zeros((), dtype),), (jnp.ones((), dtype),), has_aux=True)
-                slope = jax.jacfwd(
-                    lambda change: jnp.asarray(log_density(_nudge(drawn, change), state, theta, row), dtype)
-                )
+                slope = jax.jacfwd(lambda by: jnp.asarray(log_density(_nudge(drawn, by), state, theta, row), dtype))
                 return drawn, flat, tangent, slope(jnp.zeros(size, dtype))
 
             drawn, draws, tangents, gradients = jax.vmap(jax.vmap(one, (0, None, None)))(keys, states, rows)
-            elsewhere = jax.vmap(lambda key, x, row: flatten(draw(key, x, theta + step, row), dtype))(
-                keys[:, 0], states, rows
-            )
+            draw_nearby = jax.vmap(lambda key, x, row: flatten(draw(key, x, theta + step, row), dtype))
             both = jax.tree.map(lambda leaf: jnp.concatenate([leaf, jnp.roll(leaf, -1, 0)], 1), drawn)
-            log_densities = jax.vmap(jax.vmap(log_density, (0, None, None, None)), (0, 0, None, 0))(
-                both, states, theta, rows
-            )
-            return Sample(draws, tangents, gradients, elsewhere, log_densities)
+            weigh = jax.vmap(jax.vmap(log_density, (0, None, None, None)), (0, 0, None, 0))
+            elsewhere = draw_nearby(keys[:, 0], states, rows)
+            return Sample(draws, tangents, gradients, elsewhere, weigh(both, states, theta, rows))
 
         first = probe(lambda key, _, at, row: chain.draw_first(key, at), lambda x, _, at, row: chain.log_first(x, at))
         return first, probe(chain.draw_next, chain.log_next)

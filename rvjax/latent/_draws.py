@@ -53,9 +53,8 @@ class Draws(Pytree):
 
     def _over_draws(self, summary: Callable[[Array, int], Array]) -> Any:
         leaves, structure = jax.tree.flatten(self.values)
-        return jax.tree.unflatten(
-            structure, [summary(x, x.ndim - rank) for x, rank in zip(leaves, self._ranks, strict=True)]
-        )
+        summaries = [summary(x, x.ndim - rank) for x, rank in zip(leaves, self._ranks, strict=True)]
+        return jax.tree.unflatten(structure, summaries)
 
     @property
     def index(self) -> np.ndarray:

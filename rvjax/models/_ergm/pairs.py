@@ -37,7 +37,6 @@ class Pairs(NamedTuple):
 
     def log_likelihood(self, coefficients: jax.Array) -> jax.Array:
         logits = jnp.pad(self.totals @ coefficients, ((1, 0), (0, 0)))
-        seen, possible = (
-            jax.nn.logsumexp(jnp.where(states, logits, -jnp.inf), axis=0) for states in (self.seen, self.possible)
-        )
+        seen = jax.nn.logsumexp(jnp.where(self.seen, logits, -jnp.inf), axis=0)
+        possible = jax.nn.logsumexp(jnp.where(self.possible, logits, -jnp.inf), axis=0)
         return jnp.matmul(self.counts, seen - possible)

@@ -27,12 +27,8 @@ class SparseGraphs(GraphSimulator):
             for data, free in zip(space.data, space.free, strict=True)
         )
         excess = (space.extremes[1] - space.extremes[0])[None, self.tracked_columns]
-        return Graph(
-            rows,
-            size_of(rows[OUT], axis=2),
-            jnp.where(emptied[:, None], excess, 0),
-            jnp.where(emptied, 0, space.num_ties),
-        )
+        ties = jnp.where(emptied, 0, space.num_ties)
+        return Graph(rows, size_of(rows[OUT], axis=2), jnp.where(emptied[:, None], excess, 0), ties)
 
     def sweep(self, state: Graph, index: jax.Array) -> Graph:
         return self.advance(state, index, 1)

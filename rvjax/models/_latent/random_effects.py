@@ -64,11 +64,8 @@ class RandomEffectsLogistic(LatentVariable):
             )
         distinct, codes, sizes = _read_groups(labels)
         remarks += remarks_on_levels("groups", "groups", distinct.tolist())
-        check_memory(
-            "The groups, padded to one size,",
-            len(sizes) * int(sizes.max()) * design.shape[1],
-            "Split the largest.",
-        )
+        numbers = len(sizes) * int(sizes.max()) * design.shape[1]
+        check_memory("The groups, padded to one size,", numbers, "Split the largest.")
         present = np.arange(sizes.max())[None] < sizes[:, None]
         rows = np.zeros(present.shape, int)
         rows[present] = np.argsort(codes, kind="stable")

@@ -117,10 +117,8 @@ class Autologistic(LatticeModel):
 
     def inputs(self) -> dict[str, Any]:
         """A missing outcome is 0, and the others are -1 and 1."""
-        return super().inputs() | {
-            "outcomes": self._by_site(self._spins),
-            "covariates": self._by_site(self._covariates),
-        }
+        own = {"outcomes": self._by_site(self._spins), "covariates": self._by_site(self._covariates)}
+        return super().inputs() | own
 
     def given_data(self) -> "Autologistic | None":
         if self._unseen is None:

@@ -181,13 +181,10 @@ class PackedIsing(Simulator):
         return (2 * _count(jnp.concatenate(ups, axis=1)) - sites.sum()).astype(self.dtype)
 
     def statistics(self, state: Colours) -> jax.Array:
-        unlike = [  # with the neighbours to the right and below
-            (self._inside(state[colour]) ^ other) & _for_all(bond)[None]
-            for colour in (0, 1)
-            for other, bond in zip(
-                self._neighbours(state[1 - colour], colour)[2:], self.board.bonds[colour, 2:], strict=True
-            )
-        ]
+        unlike = []  # with the neighbours to the right and below
+        for colour in (0, 1):
+            sides = zip(self._neighbours(state[1 - colour], colour)[2:], self.board.bonds[colour, 2:], strict=True)
+            unlike += [(self._inside(state[colour]) ^ other) & _for_all(bond)[None] for other, bond in sides]
         columns = [(self.board.bonds[:, 2:].sum() - 2 * _count(jnp.concatenate(unlike, axis=1))).astype(self.dtype)]
         if self.num_statistics == 2:
             columns.insert(0, self._magnetisation(state))

@@ -218,10 +218,8 @@ class Diffusion(Series):
 
             def attempt(carry: Any) -> Any:
                 new = self._advance(held_theta, held_x, random.normal(key, carry[0], x.shape, x.dtype), step)
-                drift, diffusion = (
-                    field(new, (step.number + 1).astype(x.dtype) * step.length)
-                    for field in self._fields(held_theta, step.gap)
-                )
+                elapsed = (step.number + 1).astype(x.dtype) * step.length
+                drift, diffusion = (field(new, elapsed) for field in self._fields(held_theta, step.gap))
                 inside = small.is_finite(small.lift(drift), small.semidefinite_root(small.lift(diffusion)))
                 return carry[0] + 1, jnp.where(inside, new, jnp.nan)
 
@@ -234,9 +232,8 @@ class Diffusion(Series):
             return (jnp.where(jnp.isnan(new), new, again),) * 2
 
         schedule = self._schedule(first_gap)
-        states = jax.lax.scan(
-            advance, jnp.asarray(start, theta.dtype), (random.split(key, len(schedule.gap)), schedule)
-        )[1]
+        keys = random.split(key, len(schedule.gap))
+        _, states = jax.lax.scan(advance, jnp.asarray(start, theta.dtype), (keys, schedule))
         return states[np.flatnonzero(schedule.is_last)]
 
     def draw_rows(self, key: Array, theta: jax.Array, first: int, before: Any) -> jax.Array:

@@ -67,9 +67,8 @@ class Outbreak:
         names = (*RATES, *extras)
         prior = as_prior(in_order(prior, RATES if isinstance(prior, dict) and len(prior) == 2 else names))
         if extras and not prior.is_foreign() and prior.fits(2):
-            prior = Joined(
-                [prior, *(own for _, own in extras.values())], np.split(np.arange(len(names)), range(2, len(names)))
-            )
+            places = np.split(np.arange(len(names)), range(2, len(names)))
+            prior = Joined([prior, *(own for _, own in extras.values())], places)
         high = [1 if name == "reporting_rate" else np.inf for name in names]
         parts = ("drift", "diffusion", "initial_mean", "log_emission", "draw_emission")
         return {name: _Part(self, name) for name in parts} | {

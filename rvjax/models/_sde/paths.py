@@ -64,10 +64,8 @@ def simulate_path(
     counters: tuple[int, ...] = (),
 ) -> np.ndarray:
     count = as_count("num_latent", num_latent, 0) + 1
-    theta, start = (
-        np.atleast_1d(as_finite(name, value)).astype(float_dtype())
-        for name, value in (("theta", theta), ("initial_state", initial_state))
-    )
+    theta = np.atleast_1d(as_finite("theta", theta)).astype(float_dtype())
+    start = np.atleast_1d(as_finite("initial_state", initial_state)).astype(float_dtype())
     # One step more than is kept shows whether the last point is inside too.
     steps = np.append(np.repeat(np.diff(times) / count, count), 1)
     gaps, numbers = np.divmod(np.arange(len(steps)), count)

@@ -84,25 +84,21 @@ class SDE(Diffusion):
         self._noise_function = adapt("noise(theta)", noise, keys) if callable(noise) else None
         self._mean_function = adapt("initial_mean(theta)", initial_mean, keys) if callable(initial_mean) else None
         timeline, rows = read_series(observations, times, time_unit, covariates)
-        observations = rows.observations
         if log_emission is None:
-            rows, (noise, initial_mean, initial_covariance) = sde_inputs.by_columns(
-                rows, noise, initial_mean, initial_covariance
-            )
+            rows, joined = sde_inputs.by_columns(rows, noise, initial_mean, initial_covariance)
+            noise, initial_mean, initial_covariance = joined
         self._times = timeline.numbers()
         theta = self._init.astype(float_dtype())
-        self._set_up(
-            timeline, rows, num_particles, _USUAL_PARTICLES, repr(proposal) if callable(proposal) else proposal
-        )
+        named = repr(proposal) if callable(proposal) else proposal  # so that a function is refused
+        self._set_up(timeline, rows, num_particles, _USUAL_PARTICLES, named)
         mean = initial_mean if self._mean_function is None else self._mean_function(jnp.asarray(theta))
         if log_emission is not None:
-            self._read_emissions(Observations(observations, log_emission, draw_emission, keys), noise, mean)
+            self._read_emissions(Observations(rows.observations, log_emission, draw_emission, keys), noise, mean)
         elif draw_emission is not None:
             raise ValueError("draw_emission goes with log_emission. Normal noise needs neither.")
         else:
-            self._read_values(
-                observations, noise if self._noise_function is None else self._noise_function(jnp.asarray(theta))
-            )
+            sds = noise if self._noise_function is None else self._noise_function(jnp.asarray(theta))
+            self._read_values(rows.observations, sds)
         check_use(self._covariates, self._user_functions())
         self._set_initial_state(mean, initial_covariance)
         self._set_grid(num_latent)
@@ -132,6 +128,9 @@ class SDE(Diffusion):
         self._observations = observations
         self._size = np.size(mean)
 
+    def _is_seen_exactly(self) -> Array:
+        return self._seen & (self._noise == 0)
+
     def _set_grid(self, num_latent: int | None) -> None:
         self._num_latent = as_count("num_latent", USUAL_LATENT if num_latent is None else num_latent, 0)
         numbers = NUMBERS_PER_POINT * len(self._times) * self._size * (self._num_latent + 1)
@@ -144,13 +143,13 @@ class SDE(Diffusion):
         """Checks the coefficients at the first state and at those that are known, which shows if bridges can serve."""
         states = np.atleast_2d(self._values[0] if self._mean is None else self._mean)
         rows = np.zeros(1, int)
-        is_noisy = self._observations is not None or not (self._seen & (self._noise == 0)).any()
+        is_noisy = self._observations is not None or not self._is_seen_exactly().any()
         if not is_noisy:
             if self._mean_function is not None:
                 raise ValueError("initial_mean may be a function of theta only if every observation has noise.")
             if given is not None:
                 raise ValueError("Only bridges reach an exact observation. Leave proposal unset, or pass noise.")
-            known = np.flatnonzero((self._seen & (self._noise == 0))[1:-1].all(1)) + 1
+            known = np.flatnonzero(self._is_seen_exactly()[1:-1].all(1)) + 1
             states, rows = np.vstack([states, self._values[known]]), np.append(0, known)
         is_singular = sde_inputs.check_coefficients(self._evaluate(theta, states, rows), states, rows, is_noisy)
         self._filter = given or (Blind() if self._observations or is_singular or self._mean_function else Bridges())
@@ -180,10 +179,7 @@ class SDE(Diffusion):
             if matrix.shape != (size, size) or not is_covariance(matrix):
                 raise ValueError(f"initial_covariance must be a positive definite {size} x {size} matrix.")
             self._root = np.linalg.cholesky(matrix)
-        elif (
-            self._observations is None
-            and (self._seen[0] & (self._noise == 0) & ~np.isclose(self._mean, self._values[0])).any()
-        ):
+        elif self._observations is None and self._is_seen_exactly()[0][~np.isclose(self._mean, self._values[0])].any():
             raise ValueError(f"Row 0 is observed without noise but differs from initial_mean, {self._mean}.")
 
     def log_density(self, theta: Any, path: Any) -> jax.Array:
@@ -228,15 +224,13 @@ class SDE(Diffusion):
         numbers = self._times if times is None else timeline.in_numbers(new.times)
         rows = self._covariates if covariates is None else read_covariates(new.covariates, new.times)
 
-        def one(words: Array, point: np.ndarray) -> np.ndarray:
-            start = (
-                self._first_state(jnp.asarray(point), jnp.zeros(self._size)) if initial_state is None else initial_state
-            )
-            return simulate_path(
-                words, self._coefficients, point, numbers, start, self._num_latent, rows, self._counters
-            )
+        def one(key: Array, point: np.ndarray) -> np.ndarray:
+            start = initial_state
+            if start is None:
+                start = self._first_state(jnp.asarray(point), jnp.zeros(self._size))
+            return simulate_path(key, self._coefficients, point, numbers, start, self._num_latent, rows, self._counters)
 
         words = random.as_key(key)
-        return (
-            one(words, theta) if theta.ndim == 1 else np.stack(list(map(one, random.split(words, len(theta)), theta)))
-        )
+        if theta.ndim == 1:
+            return one(words, theta)
+        return np.stack(list(map(one, random.split(words, len(theta)), theta)))
