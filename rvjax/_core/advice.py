@@ -15,6 +15,8 @@ A result's `context` holds these words about its call. They decide nothing but t
 | from_stan | was that adapter, which read the scores itself |
 | evidence, recommend, simulate | was `log_evidence` or `recommend`, or one that simulates networks |
 | summary | was one of `rvjax.summaries` |
+| precision | asked for one |
+| planned | followed a plan from `tune`, which takes the options |
 | x64 | ran in double precision |
 """
 
@@ -33,6 +35,7 @@ _LONGER_RUN = (
     ("", "Run the chains for longer, or drop more of their early draws."),
 )
 _SAMPLER_IN_DOUBT = "The sampler may not have reached the whole posterior: run it for longer, with smaller steps."
+_FOR_A_PLAN = " Options go to rvjax.tune. Or fit these data without the plan, as estimate_each does after trouble."
 
 # The first entry whose words are all in the context applies.
 _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
@@ -161,7 +164,13 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
         ("sampled", "Pass sampler=rvjax.samplers.PseudoMarginal(num_particles=...) with a few hundred."),
         ("", "Raise num_simulations."),
     ),
-    Status.TARGET_MISSED: (("", "Raise max_draws or target_mcse."),),
+    Status.TARGET_MISSED: (
+        ("planned", "Ask for a smaller error than you need."),
+        ("precision", "Raise max_draws or precision."),
+        ("", "Raise max_draws or target_mcse."),
+    ),
+    Status.NOT_FITTED: (("", "Pass it to rvjax.estimate alone."),),
+    Status.UNSUITED_PLAN: (("", "Tune on data that are more like these."),),
     Status.NOT_COALESCED: (("", "The coupling is too strong for them: use simulator='gibbs'."),),
     Status.DIVERGENT: (
         (
@@ -181,4 +190,5 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
 
 
 def advise(flag: Status, context: Collection[str]) -> str:
-    return next(text for words, text in _ADVICE[flag] if set(words.split()) <= set(context))
+    advice = next(text for words, text in _ADVICE[flag] if set(words.split()) <= set(context))
+    return advice + _FOR_A_PLAN * ("planned" in context)

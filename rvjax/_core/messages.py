@@ -86,9 +86,11 @@ _TROUBLES = {
     Status.UNDECLARED_BOUND: "The density ends close to the draws but declares no bound there",
     Status.COLLAPSED_PARTICLES: "The particle weights collapsed, so the chain mixes badly and may be far off",
     Status.DISCRETISATION: "The Euler error may exceed a twentieth of a posterior sd",
-    Status.TARGET_MISSED: "The run reached its cap before target_mcse",
+    Status.TARGET_MISSED: "The run reached its cap before its target",
+    Status.UNSUITED_PLAN: "The plan does not suit these data, so the result may be far off",
     Status.NOT_COALESCED: "Some perfect simulations had not coalesced, and are not exact",
     Status.INTERRUPTED: "The run was interrupted",
+    Status.NOT_FITTED: "This model was not fitted, so its figures are NaN",
 }
 # The first clause that applies is used.
 _CLAUSES = {
@@ -157,7 +159,15 @@ _CLAUSES = {
             "euler_bound", "on {num_latent} latent points {name} has {euler_error:.2g} +/- {euler_error_se:.1g}", _G
         )
     ],
-    Status.TARGET_MISSED: [_Clause("over_target", "the mcse of {name} is {x:.2g} times its target", _G, 1)],
+    Status.TARGET_MISSED: [
+        _Clause("over_target", "the mcse of {name} is {x:.2g} times its target", _G, 1),
+        _Clause("effective_draws", "{name} has {x:.0f} effective draws of {limit}", _THETA, limits.INTERVAL_DRAWS, -1),
+    ],
+    Status.UNSUITED_PLAN: [
+        _Clause("is_unsettled", "warm-up had not settled after {num_windows} windows"),
+        _Clause("misses_paths", "its guided filter misses likely paths"),
+        _Clause("exit_share", "{x:.1%} of the latent draws leave their space, which biases the score that it chose"),
+    ],
     Status.NOT_COALESCED: [_Clause("uncoalesced_share", "{x:.1%} of them, after 32,768 sweeps")],
     Status.INTERRUPTED: [_Clause("num_draws", "this result has the {x} draws of each chain that were finished")],
 }

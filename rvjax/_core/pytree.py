@@ -88,6 +88,11 @@ def numpy_promotion() -> Iterator[None]:
         yield
 
 
+def like(template: Any, tree: Any) -> Any:
+    """`tree` as arrays with the dtypes of `template`, as the carry of a loop and the branches of a choice must be."""
+    return jax.tree.map(lambda old, new: jnp.asarray(new, jnp.result_type(old)), template, tree)
+
+
 def stored(integers: jax.Array) -> jax.Array:
     """`integers` itself, worked out once.
 

@@ -7,7 +7,9 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
-from rvjax._core.pytree import Array, Number
+import numpy as np
+
+from rvjax._core.pytree import Array, Number, namespace
 
 Report = TypeVar("Report", bound=NamedTuple)
 Result = TypeVar("Result", bound=Any)  # an `Estimate` or `Chains`
@@ -33,6 +35,11 @@ class SamplerReport(NamedTuple):
     is_lost: Number | None = None
     step_is_short: Number | None = None
     is_lagging: Number | None = None
+    # Of a run that follows a plan.
+    num_windows: Number | None = None
+    is_unsettled: Number | None = None
+    exit_share: Number | None = None
+    thin: Number | None = None  # also where a brief run has measured it
     # Of the model's simulations, which the scores' stage may report too.
     num_simulations: Number | None = None
     collapse_rate: Number | None = None
@@ -70,6 +77,7 @@ class ModelReport(NamedTuple):
     max_num_latent: Number | None = None
     simulator_slope: Array | None = None
     simulator_misfit: Array | None = None
+    misses_paths: Number | None = None
 
 
 class OutputReport(NamedTuple):
@@ -132,8 +140,9 @@ class Finding(NamedTuple):
     report: "NamedTuple | None" = None
 
     def added_to(self, result: Result) -> Result:
-        details = result.details | as_details(self.report)
-        return dataclasses.replace(result, status=result.status | int(self.status), details=details)
+        xp = namespace(self.status, result.status)
+        status = xp.asarray(result.status) | xp.asarray(self.status, np.int32)
+        return dataclasses.replace(result, status=status, details=result.details | as_details(self.report))
 
 
 def as_details(*reports: "NamedTuple | None") -> dict[str, Any]:

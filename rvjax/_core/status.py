@@ -9,6 +9,7 @@ from rvjax._core.pytree import Array, namespace
 
 MAX_RHAT = 1.05
 MIN_EFFECTIVE_DRAWS = 30
+INTERVAL_DRAWS = 400  # effective ones, which put the ends of a 95% interval within about 0.13 sd
 MAX_SCORE_MISS = 6  # standard errors; generous, since simulated scores can have heavy tails
 MIN_ROUNDING_UNITS = 100
 MAX_DENSITY_ROUNDING = 0.1
@@ -39,7 +40,7 @@ class Status(enum.IntFlag):
     DEGENERATE = 1 << 9  #: Simulations collapse, or stay in separate modes.
     UNDECLARED_BOUND = 1 << 10  #: The density ends at an edge that was not declared.
     COLLAPSED_PARTICLES = 1 << 11  #: One particle often holds nearly all the weight.
-    TARGET_MISSED = 1 << 13  #: `max_draws` came before `target_mcse`.
+    TARGET_MISSED = 1 << 13  #: The run ended before it reached `precision` or `target_mcse`.
     INTERRUPTED = 1 << 14  #: The run was interrupted.
     NOT_COALESCED = 1 << 15  #: Some perfect simulations are not exact.
     DIVERGENT = 1 << 16  #: The sampler had divergences.
@@ -49,6 +50,8 @@ class Status(enum.IntFlag):
     INVALID_CONTROL = 1 << 20  #: The tails are too heavy for the chosen control.
     NO_SCORE = 1 << 21  #: The model has no valid score.
     WRONG_SIMULATOR = 1 << 22  #: The simulator does not draw from the density.
+    UNSUITED_PLAN = 1 << 23  #: The plan from `tune` does not suit these data.
+    NOT_FITTED = 1 << 24  #: `estimate_each` has no fit of this model, and its figures are NaN.
 
 
 # What a result found about its own g and control says nothing about another use of its draws.

@@ -29,7 +29,7 @@ Shares = dict[str, jax.Array]  # by the fields of `Replicas`
 class Scores(NamedTuple):
     final: Array  # (chains, draws, parameters)
     early: Array | None
-    status: Number
+    status: Any
     report: ScoreReport
 
 
@@ -86,7 +86,7 @@ def collect(sums: Mapping[str, Array], draws: Array, length: int, blocks: Blocks
 def score_in_program(key: Array, model: Model, draws: Array, blocks: Blocks, tuning: Tuning) -> Scores:
     """On one device, under `jit` or `vmap`, for draws shaped (chains, draws, parameters)."""
     thetas = jnp.swapaxes(draws, 0, 1).reshape(-1, draws.shape[2])
-    shared = jax.device_put((key, model, tuning.for_program()))
+    shared = jax.tree.map(jnp.asarray, (key, model, tuning.for_program()))
     slope: Number = 0
     if blocks.method.simulates:
         slope = likelihood_slope(key, model, thetas, blocks.num_simulations, tuning.length)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.pytree import Array, float_dtype, full_precision
+from rvjax._core.pytree import Array, float_dtype, full_precision, namespace, numpy_promotion
 from rvjax._filters.bridges import over_gaps
 from rvjax._filters.interval import Interval, Observation
 from rvjax.models._base import Model
@@ -29,11 +29,11 @@ _LEAST_USABLE = 0.5  # the share of draws at which some bridge must stay in the 
 class GridError(NamedTuple):
     """For each output, in posterior sds: its mean on this grid less that in continuous time. NaN if unmeasurable."""
 
-    value: np.ndarray
-    standard_error: np.ndarray
+    value: Array
+    standard_error: Array
 
-    def is_too_large(self) -> bool:
-        return not (np.abs(self.value) + _SIGMAS * self.standard_error <= TOLERANCE).all()
+    def is_too_large(self) -> Array:
+        return ~(namespace(self).abs(self.value) + _SIGMAS * self.standard_error <= TOLERANCE).all()
 
 
 def bound_euler_error(model: Model, draws: np.ndarray) -> float:
@@ -43,13 +43,17 @@ def bound_euler_error(model: Model, draws: np.ndarray) -> float:
     return float(np.linalg.norm(value) + _SIGMAS * standard_error.max())
 
 
-def measure_euler_error(model: Model, draws: np.ndarray, values: np.ndarray) -> GridError:
-    """From posterior draws (draws, parameters) and the outputs at each (draws, outputs)."""
+@numpy_promotion()
+def measure_euler_error(model: Model, draws: Array, values: Array) -> GridError:
+    """From posterior draws (draws, parameters) and the outputs at each (draws, outputs). They may be traced."""
     generator = np.random.default_rng(0)
     thetas, outputs = map(_standardise, (draws, values))
     rows = generator.integers(len(draws), size=(_MAX_ROUNDS, _BATCHES, _BATCH))
     keys = generator.integers(2**32, size=(_MAX_ROUNDS, _BATCHES, 2), dtype=np.uint32)
     covariance = thetas.T @ outputs / len(draws)
+    if namespace(draws) is not np:  # a program cannot stop early, and takes all the rounds as one
+        used = np.concatenate(rows)
+        return _extrapolate(_gains(model, np.concatenate(keys), draws[used]), thetas[used], outputs[used], covariance)
     gains = []
     for done in range(1, _MAX_ROUNDS + 1):
         gains.append(np.asarray(_gains(model, keys[done - 1], draws[rows[done - 1]].astype(float_dtype())), float))
@@ -60,24 +64,24 @@ def measure_euler_error(model: Model, draws: np.ndarray, values: np.ndarray) -> 
     return error
 
 
-def _standardise(rows: np.ndarray) -> np.ndarray:
-    rows = np.asarray(rows, float)
+def _standardise(rows: Array) -> Array:
+    rows = rows.astype(float)
     sd = rows.std(0)
-    return (rows - rows.mean(0)) / np.where(sd > 0, sd, np.inf)
+    return (rows - rows.mean(0)) / namespace(rows).where(sd > 0, sd, np.inf)
 
 
-def _extrapolate(gains: np.ndarray, thetas: np.ndarray, outputs: np.ndarray, covariance: np.ndarray) -> GridError:
+def _extrapolate(gains: Array, thetas: Array, outputs: Array, covariance: Array) -> GridError:
     """The first three start with (batches, draws). `covariance` is that of the last two over all draws."""
-    usable = np.isfinite(gains)[..., None]
-    if usable.mean() < _LEAST_USABLE:
-        return GridError(*np.full((2, outputs.shape[-1]), np.nan))
-    counts = np.maximum(usable.sum(1, keepdims=True), 1)
-    parts = (np.where(usable, part, 0) for part in (gains[..., None], thetas, outputs))
+    xp = namespace(gains)
+    usable = xp.isfinite(gains)[..., None]
+    counts = xp.maximum(usable.sum(1, keepdims=True), 1)
+    parts = (xp.where(usable, part, 0) for part in (gains[..., None], thetas, outputs))
     gains, thetas, outputs = (usable * (part - part.sum(1, keepdims=True) / counts) for part in parts)
     # D is nearly linear, and the covariance of its linear part is known from all the draws.
-    slope = np.linalg.lstsq(np.concatenate(thetas), np.concatenate(gains))[0]
-    rest = (outputs * (gains - thetas @ slope)).sum(1) / (counts - 1).mean()
-    return GridError(-2 * (slope[:, 0] @ covariance + rest.mean(0)), 2 * rest.std(0, ddof=1) / len(rest) ** 0.5)
+    slope = xp.linalg.lstsq(thetas.reshape(gains.size, -1), gains.reshape(-1, 1), rcond=1e-6)[0]
+    rest = (outputs * (gains - thetas @ slope)).sum(1) / xp.maximum((counts - 1).mean(), 1)
+    found = (-2 * (slope[:, 0] @ covariance + rest.mean(0)), 2 * rest.std(0, ddof=1) / len(rest) ** 0.5)
+    return GridError(*(xp.where(usable.mean() < _LEAST_USABLE, np.nan, part) for part in found))
 
 
 @jax.jit

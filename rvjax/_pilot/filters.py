@@ -21,7 +21,7 @@ from rvjax.models._filtered import FilteredModel
 from rvjax.models._latent.base import Weights
 
 GUIDED_PARTICLES = 8  # in its trials
-NEAR_PASSES, _FAR_PASSES = 3, 12  # of Newton's method, from a nearby theta's path and from a poor one
+NEAR_PASSES, FAR_PASSES = 3, 12  # of Newton's method, from a nearby theta's path and from a poor one
 _GUIDED_ROUNDS, _PLAIN_ROUNDS = 40, 10  # of the search for the posterior
 _POINTS = 17  # between two paths
 _LEAST_JUMP = 0.05  # in log-density
@@ -96,7 +96,7 @@ class FilterPilot:
         first = self._first
         if not _has_derivatives(self.model, first.thetas[0], _pick(first.lineages, 0)):
             return None
-        self.guide = Guide(_pick(first.lineages, first.values().argmax()), np.int32(_FAR_PASSES))
+        self.guide = Guide(_pick(first.lineages, first.values().argmax()), np.int32(FAR_PASSES))
         if not np.isfinite(self._recentre(np.zeros(first.thetas.shape))).any():
             return None
         cloud = locate(self._recentre, self._start, self._generator, _GUIDED_ROUNDS)
@@ -130,7 +130,7 @@ class FilterPilot:
 
         def approximate_on(factor: int, guide: Guide) -> np.ndarray:
             self.factor = factor
-            self.guide = Guide(guide.path, np.int32(_FAR_PASSES))
+            self.guide = Guide(guide.path, np.int32(FAR_PASSES))
             self._recentre(np.tile(cloud.centre, (BATCH, 1)))
             self.guides[factor] = self.guide
             return self._try(self.guided(), cloud.place(normals)).approximations
@@ -153,7 +153,7 @@ class FilterPilot:
         parts = [_run(model, anchor, *batch) for batch in zip(batches, keys.reshape(-1, BATCH, 2), strict=True)]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
-    def _recentre(self, points: np.ndarray, passes: int = _FAR_PASSES) -> np.ndarray:
+    def _recentre(self, points: np.ndarray, passes: int = FAR_PASSES) -> np.ndarray:
         """The values at these points. The guide then starts from the likeliest path of the best."""
         trial = self._try(self.guided(), points)
         if np.isfinite(trial.values()).any():

@@ -19,7 +19,7 @@ from rvjax._core.devices import map_on_cores
 from rvjax._core.pytree import Array, full_precision, namespace
 from rvjax._core.reports import Report
 from rvjax._core.status import MAX_COLLAPSED_SHARE, Status, flag_if
-from rvjax._pilot.tuning import Pilot, Tuning
+from rvjax._pilot.tuning import Mixing, Pilot, Tuning
 from rvjax.models._gibbs import GibbsModel
 
 _SNAPSHOTS = 24
@@ -49,15 +49,8 @@ def choose_length(
     """
     if model.describe().is_exact:
         return Tuning(1)
-    if pilot.num_repeats > 1:
-        thetas = _spread_out(thetas, pilot.num_thetas)
-    else:
-        thetas = thetas[np.linspace(0, len(thetas) - 1, pilot.num_thetas).round().astype(int)]
-    keys = [key, *(random.fold_in(key, repeat) for repeat in range(pilot.num_repeats - 1))]
-    runs = [(repeat, part, thetas) for part in model.sources() for repeat in keys]
-    found = map_on_cores(lambda run: _pilot((pilot.num_replicas, pilot.max_sweeps, pilot.level), *run), runs)
-    xp = namespace(found)
-    memory, collapsed, split = (xp.stack(column).max() for column in zip(*found, strict=True))
+    memory, collapsed, split = mixing = pilot.known or _measure(key, model, thetas, pilot)
+    xp = namespace(mixing)
     if xp is np and not np.isfinite(memory):
         raise ValueError(
             "Simulating at likely parameters gave NaN or infinite statistics. Use a prior whose support is no wider "
@@ -73,7 +66,19 @@ def choose_length(
     sweeps = xp.int32(chosen if num_sweeps is None else num_sweeps)
     bias = 0.0 if num_sweeps is None else 0.1 ** (num_sweeps / xp.maximum(memory, 1e-9))
     status = flag_if(degenerate, Status.DEGENERATE) | flag_if(slow, Status.SIMULATION_BIAS)
-    return Tuning(sweeps, False, status, bias, report(sweeps, memory, collapsed, split, slow | (bias > pilot.max_bias)))
+    found = report(sweeps, memory, collapsed, split, slow | (bias > pilot.max_bias))
+    return Tuning(sweeps, False, status, bias, found, mixing)
+
+
+def _measure(key: Array, model: GibbsModel, thetas: Array, pilot: Pilot) -> Mixing:
+    if pilot.num_repeats > 1:
+        thetas = _spread_out(thetas, pilot.num_thetas)
+    else:
+        thetas = thetas[np.linspace(0, len(thetas) - 1, pilot.num_thetas).round().astype(int)]
+    keys = [key, *(random.fold_in(key, repeat) for repeat in range(pilot.num_repeats - 1))]
+    runs = [(repeat, part, thetas) for part in model.sources() for repeat in keys]
+    found = map_on_cores(lambda run: _pilot((pilot.num_replicas, pilot.max_sweeps, pilot.level), *run), runs)
+    return Mixing(*(namespace(found).stack(column).max() for column in zip(*found, strict=True)))
 
 
 def _spread_out(thetas: Array, count: int) -> Array:

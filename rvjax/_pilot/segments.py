@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from rvjax._core import random
-from rvjax._core.pytree import Array, Number
+from rvjax._core.pytree import Array, Number, namespace
 from rvjax.models._gibbs import GibbsModel
 
 PARTS = 8
@@ -32,9 +31,10 @@ class Segment(NamedTuple):
         return (excess[..., 1, :] if excess.shape[-2] == 2 else 0) - excess[..., 0, :]
 
 
-def whole_parts(num_sweeps: float) -> int:
+def whole_parts(num_sweeps: Number) -> Any:
     """The shortest segment with at least this many sweeps."""
-    return PARTS * max(1, int(np.ceil(num_sweeps / PARTS)))
+    xp = namespace(num_sweeps)
+    return PARTS * xp.maximum(1, xp.ceil(num_sweeps / PARTS)).astype(int)
 
 
 def start_simulations(key: Array, model: GibbsModel, thetas: jax.Array, origins: jax.Array) -> tuple[Any, ...]:

@@ -8,6 +8,14 @@ from rvjax._core.pytree import Number, namespace
 from rvjax._core.reports import Report
 
 
+class Mixing(NamedTuple):
+    """How a simulator mixes at likely parameters."""
+
+    memory: Number  # the sweeps in which a start's influence falls tenfold
+    collapsed_share: Number  # of replicas, in an extreme state
+    split_share: Number  # of thetas, at which replicas stay in the mode that they start in
+
+
 class Pilot(NamedTuple):
     num_simulations: int  # for each draw; a sampler's particles start from it
     decades: float  # how many times the influence of a simulation's start must fall tenfold
@@ -17,6 +25,7 @@ class Pilot(NamedTuple):
     num_replicas: int  # at each theta
     num_repeats: int  # of the whole pilot; the slowest counts
     level: float  # the smallest autocorrelation that so many replicas measure well
+    known: Mixing | None = None  # an earlier stage's measurement, which then serves this one too
 
 
 class Tuning(NamedTuple, Generic[Report]):
@@ -25,6 +34,7 @@ class Tuning(NamedTuple, Generic[Report]):
     status: Number = 0
     remaining_bias: Number = 0.0  # in sds of one simulation; 0 unless the user gave the length
     report: Report | None = None
+    mixing: Mixing | None = None
 
     def for_program(self) -> "Tuning":
         """The part that compiled code reads, in fixed types, so that new findings compile nothing."""

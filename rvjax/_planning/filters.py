@@ -1,5 +1,7 @@
 """Chooses a series' filter from a pilot's findings: whether to guide it, its particles, and for an SDE its grid."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jax.errors import TracerArrayConversionError, UnexpectedTracerError
@@ -55,7 +57,7 @@ def _choose_guided(pilot: FilterPilot) -> FilterChoice | None:
     if (cloud := pilot.locate_guided()) is None:
         return None
     wide = pilot.scatter(cloud, _AUDIT_WIDTH)
-    if _misses_mass(pilot.compare(pilot.guided(), wide)):
+    if misses_mass(pilot.compare(pilot.guided(), wide)):
         return None
     found = pilot.measure(pilot.guided(), cloud)
     has_score = found.is_smooth and found.exit_share <= MAX_EXIT_SHARE
@@ -90,18 +92,20 @@ def _power_of_two(wanted: float, least: int, most: int) -> int:
     return int(2 ** np.ceil(np.log2(np.clip(wanted, least, max(least, most)))))
 
 
-def _misses_mass(found: Comparison) -> bool:
+def misses_mass(found: Comparison) -> Any:
     """Whether the bootstrap filter finds more likelihood than the guided one, as it does where paths have two modes."""
     matters = found.plain > found.guided.max() - 2 * _MAX_EXCESS
-    excess = (found.plain - found.guided)[matters]
-    return bool((excess > _MAX_EXCESS).any() or (excess > 0.1).sum() > _MAX_ABOVE * len(matters))
+    excess = found.plain - found.guided
+    return (matters & (excess > _MAX_EXCESS)).any() | (
+        (matters & (excess > 0.1)).sum() > int(_MAX_ABOVE * len(matters))
+    )
 
 
 def audit_guide(model: FilteredModel, draws: np.ndarray) -> tuple[str, ...]:
     """Compares the two filters again, at posterior draws."""
     is_guided = isinstance(model.setting().filter, Guided)
     with np.errstate(all="ignore"):
-        return (_MISSES,) if is_guided and _misses_mass(compare_at(model, draws)) else ()
+        return (_MISSES,) if is_guided and misses_mass(compare_at(model, draws)) else ()
 
 
 def filter_in_words(model: Model) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from rvjax._core.checks import MAX_NUMBERS
+from rvjax._core.pytree import Array
 from rvjax._pilot.euler_error import TOLERANCE, GridError, bound_euler_error, measure_euler_error
 from rvjax.models._base import Model
 from rvjax.models._discretisation import NUMBERS_PER_POINT, Grid, Origin, bounded_grid
@@ -47,7 +48,7 @@ class Discretisation:
     def trial(self, grid: Grid) -> FilteredModel:
         return self._model.trial(grid=grid)
 
-    def error(self, draws: np.ndarray, values: np.ndarray) -> GridError:
+    def error(self, draws: Array, values: Array) -> GridError:
         return measure_euler_error(self._model, draws, values)
 
 

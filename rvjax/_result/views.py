@@ -14,7 +14,8 @@ def grid(result: Any) -> tuple[int, int]:
     sizes = read(ReductionReport, result.details)
     if namespace(sizes) is np:  # a stored result may have dropped its values
         return np.asarray(sizes.num_chains).item(), np.asarray(sizes.num_draws).item()
-    return (1, *jax.tree.leaves(result.values)[0].shape[: 1 + result.has_chains])[-2:]
+    shape = jax.tree.leaves(result.values)[0].shape
+    return (shape[0], shape[1]) if result.has_chains else (1, shape[0])
 
 
 def bounds(result: Any) -> tuple[Array, Array] | None:
@@ -44,3 +45,9 @@ def per_draw(result: Any, tree: Any) -> np.ndarray:
     """(chains, draws, columns) from an attribute that has an entry for each draw."""
     xp, shape = namespace(tree), (*grid(result), -1)
     return xp.concatenate([xp.asarray(leaf).reshape(shape) for leaf in jax.tree.leaves(tree)], axis=-1)
+
+
+def rows(result: Any, tree: Any) -> Array:
+    """(draws, columns), chain after chain."""
+    found = per_draw(result, tree)
+    return found.reshape(-1, found.shape[-1])

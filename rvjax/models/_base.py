@@ -168,6 +168,11 @@ def check_model(model: Any) -> None:
         )
 
 
+def remarks_of(model: Model) -> Remark:
+    """Its `notes`, as they travel through a trace."""
+    return model._remarks
+
+
 def hidden_tracers(model: Model) -> list[Any]:
     """The values of an enclosing `jit`, `vmap` or `grad` that it uses, such as those its functions close over."""
     key = jax.ShapeDtypeStruct((2,), np.uint32)

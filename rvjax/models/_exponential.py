@@ -9,7 +9,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_finite
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, namespace
 from rvjax.models._base import Description, Family
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.priors import Flat
@@ -37,7 +37,7 @@ class Exponential(GibbsModel):
     def bounds(self) -> tuple[Array, Array]:
         """Leaves out the bound at zero, where the likelihood itself vanishes."""
         low, high = self.box()
-        return np.where(low > 0, low, -np.inf), high
+        return namespace(low).where(low > 0, low, -np.inf), high
 
     def support(self) -> tuple[float, float]:
         return 0.0, np.inf

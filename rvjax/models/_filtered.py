@@ -65,6 +65,10 @@ class FilteredModel(LatentModel, Filterable):
         changes = {"_filter": filter, "_num_particles": num_particles, "_grid": grid}
         return self._replace(**{name: value for name, value in changes.items() if value is not None})
 
+    def without_score(self) -> Self:
+        """A copy whose estimates are plain means."""
+        return self._replace(_has_score=False)
+
     def tuned_by(self, choose: Callable[[Self], FilterChoice | None]) -> Self:
         """It keeps the choice, so that `choose` runs once for a model. The model must not be traced."""
         # With bridges it stays one object, which keeps its grid. The sampler's pilot then chooses the particles.

@@ -8,7 +8,7 @@ import numpy as np
 
 from rvjax._core import labelled
 from rvjax._core.checks import as_finite
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import Array, float_dtype, namespace
 from rvjax.models._base import Model
 from rvjax.models._tractable import Tractable
 
@@ -18,9 +18,9 @@ def _log_priors(model: Model, points: jax.Array) -> jax.Array:
     return jax.vmap(model.prior.log_prob)(points)
 
 
-def _inside_bounds(model: Model, points: np.ndarray) -> np.ndarray:
-    low, high = map(np.asarray, model.box())
-    return np.all((points > low) & (points < high), axis=1)
+def _inside_bounds(model: Model, points: Array) -> Array:
+    low, high = map(namespace(model, points).asarray, model.box())
+    return ((points > low[None]) & (points < high[None])).all(1)
 
 
 def log_priors(model: Model, points: np.ndarray) -> np.ndarray:
@@ -46,23 +46,22 @@ def _log_densities(model: Model, points: jax.Array) -> jax.Array:
     return jax.lax.map(model.log_likelihood, points, batch_size=64) + _log_priors(model, points)
 
 
-def find_undeclared_edge(model: Model, draws: np.ndarray) -> np.ndarray:
+def find_undeclared_edge(model: Model, points: Array) -> Array:
     """Where a user's own density drops to zero just beyond the draws, inside its declared bounds.
 
     It has an entry for each parameter, which is infinite except for the one that seems to be cut off.
     """
-    points = draws.reshape(-1, draws.shape[-1])
-    edge = np.full(draws.shape[-1], np.inf, float_dtype())
+    xp, size = namespace(points), points.shape[1]
     if not model.prior.is_foreign() and not isinstance(model, Tractable):
-        return edge
-    beyond = points + 0.2 * (points - points.mean(0))
+        return np.full(size, np.inf, float_dtype())
+    centre = points.mean(0, keepdims=True)
+    beyond = points + 0.2 * (points - centre)
     densities = (_log_densities if isinstance(model, Tractable) else _log_priors)(model, beyond)
-    outside = beyond[_inside_bounds(model, beyond) & ~np.isfinite(densities)]
-    if len(outside):
-        distances = np.abs(outside - points.mean(0)) / np.maximum(points.std(0), 1e-30)
-        column = distances.mean(0).argmax()
-        edge[column] = outside[distances[:, column].argmin(), column]
-    return edge
+    is_outside = (_inside_bounds(model, beyond) & ~xp.isfinite(densities))[:, None]
+    distances = xp.abs(beyond - centre) / xp.maximum(points.std(0, keepdims=True), 1e-30)
+    column = xp.where(is_outside, distances, 0).sum(0).argmax()
+    nearest = beyond[xp.where(is_outside, distances, np.inf).argmin(0), np.arange(size)]
+    return xp.where(is_outside.any() & (xp.arange(size) == column), nearest, np.inf).astype(float_dtype())
 
 
 def _in_order(names: tuple[str, ...], found: labelled.Labelled) -> np.ndarray:

@@ -7,9 +7,9 @@ import numpy as np
 
 from rvjax._core.messages import Findings, messages
 from rvjax._core.provenance import Approximation
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, namespace
 from rvjax._core.reports import as_details
-from rvjax._core.status import MAX_COLLAPSE_RATE, MAX_DENSITY_ROUNDING, Status
+from rvjax._core.status import MAX_COLLAPSE_RATE, MAX_DENSITY_ROUNDING, Status, flag_if
 from rvjax.samplers._warm_up import Records, Review
 
 
@@ -49,15 +49,16 @@ class Chains:
 
 
 def from_records(records: Records, review: Review, names: tuple[str, ...], context: tuple[str, ...] = ()) -> Chains:
-    """On the host. It adds to the review what the records of any sampler show."""
+    """It adds to the review what the records of any sampler show."""
     status, report, score_report, approximation = review
+    xp = namespace(records)
     if "collapsed" in records:
-        report = report._replace(collapse_rate=(rate := records["collapsed"].mean()))
-        status |= Status.COLLAPSED_PARTICLES * bool(rate > MAX_COLLAPSE_RATE)
+        report = report._replace(collapse_rate=(rate := records["collapsed"].astype(float).mean()))
+        status |= flag_if(rate > MAX_COLLAPSE_RATE, Status.COLLAPSED_PARTICLES)
     if "log_density" in records:
-        report = report._replace(density_rounding=(gap := np.median(np.spacing(np.abs(records["log_density"])))))
-        status |= Status.LOW_PRECISION * bool(gap > MAX_DENSITY_ROUNDING)
+        report = report._replace(density_rounding=(gap := xp.median(xp.spacing(xp.abs(records["log_density"])))))
+        status |= flag_if(gap > MAX_DENSITY_ROUNDING, Status.LOW_PRECISION)
     scores = records["scores"].swapaxes(0, 1) if "scores" in records else None
-    arrays = (records["draws"].swapaxes(0, 1), scores, records["rate"].mean(0), np.asarray(status, np.int32))
+    arrays = (records["draws"].swapaxes(0, 1), scores, records["rate"].mean(0), xp.asarray(status, np.int32))
     details = as_details(report, None if scores is None else score_report)
     return Chains(*arrays, names, details, context, approximation=approximation)

@@ -13,7 +13,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.bounds import Unconstrain
 from rvjax._core.checks import as_finite
-from rvjax._core.pytree import Array, float_dtype, namespace
+from rvjax._core.pytree import Array, Number, float_dtype, namespace
 from rvjax.models._base import Model
 
 _DEGREES_OF_FREEDOM = 6
@@ -29,8 +29,9 @@ class Proposal(NamedTuple):
 
     @classmethod
     def random_walk(cls, anchor: Array, scale: Array, step_size: float = 1.0) -> "Proposal":
-        fields = (anchor, np.zeros_like(anchor), scale, np.linalg.inv(scale), step_size, 1.0)
-        return cls(*(np.asarray(field, float_dtype()) for field in fields))
+        xp = namespace(anchor, scale)
+        fields = (anchor, xp.zeros_like(anchor), scale, xp.linalg.inv(scale), step_size, 1.0)
+        return cls(*(xp.asarray(field, float_dtype()) for field in fields))
 
     def space(self, model: Model) -> Unconstrain:
         return model.free_space(self.anchor)
@@ -82,20 +83,20 @@ def adapt_step(proposal: Proposal, surplus: Array, number: Array) -> Proposal:
     return proposal._replace(step_size=xp.asarray(xp.minimum(size, xp.where(proposal.walk_share < 1, 1.0, 1e6)), dtype))
 
 
-def refit(proposal: Proposal, free: np.ndarray, num_moves: float, walk_share: float) -> Proposal:
+def refit(proposal: Proposal, free: Array, num_moves: Any, walk_share: Number) -> Proposal:
     """The proposal fitted to a window of unconstrained draws, shaped (any, parameters).
 
     With few accepted moves it stays close to the old one, at the size that one had adapted to.
     """
-    free, size = free.astype(float), free.shape[1]
-    old = np.asarray(proposal.scale, float)
+    xp, free, size = namespace(free), free.astype(float), free.shape[1]
+    old = xp.asarray(proposal.scale, float)
     trust = num_moves / (num_moves + 5 * size)
-    white = (free - free.mean(0)) @ np.linalg.inv(old).T
-    before = min(float(proposal.step_size) / natural_step(size), 10.0) ** 2
+    white = (free - free.mean(0)) @ xp.linalg.inv(old).T
+    before = xp.minimum(xp.asarray(proposal.step_size, float) / natural_step(size), 10.0) ** 2
     covariance = trust * white.T @ white / len(white) + (1 - trust) * before * np.eye(size)
-    fitted = Proposal.random_walk(proposal.anchor, old @ np.linalg.cholesky(covariance), natural_step(size))
+    fitted = Proposal.random_walk(proposal.anchor, old @ xp.linalg.cholesky(covariance), natural_step(size))
     dtype = fitted.scale.dtype
-    return fitted._replace(mean=free.mean(0).astype(dtype), walk_share=np.asarray(walk_share, dtype))
+    return fitted._replace(mean=free.mean(0).astype(dtype), walk_share=xp.asarray(walk_share, dtype))
 
 
 def as_scale(covariance: Any, size: int) -> np.ndarray:

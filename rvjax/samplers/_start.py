@@ -10,7 +10,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_finite
 from rvjax._core.compilation import QuickJit
-from rvjax._core.pytree import Array, Number, float_dtype, full_precision
+from rvjax._core.pytree import Array, Number, float_dtype, full_precision, namespace
 from rvjax.models._base import Model
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._support import check_inside, log_priors
@@ -18,6 +18,7 @@ from rvjax.models._support import check_inside, log_priors
 Expansion = tuple[float, np.ndarray, np.ndarray]  # value, gradient and Hessian
 
 _DISTANCES = 2.0 ** np.array(sorted(range(-30, 20), key=abs))  # those nearest 1 first
+_MAX_NEWTON_STEPS, _NEAR_MODE, _LEAST_SHARE = 100, 0.02, 0.5**30  # in sds; of a Newton step
 _FAR = 5  # prior sds from its mode, beyond which a default guess is no place to simulate
 
 
@@ -43,6 +44,11 @@ def _place(model: Model, anchor: jax.Array, offsets: jax.Array) -> tuple[jax.Arr
 def place(model: Model, anchor: Array, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points from unconstrained offsets, and those offsets. Where the prior is zero they are the anchor and zero."""
     return jax.device_get(_place(model, anchor, offsets.astype(float_dtype())))
+
+
+def scatter_in_trace(key: Array, model: Model, centre: Array, scale: Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """As `place`, for so many normal offsets."""
+    return _place(model, centre, random.normal(key, 0, (count, len(centre)), float_dtype()) @ scale.T)
 
 
 @QuickJit
@@ -119,13 +125,14 @@ def expand(
     return point, (float(value), slope.astype(float), hessian.astype(float))
 
 
-def covariance_root(hessian: np.ndarray) -> np.ndarray:
-    """A square root of the inverse curvature, repaired where that is flat or has the wrong sign."""
-    hessian = np.nan_to_num(hessian, posinf=0, neginf=0)
-    curvature = np.abs(hessian.diagonal())
-    units = np.where(curvature > 0, curvature, 1) ** -0.5
-    values, vectors = np.linalg.eigh(-hessian * np.outer(units, units) + np.diag(curvature == 0))
-    return units[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
+def covariance_root(hessian: Any) -> Any:
+    """A square root of the inverse curvature, repaired where that is flat or has the wrong sign. In NumPy or JAX."""
+    xp = namespace(hessian)
+    hessian = xp.nan_to_num(hessian, posinf=0, neginf=0)
+    curvature = xp.abs(hessian.diagonal())
+    units = xp.where(curvature > 0, curvature, 1) ** -0.5
+    values, vectors = xp.linalg.eigh(-hessian * xp.outer(units, units) + xp.diag(curvature == 0))
+    return units[:, None] * vectors / xp.sqrt(xp.maximum(xp.abs(values), 1e-6))
 
 
 def check_start(model: Model, point: np.ndarray, value: float) -> None:
@@ -154,10 +161,10 @@ def laplace(model: Model, init: Array | None) -> Gaussian:
 
 def _climb(model: Model, point: np.ndarray, start: Expansion) -> tuple[np.ndarray, Expansion]:
     value, slope, hessian = start
-    for _ in range(100):
+    for _ in range(_MAX_NEWTON_STEPS):
         root = covariance_root(hessian)
         white = np.nan_to_num(root.T @ slope)
-        if np.linalg.norm(white) < 0.02:
+        if np.linalg.norm(white) < _NEAR_MODE:
             break
         # The best of ever shorter steps, not the first that gains: near a bound a long one overshoots wildly.
         best = point, (value, slope, hessian)
@@ -171,6 +178,46 @@ def _climb(model: Model, point: np.ndarray, start: Expansion) -> tuple[np.ndarra
             break
         point, (value, slope, hessian) = best
     return point, (value, slope, hessian)
+
+
+def start_in_trace(model: Model, guess: Array, scale: Array) -> tuple[Array, Array]:
+    """As `laplace`, from where other data had their posterior. With no rough likelihood it stays there."""
+    low, high = model.box()
+    margin = jnp.minimum((high - low) / 2, 1.0)
+    guess = jnp.where((low < guess) & (guess < high), guess, jnp.clip(guess, low + margin, high - margin))
+    if not has_rough_likelihood(model):
+        return guess, scale
+
+    def improve(last: _Climb) -> _Climb:
+        point, value, slope, hessian = _expand(True, model, last.point, last.share * last.root @ last.white)
+        root = covariance_root(hessian)
+        better = _Climb(point, value, root, jnp.nan_to_num(root.T @ slope), jnp.minimum(2 * last.share, 1), last.number)
+        new = jax.tree.map(
+            functools.partial(jnp.where, value > last.value), better, last._replace(share=last.share / 4)
+        )
+        return new._replace(number=last.number + 1)
+
+    def goes_on(last: _Climb) -> jax.Array:
+        is_far = (jnp.linalg.norm(last.white) > _NEAR_MODE) & (last.share > _LEAST_SHARE)
+        return (last.number == 0) | (is_far & (last.number < _MAX_NEWTON_STEPS))
+
+    one = jnp.ones((), guess.dtype)
+    last = jax.lax.while_loop(goes_on, improve, _Climb(guess, -np.inf * one, scale, 0 * guess, one, jnp.int32(0)))
+    return last.point, last.root
+
+
+class _Climb(NamedTuple):
+    point: Array
+    value: Array
+    root: Array  # of the covariance there
+    white: Array  # the Newton step, in sds
+    share: Array  # of that step, to try next
+    number: Array  # of tries
+
+
+def expand_prior(model: Model, anchor: Array, offset: Array) -> tuple[Array, ...]:
+    """`expand` without the likelihood, in a trace."""
+    return _expand(False, model, anchor, offset)
 
 
 def rough_posterior(key: Array, model: Model, init: Array | None) -> Gaussian:
