@@ -16,6 +16,7 @@ from rvjax.models._base import Model
 from rvjax.models._gibbs import GibbsModel
 from rvjax.samplers._proposal import Proposal, propose
 from rvjax.samplers._transition import Info, accept
+from rvjax.samplers._warm_up import Stage
 from rvjax.samplers._windows import Adaptive
 
 
@@ -50,6 +51,9 @@ class Exchange(Adaptive[GibbsModel]):
         tuning = choose_length(key, model, likely.reshape(-1, likely.shape[-1]), self.num_sweeps, pilot, SamplerReport)
         is_biased = tuning.remaining_bias > pilot.max_bias
         return self, tuning._replace(status=tuning.status | flag_if(is_biased, Status.SIMULATION_BIAS))
+
+    def retune(self, key: Array, model: GibbsModel, stage: Stage, likely: Array, pilot: Pilot) -> Tuning:
+        return self.tune(key, model, likely, pilot)[1]
 
     def traits(self) -> tuple[str, ...]:
         return () if self.num_sweeps is None else ("sampler_length",)

@@ -12,16 +12,19 @@ from rvjax._core import random
 from rvjax._core.checks import check_optional_count
 from rvjax._core.pytree import Array
 from rvjax._core.reports import SamplerReport
-from rvjax._core.status import Status
+from rvjax._core.status import Status, flag_if
 from rvjax._filters.choice import FilterChoice
 from rvjax._pilot.tuning import Pilot, Tuning
-from rvjax.models._base import Model
+from rvjax.models._base import Family, Model
 from rvjax.models._filtered import filter_choice
 from rvjax.models._latent.base import MAX_EXIT_SHARE, LatentModel, Weights, check_pathwise
 from rvjax.samplers._proposal import Proposal, propose
 from rvjax.samplers._start import Gaussian
 from rvjax.samplers._transition import Info, accept, initial_state
+from rvjax.samplers._warm_up import Stage
 from rvjax.samplers._windows import Adaptive
+
+_CLEAR_EXITS = 5 * MAX_EXIT_SHARE  # beyond chance, in the few particles that the chains hold
 
 
 class ParticleState(NamedTuple):
@@ -95,6 +98,13 @@ class PseudoMarginal(Adaptive[LatentModel]):
         report = SamplerReport(weight_variance=variance, num_simulations=np.int32(count))
         tuning = Tuning(status=Status.COLLAPSED_PARTICLES * bool(collapsed), report=report)
         return PseudoMarginal(count, correlated, pathwise), tuning
+
+    def retune(self, key: Array, model: LatentModel, stage: Stage, likely: Array, pilot: Pilot) -> Tuning:
+        """The particles must stay as many. Too few show in the chains' checks, but a wrong kind of score would not."""
+        follows_paths = self.pathwise or model.describe().family == Family.GUIDED_FILTER
+        exits = stage.state.weights.exits.mean((0, 2)).max() * (1.0 if follows_paths else 0.0)
+        report = SamplerReport(exit_share=exits, num_simulations=np.int32(self.num_particles or 1))
+        return Tuning(status=flag_if(exits > _CLEAR_EXITS, Status.UNSUITED_PLAN), report=report)
 
     def _evaluate(self, model: LatentModel, positions: jax.Array, keys: Array) -> ParticleState:
         return ParticleState(positions, keys, jax.vmap(model.weigh)(positions, self._particles(keys)))

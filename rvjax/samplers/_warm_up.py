@@ -1,19 +1,20 @@
-"""The host's half of a sampler: a warm-up, which may look at values, and ends in a `Course` for the pure run."""
+"""A sampler's warm-up, which may look at values and ends in a `Course`, and its pure counterpart for other data."""
 
 import abc
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
 from rvjax._core.provenance import Approximation
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, Number, Pytree
 from rvjax._core.reports import SamplerReport, ScoreReport
 from rvjax._pilot.tuning import Pilot, Tuning
 from rvjax.models._base import AnyModel
-from rvjax.samplers._transition import Transition
+from rvjax.samplers._transition import Rows, Transition
 
 Records = dict[str, np.ndarray]  # "draws", "rate" and all that a `Transition` keeps, each (draws, chains, ...)
 Carry = TypeVar("Carry")
@@ -36,6 +37,8 @@ class Sampling(NamedTuple):
     pilot: Pilot
     score_noise: float  # for steps that follow a simulated score: the share of a variance that its noise may be
     step_factor: float  # on their usual size
+    chooses_thin: bool = False  # whether `thin` gives way to what warm-up shows of the autocorrelation
+    is_brief: bool = False  # whether the run will take less time than compiling it well would
 
     def first_init(self) -> np.ndarray | None:
         return None if self.init is None else np.atleast_2d(self.init)[0]
@@ -57,10 +60,55 @@ class Course(NamedTuple):
 class Review(NamedTuple):
     """Of a batch of draws."""
 
-    status: int = 0
+    status: Array | int = 0
     report: SamplerReport = SamplerReport()
     score_report: ScoreReport = ScoreReport()  # of any scores that came with them
     approximation: Approximation | None = None
+
+
+class Stage(NamedTuple):
+    """Where a `Readaptation` stands between two windows. All its chains are in one group."""
+
+    state: Any
+    proposal: Any
+    tuning: Tuning  # its `length`, `smooth` and `status` are read
+    is_ready: Number = False  # whether the next steps are to be kept
+    findings: Any = ()  # any other arrays that it carries on
+
+
+class Readaptation(Pytree):
+    """A warm-up as a pure function, which fits a tuned course to other data. The driver runs its windows in one loop.
+
+    This one keeps the tuned proposal, and burns in from the tuned chains' last draws. A sampler can do better.
+    """
+
+    static: ClassVar[tuple[str, ...]] = ("transition",)
+
+    def __init__(self, course: Course, draws: Array) -> None:
+        self.transition = course.transition
+        self.proposal = course.proposal
+        self.tuning = course.tuning.for_program()
+        self.positions = np.asarray(draws)[:, -1]
+
+    def window_length(self, plan: Sampling) -> int:
+        """In steps, during which the proposal follows `Transition.adapt`."""
+        return max(plan.num_warmup, 2)
+
+    def check(self, plan: Sampling) -> None:
+        """Refuses sizes that it cannot work with."""
+
+    def begin(self, key: Array, model: Any, plan: Sampling) -> Stage:
+        """Before the first window."""
+        state = self.transition.enter(key, model, jnp.asarray(self.positions), self.proposal, self.tuning)
+        return Stage(state, self.proposal, self.tuning)
+
+    def revise(self, key: Array, model: Any, plan: Sampling, stage: Stage, window: Rows) -> Stage:
+        """After each window, whose records are shaped (steps, chains, ...). Types and shapes must stay."""
+        return stage._replace(is_ready=True)
+
+    def review(self, model: Any, plan: Sampling, stage: Stage, records: Rows) -> Review:
+        """As `WarmUp.review`."""
+        return Review(jnp.asarray(stage.tuning.status), stage.tuning.report or SamplerReport())
 
 
 class Host(abc.ABC, Generic[AnyModel]):
@@ -114,6 +162,10 @@ class WarmUp(abc.ABC, Generic[AnyModel]):
     def review(self, course: Course, records: Records) -> Review:
         """What is wrong with a batch of draws, and the figures behind that."""
         return Review(int(course.tuning.status), course.tuning.report or SamplerReport())
+
+    def for_other_data(self, course: Course, draws: Array) -> "Readaptation":
+        """For `tune`: how a pure run adapts this course, which gave these draws (chains, draws, parameters)."""
+        return Readaptation(course, draws)
 
     def skip(self, keys: Array, covariance: Any) -> Course | None:
         """For `Sampler.kernel`: a stateless course that needs no warm-up, if there is one. There are three keys."""

@@ -12,9 +12,10 @@ from rvjax.models._base import AnyModel
 from rvjax.samplers._base import Sampler
 from rvjax.samplers._narrowing import narrowed
 from rvjax.samplers._proposal import Proposal, adapt_step, as_scale, natural_step, refit
+from rvjax.samplers._refitting import Refitting, straggles
 from rvjax.samplers._start import Gaussian, has_rough_likelihood
 from rvjax.samplers._transition import Rows, initial_state
-from rvjax.samplers._warm_up import Course, Host, WarmUp
+from rvjax.samplers._warm_up import Course, Host, Readaptation, Stage, WarmUp
 
 _WINDOWS = (0.1, 0.15, 0.25, 0.35, 0.15)  # shares of the warm-up; the last only settles the step size
 _MAX_CLIMBS = 30
@@ -29,6 +30,10 @@ class Adaptive(Sampler[AnyModel]):
     def tune(self, key: Array, model: AnyModel, likely: Array, pilot: Pilot) -> tuple["Adaptive[AnyModel]", Tuning]:
         """On the host, from draws (steps, chains, parameters). What sets a shape goes in the returned sampler."""
         return self, Tuning()
+
+    def retune(self, key: Array, model: AnyModel, stage: Stage, likely: Array, pilot: Pilot) -> Tuning:
+        """As `tune`, but in a trace and for other data, so that no shape can change."""
+        return stage.tuning
 
     def warm_up(self, host: Host[AnyModel]) -> WarmUp[AnyModel]:
         return _Windows(host, self)
@@ -57,6 +62,9 @@ class _Windows(WarmUp[AnyModel]):
             if length:
                 self._adapt(window, length)
         return self.course
+
+    def for_other_data(self, course: Course, draws: Array) -> Readaptation:
+        return Refitting(course, draws, self.host.model)
 
     def skip(self, keys: Array, covariance: Any) -> Course:
         model = self.host.model
@@ -127,7 +135,7 @@ class _Windows(WarmUp[AnyModel]):
                 or f"The likelihood is zero or NaN for every chain, near theta = {theta}. "
                 f"Pass an init that fits the data, and check that the model is defined there."
             )
-        lagging = density[-1] < (density[-1].max() - 30 - 2 * size if early else np.finfo(density.dtype).min)
+        lagging = straggles(density[-1], size) if early else np.isinf(density[-1])
         chains[lagging] = np.resize(chains[~lagging], lagging.sum())
         state = jax.tree.map(lambda leaf: np.concatenate(leaf)[chains].reshape(leaf.shape), self.course.state)
         self.course = self.course._replace(state=state)

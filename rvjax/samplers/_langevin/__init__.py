@@ -8,6 +8,7 @@ from rvjax.models._gibbs import GibbsModel
 from rvjax.samplers._base import Sampler
 from rvjax.samplers._langevin.adaptation import Adaptation
 from rvjax.samplers._langevin.dynamics import Baoab, LangevinState  # noqa: F401  pickles name the state by this module
+from rvjax.samplers._langevin.findings import Given
 from rvjax.samplers._warm_up import Host, WarmUp
 
 
@@ -49,4 +50,4 @@ class Langevin(Baoab, Sampler[GibbsModel]):
         return ("langevin", *["sampler_length"] * (self.num_sweeps is not None))
 
     def warm_up(self, host: Host[GibbsModel]) -> WarmUp[GibbsModel]:
-        return Adaptation(host, self.num_sweeps, self.step_size)
+        return Adaptation(host, Given(self.num_sweeps, self.step_size))

@@ -32,17 +32,17 @@ class Dynamics(NamedTuple):
         return (8 + 2 * len(self.anchor) ** 0.5) * 0.6 / namespace(self).clip(self.step_size, 0.2, 0.6)
 
     @classmethod
-    def still(cls, anchor: np.ndarray) -> "Dynamics":
-        zeros = np.zeros_like(anchor)
-        return cls(*(np.asarray(x, float_dtype()) for x in (anchor, np.eye(len(anchor)), 0, zeros, zeros)))
+    def still(cls, anchor: Array) -> "Dynamics":
+        xp, zeros = namespace(anchor), np.zeros(len(anchor))
+        return cls(*(xp.asarray(x, float_dtype()) for x in (anchor, np.eye(len(anchor)), 0, zeros, zeros)))
 
     @classmethod
     def of(
         cls,
-        anchor: np.ndarray,
-        root: np.ndarray,
-        noise: np.ndarray,
-        step_size: float,
+        anchor: Array,
+        root: Array,
+        noise: Array,
+        step_size: Any,
         min_time: float,
         max_inflation: float,
     ) -> "Dynamics":
@@ -51,14 +51,15 @@ class Dynamics(NamedTuple):
         On a normal posterior, a direction whose draws have autocorrelation time t gains noise / t in variance. So
         noisy directions get more friction, which keeps that under `max_inflation`. Injected noise makes up the rest.
         """
-        variances, directions = np.linalg.eigh(root.T @ noise @ root)
+        xp = namespace(root)
+        variances, directions = xp.linalg.eigh(root.T @ noise @ root)
         half_square = step_size**2 / 2
-        times = np.clip(variances / max_inflation, min_time, max(min_time, 2 / half_square))
-        damping = np.minimum(times * half_square / 2, 1)
+        times = xp.clip(variances / max_inflation, min_time, xp.maximum(min_time, 2 / half_square))
+        damping = xp.minimum(times * half_square / 2, 1)
         persistence = (1 - damping) / (1 + damping)
-        temperature = np.maximum(1 - half_square * variances / (2 - half_square) / damping, _MIN_TEMPERATURE)
-        fields = (anchor, root @ directions, step_size, persistence, np.sqrt(temperature * (1 - persistence**2)))
-        return cls(*(np.asarray(field, float_dtype()) for field in fields))
+        temperature = xp.maximum(1 - half_square * variances / (2 - half_square) / damping, _MIN_TEMPERATURE)
+        fields = (anchor, root @ directions, step_size, persistence, xp.sqrt(temperature * (1 - persistence**2)))
+        return cls(*(xp.asarray(field, float_dtype()) for field in fields))
 
 
 class LangevinState(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.compilation import QuickJit
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import Array, float_dtype, namespace
 from rvjax._core.status import MAX_COLLAPSED_SHARE
 from rvjax._pilot import fluctuations
 from rvjax._pilot.segments import BURN_IN, PARTS, Segment, whole_parts
@@ -22,12 +22,12 @@ from rvjax.samplers._langevin.dynamics import Baoab, Dynamics, LangevinState
 from rvjax.samplers._start import covariance_root, expand, laplace
 from rvjax.samplers._warm_up import Course, Host
 
-_MAX_ITERATIONS, _MAX_SETBACKS = 48, 8
+_MAX_ITERATIONS, MAX_SETBACKS = 48, 8
 _MIN_SEGMENTS = 16  # behind each Newton step, and at least one for each parameter
 _TIMING_SEGMENTS, _TIMING_STEPS = 48, 5  # behind the choice of length; at least two for each parameter
-_NEAR_ENOUGH = 1.9  # a length within this factor of one that was timed needs no timing of its own
+NEAR_ENOUGH = 1.9  # a length within this factor of one that was timed needs no timing of its own
 _FAR_SHARE = 8  # far from the mode, segments stay this many times shorter than the longest allowed
-_PINNED = 0.2  # sds: a trust region that reversals have shrunk to this holds a kink, as of a Laplace prior
+PINNED = 0.2  # sds: a trust region that reversals have shrunk to this holds a kink, as of a Laplace prior
 _AUDIT_STEPS = 8
 
 
@@ -48,7 +48,7 @@ class Reading(NamedTuple):
 class Search(NamedTuple):
     """A pytree of arrays, so that a checkpoint can hold it."""
 
-    state: LangevinState
+    state: Any  # a `LangevinState`, or None where the chains are kept elsewhere
     theta: np.ndarray  # the next to try, and in the end the mode
     num_sweeps: Any
     radius: Any  # of the trust region, in posterior sds
@@ -83,42 +83,71 @@ def _hold(
 
 def find_mode(key: Array, host: Host[GibbsModel], num_chains: int, num_sweeps: int | None) -> Search:
     rough = laplace(host.model, host.plan.first_init())
-    whitening, zeros = np.linalg.inv(rough.scale), np.zeros(len(rough.mean))
-    length, precision = whole_parts(num_sweeps or PARTS), whitening.T @ whitening
-    untimed = fluctuations.Timings(*[fluctuations.Timing(0.0, 0.0, 0.0)] * 2)
-    guess = Reading(rough.mean, length, zeros, zeros, precision, 0 * precision, False, 0.0, untimed)
     state = _start(host, rough.mean, np.zeros(num_chains))
 
     def iterate(search: Search, number: int) -> Search:
-        if search.is_settled or search.num_setbacks >= _MAX_SETBACKS:
+        if search.is_settled or search.num_setbacks >= MAX_SETBACKS:
             return search
         return _iterate(random.fold_in(key, number), host, search, number, is_fixed=num_sweeps is not None)
 
-    start = Search(state, rough.mean, length, 2 + len(zeros) ** 0.5, guess, zeros)
-    return host.repeat("search", iterate, start, _MAX_ITERATIONS)
+    return host.repeat("search", iterate, begin(state, *rough, whole_parts(num_sweeps or PARTS)), _MAX_ITERATIONS)
+
+
+def begin(state: Any, theta: Any, scale: Any, num_sweeps: Any) -> Search:
+    """From a normal approximation to the posterior."""
+    whitening, zeros = namespace(scale).linalg.inv(scale), np.zeros(len(theta))
+    untimed, precision = fluctuations.Timings(*[fluctuations.Timing(0.0, 0.0, 0.0)] * 2), whitening.T @ whitening
+    guess = Reading(theta, num_sweeps, zeros, zeros, precision, 0 * precision, False, 0.0, untimed)
+    return Search(state, theta, num_sweeps, 2 + len(zeros) ** 0.5, guess, zeros)
 
 
 def _read(key: Array, host: Host[GibbsModel], search: Search, segments_wanted: int) -> tuple[LangevinState, Reading]:
-    size, length, chains = len(search.theta), int(search.num_sweeps), search.state.position[..., 0].size
-    _, (_, prior_slope, prior_hessian) = expand(host.model, search.theta, with_likelihood=False)
+    length, chains = int(search.num_sweeps), search.state.position[..., 0].size
+    _, (_, *of_prior) = expand(host.model, search.theta, with_likelihood=False)
     state, segments = _hold(host, key, search.state, search.theta, length, -(-segments_wanted // chains))
-    total = segments.collapsed.size
+    return state, read(search, segments, *of_prior)
+
+
+def read(search: Search, segments: Segment, prior_slope: Any, prior_hessian: Any) -> Reading:
+    """Of segments at the search's theta, in NumPy or in JAX."""
+    xp, size, total = namespace(segments), len(search.theta), segments.collapsed.size
     information, noise = fluctuations.between_chains(segments)
     precision = fluctuations.blend(information - prior_hessian, search.last.precision, total, 8)
-    root, score = covariance_root(-precision), np.mean(segments.score(), (0, 1), dtype=float)
-    gradient, by_chance = prior_slope + score, np.trace(root.T @ noise @ root) / total
-    is_close = ((root.T @ gradient) ** 2).sum() < 1 + size / 4 + 2 * by_chance or search.radius < _PINNED
+    root, score = covariance_root(-precision), xp.mean(segments.score(), (0, 1), dtype=float)
+    gradient, by_chance = prior_slope + score, xp.trace(root.T @ noise @ root) / total
+    is_close = (((root.T @ gradient) ** 2).sum() < 1 + size / 4 + 2 * by_chance) | (search.radius < PINNED)
     timings, collapsed = fluctuations.time_segments(segments, root @ root.T, information), segments.collapsed.mean()
-    return state, Reading(search.theta, length, score, gradient, precision, noise, is_close, collapsed, timings)
+    return Reading(search.theta, search.num_sweeps, score, gradient, precision, noise, is_close, collapsed, timings)
 
 
-def _is_setback(last: Reading, new: Reading) -> bool:
+def is_good(reading: Reading) -> Any:
+    """Whether it is a real one, with simulations that have not collapsed."""
+    return reading.gradient.any() & (reading.collapsed_share <= MAX_COLLAPSED_SHARE)
+
+
+def is_setback(last: Reading, new: Reading) -> Any:
     """Whether the simulations have run away from the data, as they do beyond a phase transition."""
-    if last.collapsed_share > MAX_COLLAPSED_SHARE or new.collapsed_share > MAX_COLLAPSED_SHARE:
-        return bool(new.collapsed_share > MAX_COLLAPSED_SHARE)
     root = covariance_root(-last.precision)
-    before, after = (np.linalg.norm(root.T @ reading.gradient) for reading in (last, new))
-    return bool(last.gradient.any() and after > 2 * before + 6 + len(root) ** 0.5)
+    before, after = (namespace(root).linalg.norm(root.T @ reading.gradient) for reading in (last, new))
+    return (new.collapsed_share > MAX_COLLAPSED_SHARE) | (is_good(last) & (after > 2 * before + 6 + len(root) ** 0.5))
+
+
+def next_radius(search: Search, reading: Reading) -> Any:
+    """Of the trust region, after a reading far from the mode. It shrinks when the last step has overshot."""
+    xp, radius = namespace(reading), search.radius
+    distance, onward = in_sds(newton(reading), reading), reading.gradient @ search.last_step
+    factor = xp.where(onward < 0, 0.4, xp.where((distance > radius) & (onward > 0), 2, 1))
+    return xp.minimum(radius, 2 * distance) * factor
+
+
+def radius_after_setback(search: Search) -> Any:
+    return namespace(search).maximum(in_sds(search.last_step, search.last) / 3, 2 * PINNED)
+
+
+def trusted_step(search: Search) -> Any:
+    """From the last good reading, as far towards its mode as the trust region allows."""
+    xp, step = namespace(search), newton(search.last)
+    return step * xp.minimum(1, search.radius / xp.maximum(in_sds(step, search.last), 1e-30))
 
 
 def _iterate(key: Array, host: Host[GibbsModel], search: Search, number: int, is_fixed: bool) -> Search:
@@ -128,19 +157,18 @@ def _iterate(key: Array, host: Host[GibbsModel], search: Search, number: int, is
         return length if is_fixed else stepping.segment_length(host.plan, length, reading.timings)
 
     state, reading = _read(random.fold_in(key, 0), host, search, max(_MIN_SEGMENTS, size))
-    is_timed = reading.is_close and length_for(reading) <= _NEAR_ENOUGH * length
-    if is_timed and not _is_setback(search.last, reading):
+    is_timed = reading.is_close and length_for(reading) <= NEAR_ENOUGH * length
+    if is_timed and not is_setback(search.last, reading):
         wanted, steady = max(_TIMING_SEGMENTS, 2 * size, _TIMING_STEPS * chains), search._replace(last=reading)
         state, reading = _read(random.fold_in(key, 1), host, steady._replace(state=state), wanted)
 
-    if _is_setback(search.last, reading):
+    if is_setback(search.last, reading):
         # Such simulations do not come back, so they start again, for a shorter step from the last good theta.
         state = _start(host, search.theta, np.zeros(chains))
         search = search._replace(state=state, num_setbacks=search.num_setbacks + 1)
-        if search.last.gradient.any() and search.last.collapsed_share <= MAX_COLLAPSED_SHARE:
-            radius = max(_length(search.last_step, search.last) / 3, 2 * _PINNED)
-            if search.num_setbacks < _MAX_SETBACKS:
-                return _step(host, search._replace(radius=radius))
+        if is_good(search.last):
+            if search.num_setbacks < MAX_SETBACKS:
+                return _step(host, search._replace(radius=radius_after_setback(search)))
             collapsed = search.last._replace(collapsed_share=reading.collapsed_share)
             return search._replace(theta=search.last.theta, last=collapsed)
         return _step(host, search._replace(last=reading))  # with no good one yet, they still lead towards it
@@ -149,27 +177,24 @@ def _iterate(key: Array, host: Host[GibbsModel], search: Search, number: int, is
     if not reading.is_close:  # a slow simulator may be slow only here
         is_due = number % 3 == 2 and _FAR_SHARE * length < host.plan.pilot.max_sweeps
         wanted = int(np.clip(wanted, length, 2 * length)) if is_due else length
-        distance, onward = _length(_newton(reading), reading), reading.gradient @ search.last_step
-        radius = min(radius, 2 * distance) * (0.4 if onward < 0 else 2 if distance > radius and onward > 0 else 1)
-    is_settled = is_timed and reading.is_close and wanted <= _NEAR_ENOUGH * length
+        radius = float(next_radius(search, reading))
+    is_settled = is_timed and reading.is_close and wanted <= NEAR_ENOUGH * length
     search = search._replace(state=state, num_sweeps=wanted, radius=radius, last=reading, is_settled=is_settled)
     return _step(host, search)
 
 
-def _newton(reading: Reading) -> np.ndarray:
+def newton(reading: Reading) -> Any:
     root = covariance_root(-reading.precision)
     return root @ (root.T @ reading.gradient)
 
 
-def _length(step: np.ndarray, reading: Reading) -> float:
-    """In posterior sds."""
-    return float(np.sqrt(abs(step @ reading.precision @ step)))
+def in_sds(step: Any, reading: Reading) -> Any:
+    return abs(step @ reading.precision @ step) ** 0.5
 
 
 def _step(host: Host[GibbsModel], search: Search) -> Search:
-    """From the last good reading, as far towards its mode as the trust region and the prior allow."""
-    step = _newton(search.last)
-    step *= min(1, search.radius / max(_length(step, search.last), 1e-30))
+    """As much of the trusted step as the prior allows."""
+    step = trusted_step(search)
     for shrink in 0.25 ** np.arange(8):
         theta, (value, _, _) = expand(host.model, search.last.theta, shrink * step, with_likelihood=False)
         if np.isfinite(value):
@@ -186,12 +211,23 @@ def share_stuck(key: Array, host: Host[GibbsModel], search: Search) -> float:
     if facts.num_origins == 1 or facts.is_exact or not search.is_settled:
         return 0.0
     origins = np.arange(search.state.position[..., 0].size) % facts.num_origins
-    state, root, gaps = _start(host, last.theta, origins), covariance_root(-last.precision), []
-    usual = 4 + 2 * (max(np.trace(root.T @ last.noise @ root), 0) * (PARTS - BURN_IN)) ** 0.5
+    state, gaps = _start(host, last.theta, origins), []
     for number in range(_AUDIT_STEPS):
         state, segments = _hold(host, random.fold_in(key, number), state, last.theta, int(search.num_sweeps), 1)
-        distances = np.linalg.norm((segments.score(slice(-1, None))[0] - last.score) @ root, axis=1)
-        gaps.append(np.array([np.median(distances[origins == origin]) for origin in np.unique(origins)]))
-        if (gaps[-1] < usual).all():
+        gaps.append(gaps_by_origin(last, segments, origins)[0])
+        if (gaps[-1] < 1).all():
             return 0.0
-    return float(((gaps[-1] > usual) & (gaps[-1] > 0.8 * gaps[1])).mean())
+    return float(stay_apart(gaps))
+
+
+def gaps_by_origin(reading: Reading, segments: Segment, origins: np.ndarray) -> Any:
+    """(steps, origins): how far the simulations end from those of the reading, over what chance would give."""
+    xp, root = namespace(segments), covariance_root(-reading.precision)
+    usual = 4 + 2 * (xp.maximum(xp.trace(root.T @ reading.noise @ root), 0) * (PARTS - BURN_IN)) ** 0.5
+    distances = xp.linalg.norm((segments.score(slice(-1, None)) - reading.score) @ root, axis=-1) / usual
+    return xp.stack([xp.median(distances[:, origins == origin], 1) for origin in np.unique(origins)], 1)
+
+
+def stay_apart(gaps: Any) -> Any:
+    """The share of the origins whose gap is clear at the last step, and has hardly closed."""
+    return ((gaps[-1] > 1) & (gaps[-1] > 0.8 * gaps[1])).mean()

@@ -1,11 +1,19 @@
-"""The choices that follow the Langevin sampler's measurements: the length, size and friction of its steps."""
+"""The choices that follow the Langevin sampler's measurements: the length, size and friction of its steps.
+
+They run in NumPy or in JAX.
+"""
+
+from typing import Any
 
 import numpy as np
 
+from rvjax._core.pytree import Array, namespace
 from rvjax._pilot.fluctuations import Timings
 from rvjax._pilot.segments import whole_parts
 from rvjax.samplers._warm_up import Sampling
 
+MIN_CHAINS = 8  # the search compares chains with each other, however few are to be kept
+WINDOWS, MAX_WINDOWS = 2, 6  # of adaptation; one that changes much is followed by another
 _STEP_SIZE = 0.6  # in sds, at the shortest autocorrelation time. The mean of a log exponential is then off by 0.005 sd
 _MIN_STEP_FACTOR = 0.25
 # The draws' autocorrelation time, in steps. A longer one lessens the effect of lag, and R-hat must still pass.
@@ -24,46 +32,48 @@ MAX_CHANGE = 1.5  # a window of adaptation that changes a curvature by more is f
 ABRUPT_FORCE = 5  # times the largest usual one, from which the density ends abruptly.
 
 
-def _excess_noise(plan: Sampling, timings: Timings) -> float:
+def _excess_noise(plan: Sampling, timings: Timings) -> Any:
     """Over the noise aimed for. A weak but slow component, as near a critical point, adds little of it and much lag."""
-    marginal = timings.marginal.noise + _CARRY_OVER_WEIGHT * max(timings.marginal.carry_over, 0)
-    return max(timings.slowest.noise / _SLOWEST_NOISE, marginal / plan.score_noise)
+    xp = namespace(timings)
+    marginal = timings.marginal.noise + _CARRY_OVER_WEIGHT * xp.maximum(timings.marginal.carry_over, 0)
+    return xp.maximum(timings.slowest.noise / _SLOWEST_NOISE, marginal / plan.score_noise)
 
 
-def segment_length(plan: Sampling, length: int, timings: Timings) -> int:
+def segment_length(plan: Sampling, length: Any, timings: Timings) -> Any:
     """The sweeps for a Langevin step, from the timing of segments of `length`. Their noise falls as one over it."""
-    factor = _excess_noise(plan, timings)
-    if timings.slowest.noise > 0.6:  # so near its limit of one, the noise understates what is needed
-        factor *= 1.5
-    return min(whole_parts(length * np.clip(factor, 0.6, 4)), whole_parts(plan.pilot.max_sweeps))
+    xp = namespace(timings)
+    # Near its limit of one, the noise understates what is needed.
+    factor = _excess_noise(plan, timings) * xp.where(timings.slowest.noise > 0.6, 1.5, 1)
+    return xp.minimum(whole_parts(length * xp.clip(factor, 0.6, 4)), whole_parts(plan.pilot.max_sweeps))
 
 
-def is_too_short(timings: Timings, factor: float) -> bool:
+def is_too_short(timings: Timings, factor: Any) -> Any:
     """For segments `factor` times as long as those timed."""
     carry_over = timings.marginal.carry_over - 2 * timings.marginal.carry_over_error
-    return bool(factor < 1.5 and (timings.slowest.noise > _MAX_NOISE or carry_over > _MAX_CARRY_OVER))
+    return (factor < 1.5) & ((timings.slowest.noise > _MAX_NOISE) | (carry_over > _MAX_CARRY_OVER))
 
 
-def lag_bias(timings: Timings, shortfall: float, time: float) -> float:
+def lag_bias(timings: Timings, shortfall: Any, time: float) -> Any:
     """The bias of a parameter's mean to allow for, in sds, from the carry-over and the draws' autocorrelation time.
 
     `shortfall` is the length of the timed segments over that of the run's. `rvjax._core.allowances` has its factors.
     """
-    return max(timings.marginal.carry_over, 0) * min(shortfall, 1) / time
+    xp = namespace(timings, shortfall)
+    return xp.maximum(timings.marginal.carry_over, 0) * xp.minimum(shortfall, 1) / time
 
 
-def pace(num_parameters: int, step_factor: float, total_steps: int) -> tuple[float, float, float]:
+def pace(num_parameters: int, step_factor: Any, total_steps: int) -> tuple[Any, float, float]:
     """The step size, the least autocorrelation time and the most inflation of a variance, for so many steps."""
     slowing = max(1, total_steps / max(_USUAL_DRAWS, 64 * num_parameters)) ** 0.5
     time = float(np.clip(total_steps / _EFFECTIVE_DRAWS, _MIN_TIME, _USUAL_TIME)) * slowing
     return step_factor * _STEP_SIZE * (_MIN_TIME / time) ** 0.5, time, _MAX_INFLATION / slowing
 
 
-def diverges(rates: np.ndarray, in_warm_up: bool = False) -> bool:
+def diverges(rates: Array, in_warm_up: bool = False) -> Any:
     """From 0 for each divergent step and 1 for each other."""
-    return bool((rates == 0).sum() >= max(_MIN_DIVERGENCES / (1 + in_warm_up), _MAX_DIVERGENT_SHARE * rates.size))
+    return (rates == 0).sum() >= max(_MIN_DIVERGENCES / (1 + in_warm_up), _MAX_DIVERGENT_SHARE * rates.size)
 
 
-def smaller_steps(step_factor: float) -> float:
+def smaller_steps(step_factor: Any) -> Any:
     """The factor on the step size, after a window of adaptation with divergences."""
-    return max(step_factor / 2**0.5, _MIN_STEP_FACTOR)
+    return namespace(step_factor).maximum(step_factor / 2**0.5, _MIN_STEP_FACTOR)
