@@ -15,7 +15,6 @@ from rvjax._controls.folds import Folds
 from rvjax._core.checks import as_count, check_memory, check_optional_count
 from rvjax._core.pytree import take
 
-_MAX_AUTO_DEGREE = 6
 _MAX_AUTO_TERMS = 130
 _ROWS_PER_TERM = 10
 _HANDICAP = 1.05  # a richer candidate must win by this factor per step
@@ -49,6 +48,7 @@ class Polynomial(Control):
     interactions: int | None = None
 
     takes_slopes = True
+    _max_auto_degree = 6
 
     @property
     def may_decline(self) -> bool:  # type: ignore[override]
@@ -65,7 +65,8 @@ class Polynomial(Control):
         if self.degree is not None:
             return self.degree
         limit = min(_MAX_AUTO_TERMS, rows // _ROWS_PER_TERM)
-        fitting = [k for k in range(2, _MAX_AUTO_DEGREE + 1) if count_terms(size, k, self.interactions) <= limit]
+        degrees = range(2, self._max_auto_degree + 1)
+        fitting = [k for k in degrees if count_terms(size, k, self.interactions) <= limit]
         return max(fitting, default=int(size <= min(MAX_TERMS, rows // 2)))
 
     def _folds(self, rows: int, terms: int) -> Folds:
@@ -142,3 +143,10 @@ class Polynomial(Control):
         cross_fit = not is_classical if self.cross_fit is None else self.cross_fit
         invalid = too_heavy_for(top, problem) if is_classical else None
         return Fit(held_out if cross_fit else controlled, held_out, phi, report, jackknife, allowance, invalid)
+
+
+@dataclasses.dataclass(frozen=True)
+class UpToQuadratic(Polynomial):
+    """The default for a brief run. Higher degrees take longer to compile than the draws that they would save."""
+
+    _max_auto_degree = 2

@@ -1,32 +1,65 @@
-"""A `jit` for programs that take longer to compile than to run."""
+"""Less time in the compiler: a `jit` for programs that take longer to compile than to run, and the disk cache."""
 
 import functools
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib.version
+from jax.experimental.compilation_cache import compilation_cache
 
 from rvjax._core import hardware
 from rvjax._core.doors import is_transforming
 
 # This release still has its older CPU code generator, which takes half the time. Later ones refuse the option.
 _HAS_OLDER_GENERATOR = jaxlib.version.__version__ == "0.10.2"
+_QUICK = {"xla_cpu_use_fusion_emitters": False} | eval(os.environ.get("QO", "{}"))
+
+
+def use_disk_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keeps every compiled program on disk, so that later processes need not compile it again. Returns the folder.
+
+    It sets JAX's own cache, for this whole process. Functions are still traced in each process, so one that you have
+    edited is never served by an old program.
+
+    Args:
+        folder: By default JAX's, if one is set, or else `rvjax` in your cache folder, such as `~/.cache`. JAX runs
+            what it finds there, so no one whom you distrust may be able to write to it.
+    """
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rvjax"
+    path = Path(folder or jax.config.values["jax_compilation_cache_dir"] or usual).expanduser().resolve()
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # by default it skips all under a second
+    compilation_cache.reset_cache()  # JAX decides at its first compilation whether there is one
+    return path
 
 
 class QuickJit:
     def __init__(self, function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()) -> None:
         jit = functools.partial(jax.jit, function, static_argnums=static_argnums)
-        self._usual, self._quick = jit(), jit(compiler_options={"xla_cpu_use_fusion_emitters": False})
+        self.usual, self._quick = jit(), jit(compiler_options=_QUICK)
+        self.__name__ = function.__name__
 
     def _choose(self) -> Any:
         # Only an outermost jit may have options.
         is_quick = _HAS_OLDER_GENERATOR and not (hardware.on_accelerator() or is_transforming())
-        return self._quick if is_quick else self._usual
+        return self._quick if is_quick else self.usual
 
     def __call__(self, *arguments: Any) -> Any:
         return self._choose()(*arguments)
 
-    def compile(self, *arguments: Any) -> None:
-        """Ahead of time, for what it caches."""
-        self._choose().lower(*arguments).compile()
+    def lower(self, *arguments: Any) -> Any:
+        return self._choose().lower(*arguments)
+
+
+class ByLength:
+    """A loop of simulations, whose first argument is static. Only a brief run can afford it as a `QuickJit`."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._quick = QuickJit(function, static_argnums=0)
+
+    def __call__(self, is_brief: bool) -> Any:
+        return self._quick if is_brief else self._quick.usual

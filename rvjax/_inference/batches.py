@@ -13,6 +13,7 @@ from rvjax._core.reports import SamplerReport, ScoreReport, as_details, read
 from rvjax._core.status import Status
 from rvjax._inference.blocks import Scores
 from rvjax._inference.monitor import Monitor
+from rvjax._inference.report import Stages
 from rvjax._inference.scoring import check_finite, score_on_host, tune_scoring
 from rvjax._pilot.tuning import Tuning
 from rvjax._planning import growth
@@ -41,6 +42,11 @@ class Batches:
 
     def score_status(self) -> int:
         return self._score_status | Status.SIMULATION_BIAS * self._is_biased
+
+    def stages(self, last: Chains) -> Stages:
+        """`last` is the latest batch."""
+        of_sampler = self.sampler_status | Status.INTERRUPTED * self.monitor.was_interrupted
+        return Stages(int(of_sampler), int(self.score_status()), self.details, last.approximation)
 
     def status(self) -> int:
         return self.sampler_status | self.score_status() | Status.INTERRUPTED * self.monitor.was_interrupted
@@ -71,7 +77,7 @@ class Batches:
             self.details |= as_details(ScoreReport(num_sweeps=np.int32(tuning.length), halving_move=move))
             again = is_short and growth.may_double(self.plan, int(tuning.length), doublings, self.status())
             if not (saved.stage == "scores" if (saved := self.monitor.upcoming()) else again):
-                self._is_biased = is_short or bias.exceeds_mcse(result, float(tuning.remaining_bias))
+                self._is_biased = bool(is_short or bias.exceeds_mcse(result, float(tuning.remaining_bias)))
                 return result
             doublings += 1
             self._tuning = tuning._replace(length=2 * tuning.length)

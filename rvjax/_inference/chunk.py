@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
+from rvjax._core.compilation import ByLength
 from rvjax._core.devices import map_groups
 from rvjax._core.pytree import Array, full_precision
 from rvjax._pilot.tuning import Tuning
@@ -49,13 +50,16 @@ def _zeros(shapes: Any, *leading: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), shapes)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 @full_precision
 def advance(
-    transition: Transition, shared: tuple[Model, Tuning, Any, jax.Array], group: tuple[jax.Array, Any]
+    transition: Transition,
+    shared: tuple[Model, Tuning, Any, jax.Array],
+    group: tuple[Array, Any],
+    room: tuple[int, int] | None = None,
 ) -> tuple[Any, Any, Kept]:
-    """One group's new state and proposal, and `max_chunk` rows, of which those past the span's length are padding.
+    """One group's new state and proposal, and rows, of which those past the span's length are padding.
 
+    There is `room` for so many rows, and so many of those that only warm-up reads: by default `max_chunk` of each.
     Keys follow the step's number, not the chunk's.
     """
     model, tuning, proposal, (first, length, thin, adapt, by_products) = shared
@@ -82,14 +86,20 @@ def advance(
         state, proposal, info, rates = jax.lax.fori_loop(number * thin, (number + 1) * thin, step, start)
         extras = jax.lax.cond(by_products, lambda: _by_products(transition, model, state), lambda: no_extras)
         row = record(state, info, rates, extras)
-        return state, proposal, jax.tree.map(lambda rows, new: rows.at[number - first].set(new), carry[2], row)
+        kept = jax.tree.map(lambda rows, new: rows.at[number - first].set(new, mode="drop"), carry[2], row)
+        return state, proposal, kept
 
-    empty = _zeros(record(state, no_info, no_rates, no_extras), transition.max_chunk)
+    rows, warm_up_rows = room or (transition.max_chunk,) * 2
+    one = record(state, no_info, no_rates, no_extras)
+    empty = Kept(_zeros(one.always, rows), _zeros(one.in_warm_up, warm_up_rows), _zeros(one.by_products, rows))
     return jax.lax.fori_loop(first, first + length, draw, (state, proposal, empty))
 
 
+_advance = ByLength(advance)
+
+
 def run_chunk(
-    devices: tuple[Any, ...], keys: Array, model: Model, course: Course, span: Span, in_warm_up: bool
+    devices: tuple[Any, ...], keys: Array, model: Model, course: Course, span: Span, in_warm_up: bool, is_brief: bool
 ) -> tuple[Course, Records]:
     """`advance` on the host, for any length, with a key for each group."""
     transition, chunks = course.transition, []
@@ -99,7 +109,7 @@ def run_chunk(
     for first in range(span.first, end, most):
         part = span._replace(first=first, length=min(most, end - first), adapt=span.adapt and not must_meet)
         shared = (model, course.tuning.for_program(), course.proposal, np.array(part, np.int32))
-        state, proposals, kept = map_groups(devices, advance, transition, shared, (keys, course.state))
+        state, proposals, kept = map_groups(devices, _advance(is_brief), transition, shared, (keys, course.state))
         if not span.by_products:
             kept.by_products.pop("scores", None)
         rows = kept.always | kept.by_products | (kept.in_warm_up if in_warm_up else {})

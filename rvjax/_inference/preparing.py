@@ -13,10 +13,13 @@ from rvjax._filters.choice import read_choice, write_choice
 from rvjax._inference.sampling import pilot_draws
 from rvjax._planning.filters import audit_guide, choose_filter
 from rvjax._planning.grids import Discretisation, choose_grid, open_grid
+from rvjax._planning.plan import Request, choose_sampler
+from rvjax._result.inputs import evaluate, flatten
 from rvjax._storage.checkpoint import Checkpoint
 from rvjax.models._base import AnyModel, Model, hidden_tracers
 from rvjax.models._discretisation import Origin
 from rvjax.models._filtered import FilteredModel, filter_choice
+from rvjax.samplers._start import as_init
 
 _KEY = np.zeros(2, np.uint32)
 _PILOT_DRAWS = 32  # from each chain: enough for sds to a tenth
@@ -34,6 +37,18 @@ def prepared(model: AnyModel, samples: bool = False, checkpoint: Checkpoint | No
         choices = {"model": write_choice(filter_choice(tuned)), "grid": space and list(space.grid)}
         checkpoint.choices |= {name: choice for name, choice in choices.items() if choice is not None}
     return cast(AnyModel, tuned)
+
+
+def expected_precision(model: Model, request: Request, g: Any) -> float:
+    """Roughly, `target_mcse` in posterior sds, from the approximation that chains start in. 0 if that cannot tell."""
+    sampler, init = choose_sampler(model, request), None if request.init is None else np.atleast_2d(request.init)[0]
+    try:
+        points = sampler.start(_KEY, model, None if init is None else as_init(model, init)).scatter(_KEY, model, 32)
+        values = evaluate(g, points, points.shape[:1])
+    except ValueError:  # the run says why, if it meets the same
+        return 0.0
+    sds = np.asarray(flatten(values, points.shape[:1]))[0].std(0)
+    return float(np.min(request.target_mcse / np.maximum(sds, 1e-30)))
 
 
 def notes_at(model: Model, draws: np.ndarray) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.checks import as_count
 from rvjax._core.reports import as_details
-from rvjax._inference.estimate import as_target, count_outputs
+from rvjax._inference.driver import as_target, outputs_of
 from rvjax._inference.monitor import Monitor
 from rvjax._inference.preparing import prepared
 from rvjax._inference.progress import with_bar
@@ -111,7 +111,7 @@ def recommend(
     check_eager("recommend", key, model)
     if (seconds is None) == (target_mcse is None) or (seconds is not None and not 0 < seconds < np.inf):
         raise ValueError("Give either a positive time budget, seconds=, or target_mcse=.")
-    outputs, chosen = count_outputs(g, model), placement.resolve(devices)
+    outputs, chosen = outputs_of(g, model).size, placement.resolve(devices)
     target = None if target_mcse is None else as_target(target_mcse, outputs)
     model = prepared(model)
     whole = make_plan(model, Request(num_chains=num_chains, num_draws=num_draws, needs_simulations=True))

@@ -10,9 +10,10 @@ import numpy as np
 from rvjax import samplers
 from rvjax._core.pytree import float_dtype
 from rvjax._core.remarks import data_leaves
-from rvjax._inference.preparing import prepared
+from rvjax._inference.preparing import expected_precision, prepared
 from rvjax._planning.filters import filter_in_words
 from rvjax._planning.plan import Plan, Request, make_plan
+from rvjax._planning.sizes import Length
 from rvjax._storage import archive, formats
 from rvjax._storage.archive import FilePath
 from rvjax._storage.checkpoint import Checkpoint, Identity
@@ -41,13 +42,19 @@ def input_digests(model: Model) -> dict[str, str]:
 
 
 def plan_call(
-    model: Model, request: Request, path: FilePath | None, interval: float
+    model: Model, request: Request, path: FilePath | None, interval: float, g: Any = None
 ) -> tuple[Model, Plan, Checkpoint | None]:
     """With the sizes and the choices that a checkpoint's run began with. Nothing is written yet."""
     request = request.checked(model)
     model, checkpoint = (model, None) if path is None else recall(path, interval, model, request.init)
     model = prepared(model, request.num_points is None, checkpoint)
-    plan = make_plan(model, request._replace(recalled=_defaults(checkpoint.settings) if checkpoint else {}))
+    if checkpoint and checkpoint.settings:
+        request = request._replace(recalled=_defaults(checkpoint))
+    elif request.target_mcse is not None and request.num_draws is None:
+        request = request._replace(expected_precision=expected_precision(model, request, g))
+    plan = make_plan(model, request)
+    if checkpoint and plan.length != Length.FULL:
+        checkpoint.choices["shortened"] = {"length": plan.length.value, "usual_draws": plan.usual_draws}
     uses_scores = formats.keeps_scores(checkpoint) and plan.uses_sampler_scores
     plan = plan._replace(uses_sampler_scores=uses_scores, choices=plan.choices + filter_in_words(model))
     return model, plan, checkpoint
@@ -79,9 +86,11 @@ def recall(path: FilePath, interval: float, model: Model, init: Any = None) -> t
     return model, checkpoint
 
 
-def _defaults(settings: dict[str, str]) -> dict[str, Any]:
+def _defaults(checkpoint: Checkpoint) -> dict[str, Any]:
     """The sizes, and the sampler if it is one that the planner could have chosen."""
+    settings = checkpoint.settings
     defaults: dict[str, Any] = {name: int(settings[name]) for name in _SIZES if settings.get(name, "").isdecimal()}
+    defaults |= checkpoint.choices.get("shortened", {"length": Length.FULL})
     for name in samplers.__all__:
         if repr(sampler := getattr(samplers, name)()) == settings.get("sampler"):
             defaults["sampler"] = sampler

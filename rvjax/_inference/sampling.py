@@ -16,6 +16,7 @@ from rvjax._inference.audit import audit_start
 from rvjax._inference.blocks import count_blocks
 from rvjax._inference.chunk import Span, run_chunk
 from rvjax._inference.monitor import USEFUL_DRAWS, Monitor
+from rvjax._planning import growth
 from rvjax._planning.plan import Plan, Request, make_plan
 from rvjax.models._base import Model
 from rvjax.samplers._chains import Chains, from_records
@@ -37,10 +38,12 @@ class Run(Host):
         self.devices = devices
         self.monitor = monitor
         self._keys_used = self._drawn = 0
+        self._last_window = np.zeros(0)
         self.warm_up = plan.sampler.warm_up(self)
 
     def tune(self) -> "Run":
         self.course = self.warm_up.run()
+        self.plan = self.plan._replace(thin=int(growth.thinning(self.plan, self._last_window)))
         return self
 
     def draw(self, num_draws: int, with_scores: bool = True) -> Chains:
@@ -50,6 +53,8 @@ class Run(Host):
         self.course, records = self._walk("sampling", self.course, span, self._drawn)
         review = self.warm_up.review(self.course, records)
         review = review._replace(status=review.status | Status.INTERRUPTED * self.monitor.was_interrupted)
+        if self.plan.chooses_thin:
+            review = review._replace(report=review.report._replace(thin=np.int32(self.plan.thin)))
         if not with_scores:
             records.pop("scores", None)
         context = ("sampled", "model", *self.model.describe().traits, *self.sampler.traits())
@@ -60,7 +65,9 @@ class Run(Host):
         return random.fold_in(self.key, self._keys_used)
 
     def window(self, stage: str, course: Course, length: int, adapt: bool = False) -> tuple[Course, Records]:
-        return self._walk(stage, course, Span(0, length, adapt=adapt), 0)
+        course, records = self._walk(stage, course, Span(0, length, adapt=adapt), 0)
+        self._last_window = records["draws"]
+        return course, records
 
     def advance(self, keys: Array, course: Course, length: int) -> tuple[Course, Records]:
         return self._chunk(keys, course, Span(0, length), in_warm_up=True)
@@ -69,7 +76,7 @@ class Run(Host):
         return self.monitor.loop(stage, lambda now, _, number, __: iterate(now, number), carry, count, 1)[0]
 
     def _chunk(self, keys: Array, course: Course, span: Span, in_warm_up: bool) -> tuple[Course, Records]:
-        course, records = run_chunk(self.devices, keys, self.model, course, span, in_warm_up)
+        course, records = run_chunk(self.devices, keys, self.model, course, span, in_warm_up, self.plan.is_brief)
         self.warm_up.inspect(records)
         return course, records
 
@@ -111,10 +118,11 @@ def start_run(
         _announce(plan, will_score)
         with contextlib.suppress(Unsuitable):
             if (run := Run(key, model, plan, devices, monitor).tune()).warm_up.is_settled:
-                return run, plan
+                return run, plan.after(run.course.tuning)
         plan = plan.fallback
     _announce(plan, will_score)
-    return Run(key, model, plan, devices, monitor).tune(), plan
+    run = Run(key, model, plan, devices, monitor).tune()
+    return run, plan.after(run.course.tuning)
 
 
 def pilot_draws(key: Array, model: Model, num_draws: int) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The host's driver of the scores, which spreads blocks over devices and can be interrupted."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import devices as placement
+from rvjax._core.compilation import ByLength
 from rvjax._core.pytree import Array, float_dtype
 from rvjax._inference.blocks import Scores, Shares, collect, count_blocks, locate, score_blocks
 from rvjax._inference.monitor import USEFUL_DRAWS, Buffers, Monitor
@@ -17,7 +17,7 @@ from rvjax._planning.plan import Blocks, Plan
 from rvjax.models._base import Model
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@ByLength
 def _repeat_blocks(blocks: Blocks, shared: tuple[Any, ...], work: tuple[jax.Array, Any]) -> Shares:
     """`score_blocks` for the first few of `max_repeats` rows. Waking a core for each would leave it idle too often."""
     count, rows = work
@@ -45,7 +45,7 @@ def compile_scoring(model: Model, blocks: Blocks, devices: tuple[Any, ...]) -> N
         numbers = np.zeros((blocks.max_repeats, blocks.at_once), np.int32)
         thetas = np.zeros((*numbers.shape, blocks.height, len(model.parameter_names)), float_dtype())
         with jax.default_device(devices[0]):
-            _repeat_blocks.lower(blocks, shared, (np.int32(0), (numbers, thetas))).compile()
+            _repeat_blocks(blocks.is_brief).lower(blocks, shared, (np.int32(0), (numbers, thetas))).compile()
 
 
 def score_on_host(
@@ -67,7 +67,7 @@ def score_on_host(
             for part in (numbers, thetas[np.minimum(rows, len(thetas) - 1)])
         )
         real, work = rows < len(thetas), (np.full(len(devices), repeats, np.int32), padded)
-        for name, share in placement.map_over(devices, _repeat_blocks, blocks, shared, work).items():
+        for name, share in placement.map_over(devices, _repeat_blocks(blocks.is_brief), blocks, shared, work).items():
             if name not in sums:
                 sums[name] = np.zeros((len(thetas), share.shape[-1]))
             np.add.at(sums[name], rows[real], share[:, :repeats][real])

@@ -132,15 +132,20 @@ def score(
     return jnp.asarray(scores.final.reshape(shape))
 
 
+_WITH_A_PLAN = """To fit inside them, tune once outside, and pass the plan:
+
+    plan = rvjax.tune(key, model, precision=0.02)
+    rvjax.estimate(key, model, plan=plan)
+"""
+
+
 def check_eager(name: str, key: Any, model: Model, g: Any = None) -> None:
     as_key(key)
     check_model(model)
     in_g = closed_over(g, any_theta(len(model.parameter_names))) if callable(g) else []
     if is_staging() or is_traced(key, model) or hidden_tracers(model) or in_g:
         raise TypeError(
-            f"{name} makes choices on the host and cannot run under jit, vmap or grad. Call it outside them, in a "
-            f"Python loop for many data sets: models of one shape share their compiled code. Inside them you can use "
-            f"score, reduce_variance, and the init and step of a kernel that was made outside. The derivative of the "
-            f"posterior mean of g in a prior's parameter is the posterior covariance of g with the log prior's "
-            f"derivative in it."
+            f"{name} makes choices on the host and cannot run under jit, vmap or grad. Call it outside them. Inside "
+            f"them you can use score, reduce_variance, and the init and step of a kernel that was made outside. "
+            f"{_WITH_A_PLAN}"
         )

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rvjax._core import hardware
-from rvjax._core.checks import as_count, check_memory, check_role
+from rvjax._core.checks import as_count, as_finite, check_memory, check_role
 from rvjax._core.remarks import data_leaves
-from rvjax._pilot.tuning import Pilot
+from rvjax._pilot.tuning import Pilot, Tuning
 from rvjax._planning import sizes
 from rvjax._planning.samplers import Rules, best_sampler, rules_for
+from rvjax._planning.sizes import Length
 from rvjax.models._base import Description, Model
 from rvjax.models._latent.base import LatentModel
 from rvjax.samplers._base import Sampler
@@ -23,7 +24,8 @@ from rvjax.scores._base import ScoreMethod
 _MAX_CHUNK = 64  # draws between checks for an interrupt
 _ACCELERATOR_CHAINS, _ACCELERATOR_SIMULATIONS = 4, 8  # factors on a CPU's defaults
 _ACCELERATOR_BLOCKS = 64  # vmapped together, as far as memory allows; on the CPU one block at a time stays in cache
-_DEFAULT_GROWTH = 20  # the cap for `target_mcse`, in first batches
+_DEFAULT_GROWTH = 20  # the cap for a target, in runs of the usual length
+_DEFAULT_REACH = 4  # likewise for the default precision, which a run gives up on if it lies further off
 _MAX_SAMPLER_BIAS = 0.03  # in sds; control variates remove most of the draws' own bias
 _MAX_FALLBACK_PARAMETERS = 16  # with more, the exchange algorithm would take hours
 _COUNTS = ("num_chains", "num_draws", "num_warmup", "thin", "chunk_size", "num_simulations", "max_draws")
@@ -48,6 +50,8 @@ class Request(NamedTuple):
     num_likely: int | None = None  # posterior draws, where the points to score are others
     needs_scores: bool = True
     needs_simulations: bool = False
+    precision: float | None = None
+    expected_precision: float = 0.0  # in sds: what a call without `precision` is sized for. 0 takes the usual sizes
     recalled: Mapping[str, Any] = {}  # a sampler and sizes in place of the defaults, such as a checkpoint's
 
     def checked(self, model: Model) -> "Request":
@@ -56,8 +60,10 @@ class Request(NamedTuple):
         counts: dict[str, Any] = {
             name: as_count(name, x, 0 if name == "num_warmup" else 1) for name, x in given.items()
         }
-        if self.max_draws is not None and self.target_mcse is None:
-            raise ValueError("max_draws only caps target_mcse. Set num_draws for a run of fixed length.")
+        if self.max_draws is not None and self.target_mcse is None and self.precision is None:
+            raise ValueError("max_draws only caps precision or target_mcse. Set num_draws for a run of fixed length.")
+        if self.precision is not None:
+            counts["precision"] = _as_precision(self.precision)
         numbers = counts.get("num_chains", 1) * counts.get("num_draws", 1) * len(model.parameter_names)
         check_memory("The draws", numbers, _FEWER_DRAWS)
         if self.init is not None:
@@ -71,6 +77,16 @@ class Request(NamedTuple):
         return self._replace(**counts)
 
 
+def _as_precision(value: Any) -> float:
+    share = as_finite("precision", value)
+    if share.shape or share.dtype.kind != "f" or not 0 < share < 1:
+        raise ValueError(
+            f"precision is the mcse to reach, as a share of the posterior sd. It must be one number between 0 and 1, "
+            f"such as 0.02, not {value!r}. For an error in the parameters' own units, pass target_mcse."
+        )
+    return float(share)
+
+
 class Blocks(NamedTuple):
     """How the scores are cut up. A block holds `width` replicas of each of `height` draws."""
 
@@ -80,6 +96,7 @@ class Blocks(NamedTuple):
     width: int
     pieces: int  # the blocks that share one draw's K simulations
     at_once: int  # the blocks that a device runs together
+    is_brief: bool = False  # as in `Sampling`
 
     @property
     def max_repeats(self) -> int:
@@ -99,8 +116,24 @@ class Plan(NamedTuple):
     target_mcse: np.ndarray | None
     max_draws: int
     num_evidence_points: int
+    length: Length
+    usual_draws: int  # for each chain, in a run of full length
+    precision: float | None
     choices: tuple[str, ...] = ()  # in words
     fallback: "Plan | None" = None  # for a posterior that proves too rough for the chosen sampler
+
+    def has_target(self) -> bool:
+        """Whether the call asked for an error, so that missing it is trouble."""
+        return self.precision is not None or self.target_mcse is not None
+
+    def aim(self) -> float | None:
+        """The precision that was asked for, or the default one."""
+        return self.precision if self.has_target() or self.length != Length.SHORT else sizes.DEFAULT_PRECISION
+
+    def after(self, warm_up: Tuning) -> "Plan":
+        """In a brief run, the sampler's pilot serves the scores too."""
+        known = warm_up.mixing if self.length == Length.BRIEF else None
+        return self._replace(score_pilot=self.score_pilot._replace(known=known))
 
     def needs_scoring(self) -> bool:
         """Whether the draws will be scored in a stage of their own."""
@@ -114,46 +147,70 @@ def _facts(model: Model, request: Request) -> Description:
     return facts._replace(is_tractable=False) if facts.simulates_on_request and asks else facts
 
 
+def choose_sampler(model: Model, request: Request) -> Sampler:
+    return request.sampler or request.recalled.get("sampler") or best_sampler(model, _facts(model, request))
+
+
 def make_plan(model: Model, request: Request) -> Plan:
     request, size = request.checked(model), len(model.parameter_names)
     facts = _facts(model, request)
     usual, costly = sizes.default_sizes(facts, size), sizes.is_costly(facts)
-    sampler = request.sampler or request.recalled.get("sampler") or best_sampler(model, facts)
+    sampler = choose_sampler(model, request)
     if request.num_points is None:
         sampler.check(model)
     rules = rules_for(sampler)
+    length = _plan_length(request, facts, rules, size)
     for_chains = rules.size_run(facts, size)
     sampling = _plan_sampling(model, facts, request, rules, for_chains)
+    usual_total, is_brief = sampling.num_chains * sampling.num_draws, length == Length.BRIEF
+    if is_brief:
+        for_chains = rules.size_brief_run(facts, size) if rules.size_brief_run else sizes.brief_sizes(for_chains, size)
+    if length != Length.FULL:
+        sampling = _plan_sampling(model, facts, request, rules, for_chains, length)
+    usual_draws = request.recalled.get("usual_draws", max(usual_total // sampling.num_chains, sampling.num_draws))
     total = request.num_points or sampling.num_chains * sampling.num_draws
-    blocks = _plan_blocks(model, facts, request, usual, total)
+    blocks = _plan_blocks(model, facts, request, usual, total, is_brief)
 
     # The more simulations there are, the smaller the error bar that their bias has to stay under.
     simulations = (request.num_likely or total) * blocks.num_simulations
-    decades = float(np.clip(2 * np.log10(simulations) - 4, 3 if costly else 5, 6))
+    decades = float(np.clip(2 * np.log10(simulations) - 4, 3 if costly else 3.5 if is_brief else 5, 6))
     if costly and isinstance(blocks.method, Plain):
         decades *= 1.5  # so small a pilot cannot time the slow tail, and Plain averages no later states
     extension = rules.max_extension if request.num_draws is None and request.num_points is None else 1
+    reach = _DEFAULT_REACH if length == Length.SHORT else 1
     plan = Plan(
         sampler,
         sampling,
         blocks,
-        sizes.pilot(facts, blocks.num_simulations, decades, max_bias=0),
+        sizes.pilot(facts, blocks.num_simulations, decades, 0, is_brief),
         uses_sampler_scores=request.num_simulations is None and request.score_method in (None, rules.own_score),
         max_extension=extension,
         target_mcse=request.target_mcse,
-        max_draws=_plan_cap(request, sampling, size, extension),
+        max_draws=_plan_cap(request, sampling, usual_draws, size, max(extension, reach)),
         num_evidence_points=128 if costly else 512 if sizes.prefers_langevin(facts, size) else 2048,
+        length=length,
+        usual_draws=usual_draws,
+        precision=request.precision,
     )
     plan = plan._replace(choices=_in_words(request, usual if request.num_points else for_chains, plan))
     if rules.fallback is None or request.sampler or request.num_points or size > _MAX_FALLBACK_PARAMETERS:
         return plan
-    second = make_plan(model, request._replace(recalled={"sampler": rules.fallback, "num_chains": sampling.num_chains}))
+    kept = {"sampler": rules.fallback, "num_chains": sampling.num_chains, "length": length}
+    second = make_plan(model, request._replace(recalled=kept))
     reason = f"{type(sampler).__name__} steps did not settle in warm-up, so the run started again."
     return plan._replace(fallback=second._replace(choices=(reason, *second.choices)))
 
 
-def _plan_sampling(model: Model, facts: Description, request: Request, rules: Rules, usual: sizes.Sizes) -> Sampling:
-    costly, size = sizes.is_costly(facts), len(model.parameter_names)
+def _plan_length(request: Request, facts: Description, rules: Rules, size: int) -> Length:
+    if "length" in request.recalled or request.num_draws is not None or request.num_points is not None:
+        return Length(request.recalled.get("length", Length.FULL))
+    return sizes.length_for(request.precision or request.expected_precision, facts, size, not rules.size_brief_run)
+
+
+def _plan_sampling(
+    model: Model, facts: Description, request: Request, rules: Rules, usual: sizes.Sizes, length: Length = Length.FULL
+) -> Sampling:
+    costly, size, is_brief = sizes.is_costly(facts), len(model.parameter_names), length == Length.BRIEF
 
     def count(name: str, default: int) -> int:
         given = getattr(request, name)
@@ -166,13 +223,15 @@ def _plan_sampling(model: Model, facts: Description, request: Request, rules: Ru
         usual_chains = max(8, round(usual_chains * (usual.num_simulations / simulations) ** 0.5))
     chains = count("num_chains", len(request.init) if np.ndim(request.init) == 2 else usual_chains)
     draws = int(np.clip(usual_chains * usual.num_draws // chains, usual.num_draws, 5000))
+    draws = sizes.short_draws(draws) if length == Length.SHORT else draws
     draws = count("num_draws", min(draws, request.max_draws or draws))
     check_memory("The draws", chains * draws * size, _FEWER_DRAWS)
     # Few chains need longer to show the proposal the posterior's shape.
     for_few_chains = min((1000 if usual.num_warmup is None else 200) * size // chains, 500 * size)
     if rules.knows_curvature:
         for_few_chains = (usual.num_warmup or 0) * usual.num_chains // max(chains, 8)
-    pilot = sizes.pilot(facts, usual.num_simulations, 2.0 if costly else 3.5, _MAX_SAMPLER_BIAS)
+    decades = 2.0 if costly else 2.5 if is_brief else 3.5
+    pilot = sizes.pilot(facts, usual.num_simulations, decades, _MAX_SAMPLER_BIAS, is_brief)
     return Sampling(
         chains,
         sizes.count_groups(chains, usual),
@@ -184,10 +243,14 @@ def _plan_sampling(model: Model, facts: Description, request: Request, rules: Ru
         pilot._replace(max_sweeps=rules.sweep_factor * pilot.max_sweeps),
         sizes.marginal_noise(facts),
         sizes.first_step_factor(facts),
+        chooses_thin=is_brief and request.thin is None and not rules.size_brief_run,
+        is_brief=is_brief and not costly,
     )
 
 
-def _plan_blocks(model: Model, facts: Description, request: Request, usual: sizes.Sizes, total: int) -> Blocks:
+def _plan_blocks(
+    model: Model, facts: Description, request: Request, usual: sizes.Sizes, total: int, is_brief: bool
+) -> Blocks:
     costly, method = sizes.is_costly(facts), request.score_method
     if method is None:
         simulated = Fisher() if isinstance(model, LatentModel) else Plain() if facts.is_exact else Averaged()
@@ -195,7 +258,7 @@ def _plan_blocks(model: Model, facts: Description, request: Request, usual: size
     if request.needs_scores:
         method.check(model)
     if isinstance(method, Averaged) and method.num_states is None:
-        method = dataclasses.replace(method, num_states=16 if costly else 32)
+        method = dataclasses.replace(method, num_states=16 if costly or is_brief else 32)
 
     count = usual.num_simulations * (_ACCELERATOR_SIMULATIONS if hardware.on_accelerator() else 1)
     block = facts.batch_size
@@ -210,14 +273,14 @@ def _plan_blocks(model: Model, facts: Description, request: Request, usual: size
     if method.draws_per_replica > 1:  # such blocks are few, so they are evened out rather than the last padded
         height = -(-total // max(2, -(-total // height)))
     at_once = min(_ACCELERATOR_BLOCKS, -(-total // height) * pieces) if hardware.on_accelerator() else 1
-    return Blocks(method, count, height, width, pieces, at_once)
+    return Blocks(method, count, height, width, pieces, at_once, is_brief and not costly)
 
 
-def _plan_cap(request: Request, sampling: Sampling, size: int, extension: int) -> int:
-    draws = sampling.num_draws
-    if request.target_mcse is None:
-        return extension * draws
-    cap = as_count("max_draws", _DEFAULT_GROWTH * draws if request.max_draws is None else request.max_draws, draws)
+def _plan_cap(request: Request, sampling: Sampling, usual_draws: int, size: int, extension: int) -> int:
+    if request.target_mcse is None and request.precision is None:
+        return extension * usual_draws
+    cap = _DEFAULT_GROWTH * usual_draws if request.max_draws is None else request.max_draws
+    cap = as_count("max_draws", cap, sampling.num_draws)
     check_memory("The draws", sampling.num_chains * cap * size, "Lower max_draws.")
     return cap
 
@@ -234,6 +297,9 @@ def _in_words(request: Request, usual: sizes.Sizes, plan: Plan) -> tuple[str, ..
     if request.num_points is not None:
         return (f"The chosen sizes suit {usual.suits}.", "The draws were given.", f"{scores}.")
     kept = "every step" if run.thin == 1 else f"one step in {run.thin}"
+    if run.chooses_thin:
+        kept = "about one step in each autocorrelation time"
+    aim = plan.aim()
     if not plan.needs_scoring():
         scores = f"Scores: from the sampler's own {plan.sampler.scores_from} (chosen)"
     return (
@@ -242,4 +308,5 @@ def _in_words(request: Request, usual: sizes.Sizes, plan: Plan) -> tuple[str, ..
         f"Each chain warms up for {run.num_warmup} steps {by('num_warmup')}, then keeps {kept} "
         f"{by('thin')} until it has {run.num_draws} draws {by('num_draws')}.",
         f"{scores}.",
+        *([f"It aims for an mcse under {aim:g} posterior sd {by('precision')}."] if aim else []),
     )

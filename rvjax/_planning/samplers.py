@@ -1,5 +1,6 @@
 """Which sampler a model gets, and how each one's runs are sized. A sampler with no row gets the usual rules."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from rvjax.scores._base import ScoreMethod
 class Rules(NamedTuple):
     is_best: Callable[[Model, Description, int], bool] = lambda *_: True  # unless an earlier row is
     size_run: Callable[[Description, int], sizes.Sizes] = sizes.default_sizes
+    # In place of `sizes.brief_sizes`, for steps whose size follows from the run's length. They are never thinned more.
+    size_brief_run: Callable[[Description, int], sizes.Sizes] | None = None
     knows_curvature: bool = False  # from its start, so that few draws suffice to correct it
     own_score: ScoreMethod | None = None  # the method whose simulations its steps make anyway
     sweep_factor: int = 1  # on the longest simulation
@@ -28,6 +31,7 @@ RULES: dict[type[Sampler], Rules] = {
     Langevin: Rules(
         lambda model, facts, size: isinstance(model, GibbsModel) and sizes.prefers_langevin(facts, size),
         sizes.langevin_sizes,
+        functools.partial(sizes.langevin_sizes, is_brief=True),
         knows_curvature=True,
         own_score=Persistent(),
         sweep_factor=8,  # a step's simulation also averages, and serves as the score's too

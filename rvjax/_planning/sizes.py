@@ -3,6 +3,7 @@
 Each row of a table says whether it fits the model. The first that does is used, and the last fits any.
 """
 
+import enum
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,21 @@ _MOST_DRAWS = 20_480  # beyond these, only what the fit of the controls needs
 # The posterior of a decay rises steeply on its upper side, so steps are smaller and more of them are needed.
 _CURVED_STEP_FACTOR, _CURVED_DRAWS = 0.55, 1.5
 _LARGE_BATCH = 64  # a user's own model with batches this small has some 4,000 variables or more
+
+
+DEFAULT_PRECISION = 0.003  # in posterior sds, at which a default run stops early
+_BRIEF_FROM = 0.01  # from this precision, the draws that an interval needs usually give the mean too
+_BRIEF_DRAWS, _BRIEF_CHAINS = 1024, 32  # in all, and at most
+_FEW_PARAMETERS = 8  # with more, the control needs all of the usual draws
+_SHORT_SHARE, _FEWEST_SHORT = 4, 50  # a short run begins with a quarter of the draws, but so many in each chain
+
+
+class Length(enum.StrEnum):
+    """Of a run's first batch. Checkpoints hold these words."""
+
+    BRIEF = "brief"  # with fewer chains, less warm-up, smaller pilots and a quadratic control too
+    SHORT = "short"
+    FULL = "full"
 
 
 class Sizes(NamedTuple):
@@ -128,6 +144,31 @@ def default_sizes(facts: Description, size: int) -> Sizes:
     return next(sizes for fits, sizes in _runs(facts, size) if fits)
 
 
+def length_for(precision: float, facts: Description, size: int, may_shorten: bool) -> Length:
+    """For an mcse of that share of the posterior sd."""
+    if precision >= _BRIEF_FROM:
+        return Length.BRIEF
+    is_small = may_shorten and size <= _FEW_PARAMETERS and not is_costly(facts)
+    return Length.SHORT if is_small and precision >= DEFAULT_PRECISION else Length.FULL
+
+
+def short_draws(usual: int) -> int:
+    return min(usual, max(usual // _SHORT_SHARE, _FEWEST_SHORT))
+
+
+def brief_sizes(usual: Sizes, size: int) -> Sizes:
+    """For samplers with an accept step, whose thinning is then measured."""
+    chains, warmup = min(usual.num_chains, _BRIEF_CHAINS), 50 + 15 * size
+    total = min(max(_BRIEF_DRAWS, 32 * size), usual.num_chains * usual.num_draws)
+    return usual._replace(
+        suits=f"a modest precision, for {usual.suits}",
+        num_chains=chains,
+        num_draws=-(-total // chains),
+        num_warmup=min(warmup, usual.num_warmup or warmup),
+        group_size=usual.group_size and min(usual.group_size, chains),
+    )
+
+
 def prefers_langevin(facts: Description, size: int) -> bool:
     """For a Gibbs random field. The exchange algorithm wins where simulations are cheap and parameters few."""
     if facts.is_tractable or facts.is_exact:
@@ -144,13 +185,13 @@ def hamiltonian_sizes(facts: Description, size: int) -> Sizes:
     return Sizes("Hamiltonian steps on an exact likelihood", 16, max(400, 2 * size), 1, 1, 100 + size, 8)
 
 
-def langevin_sizes(facts: Description, size: int) -> Sizes:
+def langevin_sizes(facts: Description, size: int, is_brief: bool = False) -> Sizes:
     """Each draw is worth a few independent simulations, so a thousand give an mcse near 0.015 sd.
 
-    Cheap simulations get up to eight times the draws.
+    Cheap simulations get up to eight times the draws, unless the run is to be brief.
     """
     _, suits, chains, group, cheapness = next(row for row in _langevin_runs(facts) if row[0])
-    cheapness = max(cheapness, _CURVED_DRAWS if facts.is_curved else 0.5)
+    cheapness = max(min(cheapness, 1) if is_brief else cheapness, _CURVED_DRAWS if facts.is_curved else 0.5)
     draws = int(max(2048, min(64 * size, _MOST_DRAWS), 16 * size) * min(cheapness, max(1, 8 * 32 / max(size, 32))))
     warmup = max(12, -(-max(192, 8 * size) // chains))
     return Sizes(f"Langevin steps on {suits}", chains, -(-draws // chains), 1, 1, warmup, group)
@@ -165,9 +206,11 @@ def marginal_noise(facts: Description) -> float:
     return (_Limits() if facts.is_exact else _limits(facts)).marginal_noise
 
 
-def pilot(facts: Description, num_simulations: int, decades: float, max_bias: float) -> Pilot:
+def pilot(facts: Description, num_simulations: int, decades: float, max_bias: float, is_brief: bool = False) -> Pilot:
     rules = (num_simulations, decades, _limits(facts).max_sweeps, max_bias)
     if is_costly(facts):  # a small pilot can miss the slow tail of the posterior, so it runs twice
         return Pilot(*rules, num_thetas=8, num_replicas=8, num_repeats=2, level=0.25)
     thetas, replicas = int(np.clip(facts.batch_size // 4, 8, 32)), int(np.clip(facts.batch_size // 8, 8, 64))
+    if is_brief:
+        return Pilot(*rules, min(thetas, 16), min(replicas, 16), num_repeats=1, level=0.2)
     return Pilot(*rules, thetas, replicas, num_repeats=1, level=0.1)

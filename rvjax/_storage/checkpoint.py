@@ -90,7 +90,7 @@ class Checkpoint:
         if not self.settings:
             self.settings = ours
             self.write()  # a path that cannot be written fails now, not after the first hour
-        elif changed := [name for name, value in ours.items() if self.settings.get(name) != value]:
+        elif changed := [name for name, value in ours.items() if self.settings.get(name, "None") != value]:
             raise ValueError(f"{self.path} is a checkpoint of a run with another {' and '.join(changed)}. {_FIX}")
 
     def resume(self, index: int, stage: str, total: int) -> Loop | None:

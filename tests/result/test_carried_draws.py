@@ -17,7 +17,7 @@ from rvjax._core.provenance import Approximation
 from rvjax._core.reports import SamplerReport, as_details
 from rvjax._core.status import Status
 from rvjax._inference.batches import Batches
-from rvjax._inference.estimate import _read_draws
+from rvjax._inference.driver import _read_draws
 
 MEANS, SD, NAMES = np.array([4 / 3, -1.0]), 0.5, ("a", "b")
 MODEL = rvjax.models.Tractable(lambda x: -(((x - MEANS) / SD) ** 2).sum() / 2, np.zeros(2), parameter_names=NAMES)
