@@ -94,7 +94,7 @@ def test_the_driver_knows_no_one_sampler():
         for name in imports(nodes)
         if ".samplers." in name
     }
-    assert used <= {"_base", "_chains", "_start", "_transition", "_warm_up"}
+    assert used <= {"_base", "_chains", "_start", "_stored", "_transition", "_warm_up"}
 
 
 @pytest.mark.parametrize("layer", ["_pilot", "samplers", "scores", "_planning", "_inference"])

@@ -42,3 +42,14 @@ def zero_with_jacobians(jacobians: Callable[..., jax.Array], points: jax.Array, 
         return jnp.zeros_like(primals[0]), (jacobians(*primals) * tangents[0][:, None]).sum(-1)
 
     return zero(points, *others)
+
+
+@jax.custom_jvp
+def undefined_if(condition: jax.Array, value: jax.Array) -> jax.Array:
+    """`value` itself, with NaN for its derivative if `condition` holds. A program cannot raise an error there."""
+    return value
+
+
+@undefined_if.defjvp
+def _(primals: tuple[jax.Array, jax.Array], tangents: tuple[Any, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    return primals[1], tangents[1] * jnp.where(primals[0], jnp.nan, 1).astype(tangents[1].dtype)

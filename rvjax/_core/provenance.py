@@ -1,5 +1,6 @@
 """What is known of the run behind some draws. It travels with them into every result that reuses them."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -34,9 +35,8 @@ class Provenance(NamedTuple):
         # Being a summary is a fact about a result's values, and not about its draws.
         context = tuple(word for word in result.context if word != "summary")
         is_unconstrained = getattr(result, "is_unconstrained", False)  # `Chains` never are
-        return cls(
-            result.status, result.details, result.notes, context, result.approximation, is_unconstrained, doubts(result)
-        )
+        words = (notes_of(result), context)
+        return cls(result.status, result.details, *words, result.approximation, is_unconstrained, doubts(result))
 
     @classmethod
     def of_divergences(cls, count: Array, context: tuple[str, ...] = ()) -> "Provenance":
@@ -48,6 +48,12 @@ class Provenance(NamedTuple):
     def without_trouble(self, bits: int) -> "Provenance":
         """With those bits cleared from its status, and from its reasons for plain means."""
         return self._replace(status=self.status & ~bits, doubts=self.doubts & ~bits)
+
+
+def notes_of(result: Any) -> tuple[str, ...]:
+    """Its own, and any that a traced model handed it."""
+    carried = getattr(result, "carried_notes", None)  # `Chains` have none
+    return tuple(dict.fromkeys(itertools.chain(result.notes, *(carried.distinct() if carried else ()))))
 
 
 def doubts(result: Any) -> Array | int:

@@ -1,4 +1,4 @@
-"""Saving and loading results."""
+"""Saving and loading results and plans."""
 
 import dataclasses
 from typing import Any, TypeGuard
@@ -6,30 +6,55 @@ from typing import Any, TypeGuard
 import jax
 import numpy as np
 
-from rvjax._core.provenance import Approximation
+from rvjax import samplers, scores
+from rvjax._controls.kernel import Kernel
+from rvjax._controls.neural import Neural
+from rvjax._controls.penalised import Lasso, Ridge
+from rvjax._controls.polynomial import Polynomial, UpToQuadratic
+from rvjax._core.provenance import Approximation, notes_of
 from rvjax._core.pytree import Array
 from rvjax._core.status import Status
+from rvjax._filters.guided import Guide, Path
+from rvjax._inference.filtering import Filtering
+from rvjax._inference.tuned import TunedPlan
+from rvjax._pilot.tuning import Pilot, Tuning
+from rvjax._planning.plan import Blocks, Plan
 from rvjax._result.estimate import Estimate
-from rvjax._storage import archive, formats, serial
+from rvjax._storage import archive, formats, objects, serial
 from rvjax._storage.checkpoint import read_loops
 from rvjax.samplers._chains import Chains, from_records
+from rvjax.samplers._stored import PARTS_OF_PLANS
 from rvjax.samplers._warm_up import Review
 
 _KINDS = {"estimate": Estimate, "chains": Chains}
+# Files hold the names of these classes and of their attributes. `formats` must migrate any that change.
+_PARTS_OF_A_PLAN: dict[str, type] = {
+    kind.__name__: kind
+    for kind in (
+        *(TunedPlan, Plan, Blocks, Pilot, Tuning, Filtering, Guide, Path),
+        *(Polynomial, UpToQuadratic, Ridge, Lasso, Kernel, Neural),
+        *(getattr(module, name) for module in (samplers, scores) for name in module.__all__),
+        *PARTS_OF_PLANS,
+    )
+}
 _SUMMARIES = ("mean", "mcse", "sd", "plain_mean", "plain_mcse", "variance_reduction", "rhat")
 
 
-def save(path: archive.FilePath, result: Estimate | Chains) -> None:
-    """Writes the result of `estimate`, `reduce_variance` or `sample` to exactly `path`, atomically.
+def save(path: archive.FilePath, result: Estimate | Chains | TunedPlan) -> None:
+    """Writes the result of `estimate`, `reduce_variance`, `sample` or `tune` to exactly `path`, atomically.
 
     Args:
         path: The file. One that exists is replaced.
-        result: An `Estimate` or `Chains`.
+        result: An `Estimate`, `Chains` or a `TunedPlan`.
     """
+    arrays: dict[str, np.ndarray] = {}
+    if isinstance(result, TunedPlan):
+        return archive.write(path, "plan", {"plan": objects.encode(result, _PARTS_OF_A_PLAN, arrays)}, arrays)
+    if isinstance(result, Estimate):
+        result = dataclasses.replace(result, notes=notes_of(result), carried_notes=None)
     kind = next((kind for kind, cls in _KINDS.items() if isinstance(result, cls)), None)
     if kind is None:
-        raise TypeError(f"save(path, result) takes an Estimate or Chains, not a {type(result).__name__}.")
-    arrays: dict[str, np.ndarray] = {}
+        raise TypeError(f"save(path, result) takes an Estimate or Chains, or a plan, not a {type(result).__name__}.")
     fields = {field.name: serial.encode(getattr(result, field.name), arrays) for field in dataclasses.fields(result)}
     try:
         _check(result)
@@ -48,7 +73,7 @@ def load(path: archive.FilePath) -> Any:
     """
     header, arrays = formats.read(path)
     with archive.reporting_damage(path):
-        result = (_draws_so_far if header["kind"] == "checkpoint" else _saved_result)(header, arrays)
+        result = {"checkpoint": _draws_so_far, "plan": _saved_plan}.get(header["kind"], _saved_result)(header, arrays)
     if result is None:
         raise ValueError(f"{path} is a checkpoint with no draws yet. Run the same call again to resume it.")
     return result
@@ -61,6 +86,13 @@ def _draws_so_far(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Chai
     kept = {name: np.concatenate([loop.buffers[name][: loop.done] for loop in loops]) for name in loops[0].buffers}
     review = Review(Status.INTERRUPTED * (loops[-1].done < loops[-1].total))
     return from_records(kept, review, tuple(header["parameter_names"]))
+
+
+def _saved_plan(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> TunedPlan:
+    plan = objects.decode(header["plan"], _PARTS_OF_A_PLAN, arrays)
+    if arrays or not isinstance(plan, TunedPlan) or not vars(plan).keys() >= TunedPlan.__annotations__.keys():
+        raise ValueError("its plan is not whole")
+    return plan
 
 
 def _saved_result(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Estimate | Chains:

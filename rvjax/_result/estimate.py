@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from rvjax._core.messages import Findings, explain_status
-from rvjax._core.provenance import Approximation
+from rvjax._core.provenance import Approximation, notes_of
 from rvjax._core.pytree import Array, is_traced
+from rvjax._core.remarks import Remark
 from rvjax._result import display, export, intervals, views
 from rvjax._result.inputs import Structure
 
@@ -46,6 +47,7 @@ class Estimate:
         approximation: That of the draws, as in `Chains`. The mcse includes it.
         is_summary: Whether it came from `rvjax.summaries`, so that its `values` are not draws of any quantity.
         is_unconstrained: Whether `draws` are in another sampler's unconstrained space, as an adapter's may be.
+        carried_notes: How the notes of a model that passed through `jit` or `vmap` reach `warnings`, or None.
     """
 
     mean: Any
@@ -72,6 +74,7 @@ class Estimate:
     approximation: Approximation | None = None
     is_summary: bool = dataclasses.field(default=False, metadata={"static": True})
     is_unconstrained: bool = dataclasses.field(default=False, metadata={"static": True})
+    carried_notes: Remark | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -84,7 +87,7 @@ class Estimate:
             if new := int(status) & ~sum(texts):
                 one = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], self)
                 texts |= explain_status(new, one._findings())
-        return self.notes + tuple(texts.values())
+        return notes_of(self) + tuple(texts.values())
 
     def _findings(self) -> Findings:
         return Findings({**self.details, **views.columns(self)}, self.context, self.names, self.parameter_names)

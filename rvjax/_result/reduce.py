@@ -130,7 +130,7 @@ def compile_fit(control: Control, shape: tuple[int, int, int], num_outputs: int,
     """Compiles ahead of time for draws of this shape."""
     draws, values = (jax.ShapeDtypeStruct((*shape[:2], size), float_dtype()) for size in (shape[2], num_outputs))
     limits = tuple(np.asarray(side, float_dtype()) for side in bounds) if np.isfinite(bounds).any() else None
-    _fit.compile(control, _is_boxed(limits), draws, draws, values, None, limits)
+    _fit.lower(control, _is_boxed(limits), draws, draws, values, None, limits).compile()
 
 
 def _is_boxed(bounds: tuple[Array, ...] | None) -> bool:

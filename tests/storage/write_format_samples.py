@@ -21,6 +21,8 @@ if __name__ == "__main__":
     approximate = rvjax.estimate(key(0), build("langevin"), **SIZES | CALLS["langevin"].settings)
     rvjax.save(DATA / f"estimate_v{VERSION}_langevin.npz", approximate)
 
+    rvjax.save(DATA / f"plan_v{VERSION}.npz", rvjax.tune(key(0), rvjax.models.Exponential([2.0] * 10), precision=0.02))
+
     interrupt_in("sampling", pytest.MonkeyPatch())
     path = DATA / f"checkpoint_v{VERSION}.npz"
     rvjax.estimate(key(0), model, num_chains=4, num_draws=1000, num_simulations=128, checkpoint=path)
