@@ -10,14 +10,19 @@ from rvjax._controls.neural import Neural
 from rvjax._controls.penalised import Lasso, Ridge
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core import doors as _doors
+from rvjax._core.compilation import use_disk_cache
 from rvjax._core.devices import use_all_cores
 from rvjax._core.status import Status
+from rvjax._inference.each import estimate_each
 from rvjax._inference.estimate import estimate
 from rvjax._inference.evidence import Evidence, log_bayes_factor, log_evidence
+from rvjax._inference.planned import tune
 from rvjax._inference.recommend import Recommendation, recommend
 from rvjax._inference.saving import load, save
 from rvjax._inference.stages import sample, score
 from rvjax._inference.surrogate import surrogate
+from rvjax._inference.tuned import TunedPlan
+from rvjax._result.collection import Estimates
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.samplers._chains import Chains
@@ -27,6 +32,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Chains",
     "Estimate",
+    "Estimates",
     "Evidence",
     "Kernel",
     "Lasso",
@@ -35,8 +41,10 @@ __all__ = [
     "Recommendation",
     "Ridge",
     "Status",
+    "TunedPlan",
     "datasets",
     "estimate",
+    "estimate_each",
     "latent",
     "load",
     "log_bayes_factor",
@@ -54,7 +62,9 @@ __all__ = [
     "summaries",
     "surrogate",
     "terms",
+    "tune",
     "use_all_cores",
+    "use_disk_cache",
 ]
 _doors.guard(__name__)
 

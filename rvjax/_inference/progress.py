@@ -4,12 +4,13 @@ Work is of two kinds, the sampler's steps and the scores' blocks. Each kind's pa
 """
 
 import collections
+import contextlib
 import contextvars
 import functools
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 STEPS, BLOCKS = "steps", "blocks"
@@ -63,6 +64,16 @@ _CURRENT: contextvars.ContextVar[Progress | None] = contextvars.ContextVar("prog
 def current() -> Progress:
     """That of the call under way. Outside one, nothing reads it."""
     return _CURRENT.get() or Progress()
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """For the fits inside a call that reports on them as a whole."""
+    token = _CURRENT.set(None)
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
 
 
 def _has_audience() -> bool:
