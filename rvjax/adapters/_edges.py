@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rvjax._core.fresh_jit import FreshJit
 from rvjax._core.pytree import float_dtype, full_precision, is_traced
 from rvjax._core.reports import ModelReport, as_details
 from rvjax._core.status import Status
@@ -17,12 +18,12 @@ from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._result.fallback import to_plain
 from rvjax._result.inputs import Structure
+from rvjax.adapters._runs import BATCH, over_rows
 
 # From draws with one leading axis, to the log-density of each.
 LogDensities = Callable[[Any], Any]
 
 _STRETCHES = (0.5, 0.1, 0.02)  # of a draw's distance from the mean
-_BATCH = 256
 _NUM_RAYS = 16
 _BISECTIONS = 10
 _STEPS_BACK = 16  # of the last bisection's width
@@ -31,15 +32,12 @@ _NEGLIGIBLE = 1e-5  # the density at an edge, over that at a draw
 
 
 def in_batches(log_density: Callable[[Any], Any]) -> LogDensities:
-    """For a JAX function of one draw. It is compiled once, whatever the number of draws."""
-    batched = jax.jit(full_precision(jax.vmap(log_density)))
+    """For a JAX function of one draw. It is compiled at most once, whatever the number of draws."""
+    batched = FreshJit(full_precision(jax.vmap(log_density)))
 
     def log_densities(draws: Any) -> np.ndarray:
-        count = len(jax.tree.leaves(draws)[0])
-        batches = np.resize(np.arange(count), (-(-count // _BATCH), _BATCH))
         with jax.debug_nans(False), jax.debug_infs(False):  # these points may well lie outside the support
-            found = [batched(jax.tree.map(lambda leaf, rows=rows: leaf[rows], draws)) for rows in batches]
-        return np.concatenate(jax.device_get(found))[:count]
+            return over_rows(batched, draws, BATCH)
 
     return log_densities
 
