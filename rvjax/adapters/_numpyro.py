@@ -16,7 +16,7 @@ from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._edges import in_batches, with_edge_check
-from rvjax.adapters._numpyro_space import target, unconstrained_draws
+from rvjax.adapters._numpyro_space import check_density, stored_fields, target, unconstrained_draws
 from rvjax.adapters._runs import at_each_draw, values_of, with_run_flags
 
 _MAX_LOST = 1e-3  # the share of draws that rounding may erase, however wide the error bar
@@ -42,8 +42,10 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
             f"{type(mcmc.sampler).__name__} shuffled its chains at every step, which hides their autocorrelation "
             f"from the error bar. Run it with randomize_split=False."
         )
-    samples, extra = mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)
+    samples, extra = stored_fields(mcmc)
     potential, space = target(mcmc)
+    log_densities = in_batches(lambda point: -potential(point))
+    check_density(mcmc, log_densities)
     draws, lost = unconstrained_draws(mcmc, space)
 
     check_on_draws("The model()", potential, draws, 2)
@@ -65,7 +67,7 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
     coarse = bool(share > _MAX_LOST or (share * table["sd"] > table["mcse"]).any())
     report = ScoreReport(is_transformed=_transformed(draws, samples))
     result = dataclasses.replace(result, details=result.details | as_details(report))
-    result = with_edge_check(result, in_batches(lambda point: -potential(point)))
+    result = with_edge_check(result, log_densities)
     num_divergent = np.sum(flags) if flags else None
     return with_run_flags(result, ("numpyro",), num_divergent, unconstrained=True, rounded_share=share * coarse)
 

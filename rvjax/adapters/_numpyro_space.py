@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.extras import require
-from rvjax._core.pytree import full_precision
+from rvjax._core.pytree import float_dtype
+from rvjax._core.user_code import NEEDS_A_VALUE
 from rvjax.adapters._runs import at_each_draw
 
 Sites = dict[str, Any]
@@ -22,7 +23,7 @@ _PROBE_SCALES = np.tile([0.1, 1.0, 3.0, 10.0], 16)
 def target(mcmc: Any) -> tuple[Callable[[Any], Any], Space | None]:
     """The potential energy, and the map to the sites' supports if it is known."""
     sampler = mcmc.sampler
-    model = getattr(sampler, "model", None) or getattr(sampler, "_model", None)
+    model = _model_of(sampler)
     if model is None:
         if getattr(sampler, "_potential_fn", None) is None:
             raise ValueError(
@@ -32,14 +33,65 @@ def target(mcmc: Any) -> tuple[Callable[[Any], Any], Space | None]:
         return sampler._potential_fn, _postprocess_space(mcmc.postprocess_fn)
 
     # NumPyro keeps the arguments of the run only in these attributes.
-    args, kwargs = mcmc._args, mcmc._kwargs
-    infer = require("numpyro.infer", "numpyro")
-    start = getattr(getattr(sampler, "inner_kernel", sampler), "_init_strategy", infer.init_to_uniform)
-    _check_sites(_trace_sites(model, start, args, kwargs), _last_position(mcmc))
-    info = infer.util.initialize_model(
-        jax.random.key(0), model, init_strategy=start, model_args=args, model_kwargs=kwargs, validate_grad=False
+    return _model_potential(mcmc), _model_space(model, mcmc._args, mcmc._kwargs)
+
+
+def check_density(mcmc: Any, log_densities: Callable[[Any], Any]) -> None:
+    """If the model has no density at the last draws, lets NumPyro say why, which it does only when not traced."""
+    if _model_of(mcmc.sampler) is None:
+        return
+    last = jax.tree.map(lambda leaf: leaf.astype(float_dtype()), _last_position(mcmc))
+    if not np.isfinite(log_densities(last)).all():
+        _initialize(mcmc)
+
+
+def stored_fields(mcmc: Any) -> tuple[Any, dict[str, Any]]:
+    """The samples and the extra fields by chain, in NumPy, where indexing them compiles nothing."""
+    return jax.device_get((mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)))
+
+
+def _model_of(sampler: Any) -> Any:
+    return getattr(sampler, "model", None) or getattr(sampler, "_model", None)
+
+
+def _start_of(sampler: Any) -> Callable[..., Any]:
+    default = require("numpyro.infer", "numpyro").init_to_uniform
+    return getattr(getattr(sampler, "inner_kernel", sampler), "_init_strategy", default)
+
+
+def _initialize(mcmc: Any) -> Callable[[Any], Any]:
+    """The potential energy, from NumPyro's own set-up of the model."""
+    info = require("numpyro.infer.util", "numpyro").initialize_model(
+        jax.random.key(0),
+        _model_of(mcmc.sampler),
+        init_strategy=_start_of(mcmc.sampler),
+        model_args=mcmc._args,
+        model_kwargs=mcmc._kwargs,
+        validate_grad=False,
     )
-    return info.potential_fn, _model_space(model, args, kwargs)
+    return info.potential_fn
+
+
+def _model_potential(mcmc: Any) -> Callable[[Any], Any]:
+    """Sets the model up on shapes alone where it can, since running it compiles each operation separately."""
+    last = _last_position(mcmc)
+    potentials = []
+
+    def checked_sites() -> Sites:
+        sites = _trace_sites(_model_of(mcmc.sampler), _start_of(mcmc.sampler), mcmc._args, mcmc._kwargs)
+        _check_sites(sites, last)
+        return sites
+
+    def set_up() -> None:
+        # The potential keeps the values of these sites, which here would be tracers.
+        if not any(site["type"] in ("param", "mutable") for site in checked_sites().values()):
+            potentials.append(_initialize(mcmc))
+
+    try:
+        jax.eval_shape(set_up)
+    except NEEDS_A_VALUE:  # as a user's init_strategy may
+        checked_sites()
+    return potentials[0] if potentials else _initialize(mcmc)
 
 
 def _check_sites(sites: dict[str, Any], sampled: dict[str, Any]) -> None:
@@ -111,7 +163,7 @@ def _last_position(mcmc: Any) -> Any:
 
 def unconstrained_draws(mcmc: Any, space: Space | None) -> tuple[Any, np.ndarray]:
     """Draws shaped (chains, draws, ...), and which have lost their precision. `space` is None if unknown."""
-    samples, extra = mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)
+    samples, extra = stored_fields(mcmc)
     last = _last_position(mcmc)
     postprocess = mcmc.postprocess_fn
     leading = jax.tree.leaves((samples, extra))[0].shape[:2]
@@ -185,7 +237,7 @@ def _left_unconstrained(mcmc: Any, last: Sites, space: Space | None, names: list
 
 def _check_constrained(last: Sites, stored: Sites, space: Space) -> None:
     """NumPyro overlooks some supports that depend on other sites, and then stores wrong values."""
-    expected = jax.jit(full_precision(jax.vmap(lambda point: space(point, {})[1])))(last)
+    expected = at_each_draw(lambda point: space(point, {})[1], last, jax.tree.leaves(last)[0].shape[:1])
     if wrong := [name for name in stored if not _agree(np.asarray(stored[name])[:, -1], expected[name])]:
         raise ValueError(
             f"The stored values of the site(s) {wrong} are not the sampler's draws. If a support depends on another "
