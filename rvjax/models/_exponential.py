@@ -10,6 +10,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.checks import as_finite
 from rvjax._core.pytree import Array, namespace
+from rvjax._inputs.screening import Screen
 from rvjax.models._base import Description, Family
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.priors import Flat
@@ -26,11 +27,13 @@ class Exponential(GibbsModel):
     static = ("_count",)
 
     def __init__(self, y: Any, *, prior: Any = None) -> None:
-        y = np.atleast_1d(as_finite("y", y)).astype(float)
-        if y.ndim != 1 or (y < 0).any() or y.sum() <= 0:
+        y = namespace(y).atleast_1d(as_finite("y", y)).astype(float)
+        screen = Screen()
+        screen.require_finite(y)
+        if y.ndim != 1 or screen.refuses(y < 0) or screen.refuses(y.sum() <= 0):
             raise ValueError(f"y must be a positive number or a vector of them, but it is {y}.")
         self._count = len(y)
-        self.observed_statistics = -y.sum(keepdims=True)
+        self.observed_statistics = screen.spoil(-y.sum(keepdims=True))
         super().__init__(("rate",), Flat() if prior is None else prior)
 
     @property

@@ -1,13 +1,15 @@
 """Reads a graph with an outcome and covariates for each node."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rvjax._core.checks import as_real, column_names
+from rvjax._core.pytree import Array
 from rvjax._inputs.axes import axis_of, is_xarray
 from rvjax._inputs.labels import are_numbered, canonical
+from rvjax._inputs.screening import are_known
 from rvjax._networks.network import Network, describe, note_use, reading_of
 from rvjax._networks.reading import read
 from rvjax._networks.reading.labels import larger_graphs
@@ -21,8 +23,8 @@ _OUTCOME = "(outcome)"
 
 
 class Outcomes(NamedTuple):
-    values: np.ndarray  # NaN where missing
-    covariates: list[tuple[str, np.ndarray]]
+    values: Array  # NaN where missing
+    covariates: Sequence[tuple[str, Array]]
     ties: Any  # a symmetric SciPy matrix of the ties between each pair: 2 for a mutual pair of arcs
     description: str
     remarks: tuple[str, ...]
@@ -30,6 +32,33 @@ class Outcomes(NamedTuple):
 
 def read_outcomes(values: Any, covariates: Any, graph: Any, options: dict[str, Any]) -> Outcomes:
     """`options` are those of `rvjax.networks.network`. Text names an attribute of the graph or of `nodes`."""
+    traced = {}
+    if _is_traced_array(covariates):
+        traced = {f"beta[{k}]": column for k, column in enumerate(covariates.reshape(len(covariates), -1).T)}
+        covariates = _numbered(covariates)
+    elif isinstance(covariates, dict):
+        traced = {str(name): column for name, column in covariates.items() if _is_traced_array(column)}
+        covariates = {name: _numbered(column) for name, column in covariates.items()}
+    found = _read_known(_numbered(values), covariates, graph, options)
+    columns = [(name, _in_order(traced.get(name), column)) for name, column in found.covariates]
+    return found._replace(values=_in_order(values, found.values), covariates=columns)
+
+
+def _is_traced_array(value: Any) -> bool:
+    return bool(getattr(value, "ndim", 0)) and not are_known(value)
+
+
+def _numbered(value: Any) -> Any:
+    """A traced array goes through the join as its rows' numbers, plus a half so that they cannot pass for a key."""
+    return np.broadcast_to(np.arange(len(value)) + 0.5, value.shape[::-1]).T if _is_traced_array(value) else value
+
+
+def _in_order(given: Any, joined: Array) -> Array:
+    """What the join gave, or the traced values whose rows it numbers."""
+    return given[joined.astype(int)].astype(float) if _is_traced_array(given) else joined
+
+
+def _read_known(values: Any, covariates: Any, graph: Any, options: dict[str, Any]) -> Outcomes:
     from scipy import sparse
 
     with larger_graphs():

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from rvjax._core.pytree import Array, take
+from rvjax._core.pytree import Array, namespace, take
+from rvjax._inputs.screening import are_known
 
 Rows = tuple[jax.Array, ...]
 Weight = Callable[[jax.Array], jax.Array]
@@ -22,13 +23,16 @@ GROUP = 8  # words; up to this many are unrolled, which fuses into one vector lo
 VECTOR = 2 * GROUP  # longer sets are fastest as a multiple of this
 
 
-def pack(adjacency: np.ndarray) -> np.ndarray:
+def pack(adjacency: Array) -> Array:
     """(rows, words) from a boolean matrix with a column for each node."""
-    padded = np.pad(adjacency, ((0, 0), (0, -adjacency.shape[1] % 32)))
+    padded = namespace(adjacency).pad(adjacency, ((0, 0), (0, -adjacency.shape[1] % 32)))
+    if not are_known(padded):
+        bits = padded.reshape(len(padded), padded.shape[1] // 32, 32).astype(np.uint32)
+        return (bits << np.arange(32, dtype=np.uint32)[None, None]).sum(2, dtype=np.uint32)
     return np.ascontiguousarray(np.packbits(padded, axis=1, bitorder="little")).view("<u4")
 
 
-def pack_both(adjacency: np.ndarray, directed: bool) -> tuple[np.ndarray, ...]:
+def pack_both(adjacency: np.ndarray, directed: bool) -> tuple[Array, ...]:
     return (pack(adjacency), pack(adjacency.T)) if directed else (pack(adjacency),)
 
 

@@ -23,7 +23,7 @@ class Enumeration(NamedTuple):
     counts: tuple[Array, ...]  # of the people with each of those rows
 
     @classmethod
-    def of(cls, answers: np.ndarray, complete_statistics: np.ndarray, room: int) -> "Enumeration | None":
+    def of(cls, answers: np.ndarray, complete_statistics: Array, room: int) -> "Enumeration | None":
         """None if there are more than `room` ways to fill in the distinct rows that have gaps."""
         has_gaps = np.isnan(answers).any(1)
         rows, people = np.unique(np.nan_to_num(answers[has_gaps], nan=2).astype(np.int8), axis=0, return_counts=True)
@@ -38,7 +38,7 @@ class Enumeration(NamedTuple):
             completions.append((((own == 1) @ bits)[:, None] + gaps @ _patterns(number).T).astype(np.int32))
             counts.append(people[num_gaps == number] * 1.0)
         num_complete = np.float64((~has_gaps).sum())
-        return cls(complete_statistics / max(num_complete, 1), num_complete, tuple(completions), tuple(counts))
+        return cls(complete_statistics / float(max(num_complete, 1)), num_complete, tuple(completions), tuple(counts))
 
     def log_likelihood(self, theta: jax.Array, thresholds: jax.Array, couplings: jax.Array) -> jax.Array:
         """`couplings` is the symmetric matrix. The table is built from two halves of the items, by one product."""

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.pytree import float_dtype, take
+from rvjax._core.pytree import Array, float_dtype, namespace, take
 from rvjax._core.remarks import Remark
+from rvjax._inputs.screening import Screen, are_known, known_gaps, like_numpy, stand_in
 from rvjax._networks.terms.bitgraph import pack
 from rvjax.models._base import Description, Family
 from rvjax.models._gibbs import GibbsModel, Simulator
@@ -22,9 +23,10 @@ _SMALL_TABLE = 2**13  # costs less than compiling
 _ROUGH_ANSWERS = 2**16  # the pseudo-likelihood only places the start, so a sample of the people will do
 
 
-def _statistics(yes: np.ndarray) -> np.ndarray:
+@like_numpy
+def _statistics(yes: Array) -> Array:
     products = yes.T.astype(float) @ yes.astype(float)
-    return np.append(products.diagonal(), products[np.triu_indices(len(products), 1)])
+    return namespace(yes).append(products.diagonal(), products[np.triu_indices(len(products), 1)])
 
 
 class IsingNetwork(GibbsModel):
@@ -44,25 +46,31 @@ class IsingNetwork(GibbsModel):
     static = ("_items",)
 
     def __init__(self, responses: Any, *, prior: Any = None) -> None:
-        items, answers, remarks = read_responses(responses)
+        screen = Screen()
+        items, answers, remarks = read_responses(responses, screen)
         self._items = tuple(items)
         pairs = list(zip(*np.triu_indices(len(items), 1), strict=True))
         names = [*(f"threshold[{item}]" for item in items), *(f"coupling[{items[a]}, {items[b]}]" for a, b in pairs)]
         super().__init__(names, Normal(0, [5] * len(items) + [2] * len(pairs)) if prior is None else prior)
-        self._remarks = Remark(remarks + remark_on_empty_cells(items, answers))
+        if are_known(answers):
+            remarks += remark_on_empty_cells(items, np.asarray(answers))
+        self._remarks = Remark(remarks)
 
-        yes, unseen = answers == 1, np.isnan(answers)
-        self.observed_statistics = _statistics(yes)
+        yes = answers == 1
+        unseen = known_gaps(answers)
+        self.observed_statistics = screen.spoil(_statistics(yes))
         self._num_answers = np.float64((~unseen).sum())
-        self._answers = Answers(pack(yes.T), pack(np.ones_like(yes.T)))
+        self._answers = Answers(pack(yes.T), pack(np.ones(yes.T.shape, bool)))
         gaps = unseen.any(1)
-        with_gaps = Answers(pack(yes[gaps].T), pack(unseen[gaps].T))
-        self._unseen = (with_gaps, _statistics(yes[gaps])) if gaps.any() else None
+        self._unseen = None
+        if gaps.any():
+            self._unseen = (Answers(pack(yes[gaps].T), pack(unseen[gaps].T)), _statistics(yes[gaps]))
 
         room = min(max(_ENTRIES_PER_ANSWER * answers.size, _SMALL_TABLE), _MAX_TABLE) - 2 ** len(items)
-        self._enumeration = Enumeration.of(answers, _statistics(yes[~gaps]), room) if room >= 0 else None
+        complete = screen.spoil(_statistics(yes[~gaps]))
+        self._enumeration = Enumeration.of(stand_in(answers), complete, room) if room >= 0 else None
         sample = np.random.default_rng(0).permutation(len(answers))[: _ROUGH_ANSWERS // len(items)]
-        filled = np.where(unseen, np.nanmean(answers, 0), yes)
+        filled = np.where(unseen, np.nanmean(answers, 0), yes) if gaps.any() else screen.spoil(answers)
         weights = ~unseen * len(answers) / len(sample)
         self._sample = (filled[sample], weights[sample]) if self._enumeration is None else None
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from rvjax._core.checks import as_real
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, namespace
+from rvjax._inputs.screening import Screen, are_known
 from rvjax._inputs.trees import join_tree
 
 MAX_ITEMS = 40
@@ -15,7 +16,7 @@ MAX_ANSWERS = 2**24
 _NAMED = 4  # of the items or pairs in one remark
 
 
-def read_responses(responses: Any) -> tuple[list[str], np.ndarray, tuple[str, ...]]:
+def read_responses(responses: Any, screen: Screen) -> tuple[list[str], Array, tuple[str, ...]]:
     """The items' names, and 0, 1 or NaN for each item and each person who answered any, and any warnings."""
     remarks: tuple[str, ...] = ()
     if np.ma.isMaskedArray(responses):
@@ -42,7 +43,10 @@ def read_responses(responses: Any) -> tuple[list[str], np.ndarray, tuple[str, ..
     names = list(table if isinstance(table, Mapping) else table.columns)
     if repeated := [name for name in names if list(map(str, names)).count(str(name)) > 1]:
         raise ValueError(f"Item {repeated[0]!r} is listed twice. Rename or drop one.")
-    values = np.stack([_as_numbers(name, table[name]) for name in names], axis=1).astype(float)
+    columns = [_as_numbers(name, table[name]).astype(float) for name in names]
+    values = namespace(columns).stack(columns, axis=1)
+    if not are_known(values):  # gaps change the shapes of the model's arrays, so they fail here too
+        return list(map(str, names)), screen.binary("responses", values).astype(float), remarks
     _check_coding(names, values)
     answers = np.where(np.isnan(values), np.nan, values > 0)
     return list(map(str, names)), answers[~np.isnan(answers).all(1)], remarks

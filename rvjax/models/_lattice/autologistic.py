@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core.checks import as_binary, as_real, check_memory
+from rvjax._core.checks import as_real, check_memory
 from rvjax._core.identifiability import check_independent, extreme_warning, find_unlimited
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, namespace
 from rvjax._core.remarks import Remark
+from rvjax._inputs.screening import Screen, are_known, known_gaps, like_numpy, stand_in
 from rvjax._networks.reading.outcomes import read_outcomes
 from rvjax.models._gibbs import Simulator
 from rvjax.models._lattice.base import LatticeModel, arrange, sum_around
@@ -18,6 +19,8 @@ from rvjax.models._lattice.colouring import Colouring, colour_graph
 from rvjax.models._lattice.geometry import Boundary, Geometry, build_geometry, read_sites
 from rvjax.models._lattice.spins import MissingSpins, Spins
 from rvjax.priors import Normal
+
+_DEPENDENT = 1e-6
 
 
 class Autologistic(LatticeModel):
@@ -59,6 +62,7 @@ class Autologistic(LatticeModel):
         **reading: Any,
     ) -> None:
         geometry: Geometry | Colouring
+        columns: Sequence[tuple[str, Array]]
         if graph is None:
             if reading:
                 raise TypeError(f"Autologistic takes {next(iter(reading))!r} only with graph=, if at all.")
@@ -77,32 +81,44 @@ class Autologistic(LatticeModel):
         self._remarks = Remark(self.notes() + remarks)
 
     def _setup(
-        self, geometry: Geometry | Colouring, values: np.ndarray, columns: Sequence[tuple[str, np.ndarray]], prior: Any
+        self, geometry: Geometry | Colouring, values: Array, columns: Sequence[tuple[str, Array]], prior: Any
     ) -> None:
         names = [*(name for name, _ in columns), "coupling"]
         check_memory("The covariates", 8 * values.size * len(names), "Use fewer of them.")
         super().__init__(names, Normal(0, 5) if prior is None else prior)
         self._geometry = geometry
+        self._set_data(values, [column for _, column in columns], names)
+
+    @like_numpy
+    def _set_data(self, values: Array, columns: list[Array], names: list[str]) -> None:
+        geometry = self._geometry
+        screen = Screen()
         outcomes = arrange(geometry, values.astype(float).ravel())
-        seen = geometry.present & ~np.isnan(outcomes)
+        seen = geometry.present & ~known_gaps(outcomes)
         if not seen.any():
             raise ValueError("Every outcome is missing, so there is nothing to fit.")
         # A missing outcome counts as 0 wherever the data's own statistics are needed.
-        self._spins = np.zeros(outcomes.shape)
-        self._spins[seen] = 2.0 * as_binary("The outcome", outcomes[seen]) - 1
+        own = 2.0 * screen.binary("The outcome", outcomes[seen]) - 1
+        self._spins = namespace(outcomes).where(seen, 2.0 * (outcomes > 0) - 1, 0)
         if (unseen := geometry.present & ~seen).any():
             self._unseen = unseen
-        table = np.reshape([column for _, column in columns], (len(columns), values.size))
+        table = namespace(columns).asarray(columns).reshape(len(columns), values.size)
         self._covariates = arrange(geometry, table.T.astype(float))
         self._neighbour_sums = sum_around(geometry, self._spins)
-        design = np.concatenate([self._covariates, self._neighbour_sums[..., None]], -1)[seen]
-        own = self._spins[seen]
+        xp = namespace(self._covariates, self._neighbour_sums)
+        design = xp.concatenate([self._covariates, self._neighbour_sums[..., None]], -1)[seen]
         self.observed_statistics = own @ design * np.append(np.ones(len(columns)), 0.5)
-        if constant := [name for name, used in zip(names[:-1], design.any(0), strict=False) if not used]:
-            raise ValueError(f"Covariate {constant[0]!r} is zero at every outcome, so it cannot be estimated. Drop it.")
         if columns:
-            check_independent(design[:, :-1], names[:-1])
-        self._remarks = Remark(extreme_warning(find_unlimited(design, 1.0 * (own > 0), 1.0 * (own < 0)), names))
+            _check_covariates(self._covariates[seen], names[:-1], screen)
+        if not are_known(self._covariates):  # with missing outcomes, a score does not use the observed statistics
+            screen.require_finite(self._covariates)
+            self._covariates = screen.spoil(self._covariates)
+        self.observed_statistics = screen.spoil(self.observed_statistics)
+        self._neighbour_sums = screen.spoil(self._neighbour_sums)
+        is_unlimited = np.zeros(len(names), bool)
+        if are_known(design):
+            is_unlimited = find_unlimited(design, 1.0 * (own > 0), 1.0 * (own < 0))
+        self._remarks = Remark(extreme_warning(is_unlimited, names))
 
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         drive = self._covariates @ theta[:-1] + theta[-1] * self._neighbour_sums
@@ -130,22 +146,36 @@ class Autologistic(LatticeModel):
         return "\n".join([super().__repr__(), *sum(self._description.distinct(), ()), *notes])
 
 
-def _as_columns(covariates: Any, inside: np.ndarray) -> list[tuple[str, np.ndarray]]:
+def _check_covariates(table: Array, names: list[str], screen: Screen) -> None:
+    """For a row at each outcome."""
+    if not are_known(table):
+        # The limit is that of `check_independent`, on singular values because float32 cannot resolve their squares.
+        unit = jax.lax.stop_gradient(table / jnp.linalg.norm(table, axis=0))
+        least = jnp.linalg.svd(jnp.nan_to_num(unit), compute_uv=False)[-1]
+        screen.refuses((least < _DEPENDENT) | (len(table) < len(names)))
+    elif constant := [name for name, used in zip(names, table.any(0), strict=True) if not used]:
+        raise ValueError(f"Covariate {constant[0]!r} is zero at every outcome, so it cannot be estimated. Drop it.")
+    else:
+        check_independent(np.asarray(table), names)
+
+
+def _as_columns(covariates: Any, inside: np.ndarray) -> list[tuple[str, Array]]:
     if covariates is None:
         return []
     if not isinstance(covariates, Mapping):
         array = as_real("covariates", covariates)
         if array.shape[-1:] == (0,):
             return []
-        covariates = {f"beta[{k}]": x for k, x in enumerate(np.moveaxis(np.atleast_3d(array), 2, 0))}
+        xp = namespace(array)
+        covariates = {f"beta[{k}]": x for k, x in enumerate(xp.moveaxis(xp.atleast_3d(array), 2, 0))}
     columns = []
     for name, column in covariates.items():
         values = as_real(f"Covariate {name!r}", np.ma.filled(column, np.nan) if np.ma.is_masked(column) else column)
         if values.shape != inside.shape:
             raise ValueError(f"Covariate {name!r} has shape {values.shape}, but the lattice has {inside.shape}.")
-        if (bad := np.argwhere(inside & ~np.isfinite(values))).size:
+        if (bad := np.argwhere(inside & ~np.isfinite(stand_in(values)))).size:
             raise ValueError(
                 f"Covariate {name!r} is missing at site {tuple(bad[0].tolist())}. Fill it in, or mask the site."
             )
-        columns.append((str(name), np.where(inside, values, 0).astype(float)))
+        columns.append((str(name), namespace(values).where(inside, values.astype(float), 0)))
     return columns

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, namespace
+from rvjax._inputs.screening import are_known
 from rvjax.models._base import Description, Family
 from rvjax.models._gibbs import GibbsModel, Simulator
 from rvjax.models._lattice.colouring import Colouring
@@ -18,15 +19,18 @@ _SMALL = 2048
 _RELABEL_EVERY = 8
 
 
-def arrange(geometry: Geometry | Colouring, values: np.ndarray) -> np.ndarray:
+def arrange(geometry: Geometry | Colouring, values: Array) -> Array:
     """(colours, slots, ...) from (sites, ...), with zeros in empty slots."""
-    return np.where(np.expand_dims(geometry.present, tuple(range(2, values.ndim + 1))), values[geometry.cells], 0)
+    present = np.expand_dims(geometry.present, tuple(range(2, values.ndim + 1)))
+    return namespace(values).where(present, values[geometry.cells], 0)
 
 
-def sum_around(geometry: Geometry | Colouring, values: np.ndarray) -> np.ndarray:
-    """Over each site's neighbours, on the host, for values shaped (colours, slots)."""
+def sum_around(geometry: Geometry | Colouring, values: Array) -> Array:
+    """Over each site's neighbours, for values shaped (colours, slots)."""
     own, beyond = geometry.neighbouring_slots()
-    return np.bincount(own, np.append(values, 0)[beyond], values.size).reshape(values.shape)
+    if are_known(values):
+        return np.bincount(own, np.append(values, 0)[beyond], values.size).reshape(values.shape)
+    return jax.ops.segment_sum(jnp.append(values, 0)[beyond], own, values.size).reshape(values.shape)
 
 
 class LatticeModel(GibbsModel):

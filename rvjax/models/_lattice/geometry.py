@@ -8,6 +8,7 @@ import numpy as np
 from rvjax._core.checks import as_real
 from rvjax._core.pytree import Array, take
 from rvjax._inputs.grids import join_grids
+from rvjax._inputs.screening import stand_in
 from rvjax._inputs.trees import covariates_among, named_covariates
 
 MAX_SITES = 2**20
@@ -33,16 +34,16 @@ class Geometry(NamedTuple):
 
 def read_sites(
     lattice: Any, mask: Any, covariates: Any = None, allows_gaps: bool = True
-) -> tuple[np.ndarray, np.ndarray, Any, tuple[str, ...]]:
+) -> tuple[Array, np.ndarray, Any, tuple[str, ...]]:
     """The values, which sites take part, the covariates on the same axes, and any warnings.
 
-    A gap is a site that takes part, whose value is NaN.
+    A gap is a site that takes part, whose value is NaN. Traced values are left for the caller to screen.
     """
     optional = {} if mask is None else {"mask": mask}
     joined, remarks = join_grids({"lattice": lattice} | optional | named_covariates(covariates))
     lattice, mask = joined["lattice"], joined.get("mask")
     hidden = np.ma.getmaskarray(lattice) if np.ma.isMaskedArray(lattice) else False
-    values = np.asarray(as_real("lattice", np.ma.getdata(lattice) if np.ma.isMaskedArray(lattice) else lattice))
+    values = as_real("lattice", np.ma.getdata(lattice) if np.ma.isMaskedArray(lattice) else lattice)
     if values.ndim != 2:
         raise ValueError(f"lattice must be a 2-D array, but its shape is {values.shape}. Nodes need graph=.")
     if values.size > MAX_SITES:
@@ -50,7 +51,8 @@ def read_sites(
     if mask is not None and (np.shape(mask) != values.shape or not np.isin(mask, (0, 1)).all()):
         raise ValueError(f"mask must be booleans shaped {values.shape}, True where a site is left out.")
     inside = ~(np.zeros(values.shape, bool) | hidden | (False if mask is None else np.asarray(mask, bool)))
-    if (bad := np.argwhere(inside & (np.isinf(values) if allows_gaps else ~np.isfinite(values)))).size:
+    known = stand_in(values)
+    if (bad := np.argwhere(inside & (np.isinf(known) if allows_gaps else ~np.isfinite(known)))).size:
         raise ValueError(
             f"lattice is {values[tuple(bad[0])]} at site {tuple(bad[0].tolist())}. Correct it, or pass mask=."
         )

@@ -54,7 +54,7 @@ class Ising(Autologistic):
         self._remarks = Remark(self.notes() + remarks)
         self._is_perfect = simulator == "perfect"
         self._is_periodic = boundary == "periodic"
-        self._up, self._inside = (values > 0) & inside, None if inside.all() else inside
+        self._up, self._inside = (values.astype(float) > 0) & inside, None if inside.all() else inside
         if self._is_perfect and (self._is_periodic or not inside.all()):
             self._up = self._inside = None
         if self._is_perfect and len(self._geometry.cells) > 2 and self.box()[0][-1] < 0:

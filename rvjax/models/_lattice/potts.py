@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.checks import as_count
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, namespace
 from rvjax._core.remarks import Remark
+from rvjax._inputs.screening import Screen, are_known, like_numpy, unless_spoiled
 from rvjax.models._base import Description
 from rvjax.models._gibbs import Simulator
 from rvjax.models._lattice.base import HeatBath, LatticeModel, arrange, with_empty_slot
@@ -28,7 +29,8 @@ class Potts(LatticeModel):
 
     Args:
         lattice: A 2-D array of whole numbers, from 0 to q - 1 or from 1 to q.
-        num_colours: q. By default the number of colours present, if there is no gap among them.
+        num_colours: q. By default the number of colours present, if there is no gap among them. A traced lattice
+            needs it.
         field: Whether to estimate a field for each colour but the first. They precede the coupling.
         mask: As in `Autologistic`.
         boundary: "free" or "periodic".
@@ -49,31 +51,37 @@ class Potts(LatticeModel):
         prior: Any = None,
     ) -> None:
         values, inside, _, remarks = read_sites(lattice, mask, allows_gaps=False)
-        found = np.unique(values[inside]).astype(float)
-        self._num_colours = q = as_count("num_colours", len(found) if num_colours is None else num_colours, 2)
-        first = int(found[-1] >= q)
-        if q > MAX_COLOURS or not np.isin(found, np.arange(q) + first).all():
-            raise ValueError(
-                f"lattice must number its {q} colours (at most {MAX_COLOURS}) from 0 or from 1, but it holds "
-                f"{found[:8].tolist()}. Recode it, or pass num_colours."
-            )
+        screen = Screen()
+        values = values.astype(float)
+        self._num_colours, first = _read_colours(values[inside], num_colours, field, screen)
+        q = self._num_colours
         names = [*(f"field[{colour + first}]" for colour in range(1, q) if field), "coupling"]
         super().__init__(names, Normal(0, 5) if prior is None else prior)
-        self._geometry = geometry = build_geometry(inside, boundary)
-        self._labels = arrange(geometry, np.where(inside, values - first + 1.0, 0).ravel())  # 0 is an empty slot
+        self._geometry = build_geometry(inside, boundary)
+        labels = namespace(values).where(inside, values - first + 1.0, 0)  # 0 is an empty slot
+        self._labels = arrange(self._geometry, labels.ravel())
+        self._remarks = Remark(remarks + self._count_colours(field))
+        self.observed_statistics = screen.spoil(self.observed_statistics)
 
-        neighbours = np.append(self._labels, 0)[geometry.neighbours]
-        self._counts = np.stack([(neighbours == colour).sum(1) for colour in range(1, q + 1)]).astype(np.int8)
-        own = np.take_along_axis(self._counts, np.maximum(self._labels - 1, 0).astype(int)[None], 0)[0]
+    @like_numpy
+    def _count_colours(self, field: bool) -> tuple[str, ...]:
+        """Sets the statistics and each site's neighbours of each colour. It gives any warning."""
+        xp = namespace(self._labels)
+        q = self._num_colours
+        neighbours = xp.append(self._labels, 0)[self._geometry.neighbours]
+        self._counts = xp.vstack([(neighbours == colour).sum(1)[None] for colour in range(1, q + 1)]).astype(np.int8)
+        own = xp.take_along_axis(self._counts, xp.maximum(self._labels - 1, 0).astype(int)[None], 0)[0]
         sizes = [(self._labels == colour).sum() for colour in range(1, q + 1)]
-        self.observed_statistics = np.array([*(sizes[1:] if field else ()), own.sum(dtype=float) / 2], float)
+        self.observed_statistics = xp.array([*(sizes[1:] if field else ()), own.sum(dtype=float) / 2], float)
+        if not are_known(self._labels):
+            return ()
         extreme = not ((neighbours > 0) & (neighbours != self._labels[:, None])).any()
         if extreme or not own.any() or (field and not all(sizes)):
-            remarks += (
+            return (
                 "The data are at an extreme (neighbours all match or all differ, or a colour with a field is absent), "
                 "so they set no limit on one side and the prior decides the answer. Choose the prior with care.",
             )
-        self._remarks = Remark(remarks)
+        return ()
 
     def _fields(self, thetas: jax.Array) -> jax.Array:
         """(colours, ...) from (parameters, ...)."""
@@ -82,7 +90,7 @@ class Potts(LatticeModel):
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         logits = self._fields(theta)[:, None, None] + theta[-1] * self._counts.astype(theta.dtype)
         chosen = self._labels[None] == jnp.arange(1, self._num_colours + 1, dtype=theta.dtype)[:, None, None]
-        return jnp.where(chosen, jax.nn.log_softmax(logits, axis=0), 0).sum()
+        return unless_spoiled(jnp.where(chosen, jax.nn.log_softmax(logits, axis=0), 0).sum(), self.observed_statistics)
 
     def inputs(self) -> dict[str, Any]:
         return super().inputs() | {"colours": self._by_site(self._labels), "num_colours": self._num_colours}
@@ -93,6 +101,29 @@ class Potts(LatticeModel):
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> Simulator:
         return _Colours(key, self._geometry, thetas, self._labels, self._fields(thetas.T))
+
+
+def _read_colours(values: Array, num_colours: int | None, field: bool, screen: Screen) -> tuple[int, Any]:
+    """The number of colours, and the number that the first one has."""
+    if not are_known(values):
+        if num_colours is None:
+            raise TypeError("Potts cannot count the colours of a lattice under jit, vmap or grad. Pass num_colours.")
+        q = as_count("num_colours", num_colours, 2)
+        if q > MAX_COLOURS:
+            raise ValueError(f"num_colours must be at most {MAX_COLOURS}, but it is {q}.")
+        # The fields are named after their colours, and names cannot follow traced values.
+        start = 0 if field else (values.max() >= q).astype(float)
+        screen.refuses(~jnp.isin(values - start, np.arange(q, dtype=float)))
+        return q, start
+    found = np.unique(values)
+    q = as_count("num_colours", len(found) if num_colours is None else num_colours, 2)
+    first = int(found[-1] >= q)
+    if q > MAX_COLOURS or not np.isin(found, np.arange(q) + first).all():
+        raise ValueError(
+            f"lattice must number its {q} colours (at most {MAX_COLOURS}) from 0 or from 1, but it holds "
+            f"{found[:8].tolist()}. Recode it, or pass num_colours."
+        )
+    return q, first
 
 
 class _Colours(HeatBath):
