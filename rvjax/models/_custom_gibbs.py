@@ -11,9 +11,11 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_finite, as_tree
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import Array, float_dtype, namespace
 from rvjax._core.remarks import Remark
 from rvjax._core.user_code import any_key, check_function
+from rvjax._inputs.ranges import screen_indices
+from rvjax._inputs.screening import Screen, are_known, stand_in, unless_spoiled
 from rvjax._inputs.trees import join_tree
 from rvjax.models._base import Description, any_theta, as_guess, default_names
 from rvjax.models._gibbs import GibbsModel, Simulator
@@ -52,11 +54,14 @@ class _OwnSimulator(GibbsModel):
             drawn = _check_on_states("sweep(key, y, theta)", self._move, data, theta, before=(any_key(),))
         if _shapes(drawn) != _shapes(data):
             raise ValueError(f"A simulation must be shaped like the data, {_shapes(data)}, not {_shapes(drawn)}.")
+
         # Integer data may have real simulations: hold the states in a type that fits both.
+        def stack(like: Any, *leaves: Array) -> Array:
+            rows = namespace(leaves).concatenate([leaf[None] for leaf in leaves])
+            return rows.astype(jnp.result_type(like.dtype, *leaves))
+
         with jax.numpy_dtype_promotion("standard"):
-            self._origins = jax.tree.map(
-                lambda like, *leaves: np.stack(leaves).astype(jnp.result_type(like.dtype, *leaves)), drawn, *states
-            )
+            self._origins = jax.tree.map(stack, drawn, *states)
 
     def _move(self, key: jax.Array, state: Any, theta: jax.Array) -> Any:
         if self._sweep is not None:
@@ -125,10 +130,14 @@ class GibbsRandomField(_OwnSimulator):
         states = self._read(data, starts, simulate, sweep)
         _check_on_states("statistics(y)", statistics, states[0])
         observed = as_finite("statistics(data)", statistics(jax.tree.map(jnp.asarray, states[0])))
-        self.observed_statistics = np.atleast_1d(observed).astype(float)
+        self.observed_statistics = namespace(observed).atleast_1d(observed).astype(float)
         if self.observed_statistics.ndim != 1:
             raise ValueError(f"statistics must return a vector, but it returned shape {observed.shape}.")
         size = len(self.observed_statistics)
+        screen = Screen()
+        screen.require_finite((states, observed))
+        screen_indices(statistics, states[0], screen)
+        self.observed_statistics = screen.spoil(self.observed_statistics)
         self._init = None if init is None else as_guess(init)
         self._set_origins(states, size)
         super().__init__(default_names(size, parameter_names), prior)
@@ -180,15 +189,26 @@ class Unnormalised(_OwnSimulator):
             )
         self._set_origins(states, size)
         super().__init__(default_names(size, parameter_names), prior)
-        check_inside(self, self._init, "init")
-        self._check_density(self._init.astype(float_dtype()))
+        screen = Screen()
+        screen.require_finite(states)
+        theta = self._init.astype(float_dtype())
+        if are_known(self.prior):
+            with jax.core.eval_context():
+                check_inside(stand_in(self), self._init, "init")
+        else:
+            screen.require_finite(self.log_prior(theta))
+        self._check_density(theta, screen)
+        screen_indices(lambda data: log_density(data, jnp.asarray(theta)), self._data(), screen)
+        self._init = screen.spoil(self._init)
 
-    def _check_density(self, theta: np.ndarray) -> None:
+    def _check_density(self, theta: np.ndarray, screen: Screen) -> None:
         value = _check_on_states("log_density(y, theta)", self._log_density, self._data(), any_theta(len(theta)))
         shape = getattr(value, "shape", None)
         if shape not in ((), (1,)):
             raise ValueError(f"log_density(y, theta) must return one number, not shape {shape}. Sum its terms.")
         value, gradient = jax.jit(jax.value_and_grad(self._log_f, argnums=1))(self._data(), theta)
+        screen.require_finite((value, gradient))
+        value, gradient = stand_in((value, gradient))
         if not np.isfinite(value):
             raise ValueError(f"log_density is {value} for the data at init={theta}. Pass an init where it is finite.")
         if (bad := np.flatnonzero(~np.isfinite(gradient))).size:
@@ -201,7 +221,7 @@ class Unnormalised(_OwnSimulator):
         return jax.tree.map(lambda states: states[0], self._origins)
 
     def _log_f(self, state: Any, theta: jax.Array) -> jax.Array:
-        return jnp.asarray(self._log_density(state, theta), theta.dtype).reshape(())
+        return jnp.asarray(self._log_density(state, unless_spoiled(theta, self._init)), theta.dtype).reshape(())
 
     def _statistics_of(self, state: Any, theta: jax.Array) -> jax.Array:
         return jax.grad(self._log_f, argnums=1)(state, theta)

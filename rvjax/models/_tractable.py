@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.checks import as_tree
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, float_dtype
 from rvjax._core.remarks import Remark
 from rvjax._core.user_code import check_function
+from rvjax._inputs.ranges import screen_indices
+from rvjax._inputs.screening import Screen, unless_spoiled
 from rvjax._inputs.trees import join_tree
 from rvjax.models._base import Description, Model, any_theta, as_guess, default_names
 from rvjax.priors import Flat, Truncated
@@ -50,9 +52,14 @@ class Tractable(Model):
         value = check_function("log_density(theta, data)", log_density, any_theta(len(self._init)), *self._data)
         if value.size != 1:
             raise ValueError(f"log_density must return one number, not shape {value.shape}. Sum its terms.")
+        screen = Screen()
+        screen.require_finite(self._data)
+        theta = self._init.astype(float_dtype())
+        screen_indices(lambda data: log_density(jnp.asarray(theta), *data), self._data, screen)
+        self._init = screen.spoil(self._init)
 
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
-        return jnp.asarray(self._function(theta, *self._data), theta.dtype).reshape(())
+        return jnp.asarray(self._function(unless_spoiled(theta, self._init), *self._data), theta.dtype).reshape(())
 
     def describe(self) -> Description:
         return Description(is_tractable=True, traits=("own_density",))

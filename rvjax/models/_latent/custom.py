@@ -14,6 +14,7 @@ from rvjax._core.pytree import Array, float_dtype, take
 from rvjax._core.remarks import Remark
 from rvjax._core.user_code import any_key
 from rvjax._inputs.axes import or_numbers
+from rvjax._inputs.screening import Screen, are_known, unless_spoiled
 from rvjax._inputs.trees import join_tree
 from rvjax.models._latent.base import LatentModel, Weights
 from rvjax.models._latent.functions import UserFunction, adapt, adapt_optional, read_parameters
@@ -100,6 +101,11 @@ class LatentVariable(LatentModel):
         for function in (self._log_density, self._draw, self._draw_data, self._draw_latent):
             if isinstance(function, UserFunction):
                 function.check_rows(np.arange(self.num_groups()), at_group, key=any_key(), x=drawn[0], theta=theta)
+        screen = Screen()
+        screen.require_finite(self._data)
+        if not are_known(self._data):
+            self._log_density.screen_rows(np.arange(self.num_groups()), at_group, screen, x=drawn[0], theta=theta)
+        self._init = screen.spoil(self._init)
 
     def num_groups(self) -> int:
         return len(jax.tree.leaves(self._data)[0])
@@ -121,7 +127,7 @@ class LatentVariable(LatentModel):
             x, log_q = self._draw(random.jax_key(key), theta if pathwise else jax.lax.stop_gradient(theta), group)
             return jnp.asarray(self._log_density(x, theta, group) - log_q, theta.dtype)
 
-        return jax.vmap(jax.vmap(one, in_axes=(0, None)))(keys, self._data)
+        return unless_spoiled(jax.vmap(jax.vmap(one, in_axes=(0, None)))(keys, self._data), self._init)
 
     def weigh(self, theta: jax.Array, keys: Array) -> Weights:
         return Weights.of(self.log_joint(theta, keys, pathwise=False))

@@ -7,9 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.user_code import check_function
+from rvjax._inputs.ranges import screen_indices
+from rvjax._inputs.screening import Screen
 from rvjax.models._base import as_guess, default_names
 
 
@@ -81,6 +84,21 @@ class UserFunction:
 
         mapped = jax.vmap(call, (0, *[None] * len(names)))
         check_function(self.usage, functools.partial(mapped, rows), *map(shapes.get, names))
+
+    def screen_rows(self, rows: Any, at_row: Callable[[Any], dict[str, Any]], screen: Screen, **shapes: Any) -> None:
+        """As `check_rows`, for traced data. A sampler is left out, since its density reads the same data."""
+        if self.name.startswith("draw") or self.name == "proposal":
+            return
+        names = self.usage.partition("(")[2][:-1].split(", ")
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), {name: shapes.get(name) for name in names})
+
+        def call(own: tuple[jax.Array, dict[str, Any]]) -> Any:
+            given = zeros | at_row(own[0]) | own[1]
+            return self._call(*(given[name] for name in names), **{name: given[name] for name in self.extras})
+
+        used = {"data", "y", "covariates"} & {*names, *self.extras}
+        data = jax.vmap(lambda row: {name: at_row(row)[name] for name in used})(rows)
+        screen_indices(lambda values: jax.lax.map(call, (rows, values)), data, screen)
 
     def _call(self, *arguments: Any, **extras: Any) -> Any:
         given = list(arguments)

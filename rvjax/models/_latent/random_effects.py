@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.checks import as_binary, as_finite, check_memory, column_names
-from rvjax._core.pytree import Array
+from rvjax._core.checks import as_finite, check_memory, column_names
+from rvjax._core.pytree import Array, namespace
 from rvjax._core.remarks import Remark
 from rvjax._inputs.axes import Axis, or_numbers, rows_first
 from rvjax._inputs.joins import join
 from rvjax._inputs.labels import remarks_on_levels, whole
+from rvjax._inputs.screening import Screen, like_numpy
 from rvjax.models._latent.custom import LatentVariable
 from rvjax.models._latent.laplace import LOGISTIC_SCALE
 from rvjax.priors import Normal
@@ -54,8 +55,10 @@ class RandomEffectsLogistic(LatentVariable):
         inputs, index = join(rows_first(inputs), remarks)
         y, covariates, groups = (inputs[name] for name in ("y", "covariates", "groups"))
         trials = inputs.get("trials", trials)
-        outcomes = as_binary("y", y) if trials is None else as_finite("y", y)
+        screen = Screen()
+        outcomes = screen.binary("y", y) if trials is None else as_finite("y", y)
         design = as_finite("covariates", covariates)
+        screen.require_finite((outcomes, design))
         labels = np.asarray(groups)
         if outcomes.ndim != 1 or design.ndim != 2 or not (len(design),) == outcomes.shape == labels.shape:
             raise ValueError(
@@ -70,9 +73,15 @@ class RandomEffectsLogistic(LatentVariable):
         rows = np.zeros(present.shape, int)
         rows[present] = np.argsort(codes, kind="stable")
         names = (*column_names(covariates, design.shape[1]), "log_sd")
-        data = {"sign": np.where(present, 2.0 * outcomes[rows] - 1, 0), "x": design[rows].astype(float)}
+        x = design[rows].astype(float)
+        if trials is None:
+            data = {"sign": namespace(outcomes).where(present, 2 * outcomes[rows].astype(float) - 1, 0), "x": x}
+        else:
+            data = _binomial(outcomes, trials, rows, present, x, screen)
+        # Every density reads the signs.
+        data["sign"] = screen.spoil(data["sign"])
         super().__init__(
-            data if trials is None else _binomial(outcomes, trials, rows, present, data["x"]),
+            data,
             _log_joint,
             _draw,
             prior=Normal(0, 2.5) if prior is None else prior,
@@ -135,21 +144,26 @@ def _group_labels(layout: tuple[np.ndarray, np.ndarray]) -> Axis:
     return Axis("groups", layout[0])
 
 
-def _binomial(y: Array, trials: Any, rows: np.ndarray, present: np.ndarray, x: Array) -> dict[str, np.ndarray]:
+@like_numpy
+def _binomial(y: Array, trials: Any, rows: np.ndarray, present: np.ndarray, x: Array, screen: Screen) -> dict[str, Any]:
     """Each row twice: as its successes, and as its failures."""
-    from scipy.special import betaln
+    from scipy import special
 
     trials = as_finite("trials", trials).astype(float)
     if trials.shape not in ((), y.shape):
         raise ValueError(f"trials must be one number, or one for each of the {len(y)} rows, not shape {trials.shape}.")
-    y, trials = np.broadcast_arrays(y.astype(float), trials)
-    if (bad := np.flatnonzero((y < 0) | (y > trials) | (y % 1 > 0) | (trials % 1 > 0))).size:
+    screen.require_finite(trials)
+    xp = namespace(y, trials)
+    betaln = special.betaln if xp is np else jax.scipy.special.betaln
+    y, trials = xp.broadcast_arrays(y.astype(float), trials)
+    if screen.refuses(is_bad := (y < 0) | (y > trials) | (y % 1 > 0) | (trials % 1 > 0)):
+        bad = np.flatnonzero(is_bad)
         raise ValueError(f"Row {bad[0]} has {y[bad[0]]:g} successes in {trials[bad[0]]:g} trials. Give whole counts.")
     return {
         "sign": np.hstack([1.0 * present, -1.0 * present]),
-        "count": np.hstack([present * y[rows], present * (trials - y)[rows]]),
-        "log_ways": -(present * (np.log1p(trials) + betaln(y + 1, trials - y + 1))[rows]).sum(1),
-        "x": np.hstack([x, x]),
+        "count": xp.hstack([present * y[rows], present * (trials - y)[rows]]),
+        "log_ways": -(present * (xp.log1p(trials) + betaln(y + 1, trials - y + 1))[rows]).sum(1),
+        "x": namespace(x).hstack([x, x]),
     }
 
 
