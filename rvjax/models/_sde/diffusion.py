@@ -15,6 +15,7 @@ from rvjax._filters.bridges import cross_each_gap
 from rvjax._filters.guided import MAX_GUIDED_SIZE
 from rvjax._filters.interval import Field, Interval, Observation
 from rvjax._filters.series import Gaps, Steps
+from rvjax._inputs.screening import Screen, unless_spoiled
 from rvjax.models._discretisation import Grid
 from rvjax.models._latent.base import Weights
 from rvjax.models._sde.inputs import as_coefficients
@@ -60,6 +61,11 @@ class Diffusion(Series):
         if self._observations is None:
             inputs |= {"observations": np.where(self._seen, self._values, np.nan), "noise": self._noise}
         return inputs | {"initial_mean": self._mean, "initial_covariance": self._root}
+
+    def _spoil(self, screen: Screen) -> None:
+        super()._spoil(screen)
+        if self._observations is None:
+            self._values, self._increments = screen.spoil((self._values, self._increments))
 
     def _gap_counts(self) -> np.ndarray:
         """The steps in each gap."""
@@ -113,7 +119,7 @@ class Diffusion(Series):
 
     def _log_seen(self, row: Array, state: Any, theta: jax.Array) -> jax.Array:
         if self._observations is not None:
-            return self._observations.log_seen(row, state, theta, self._inputs(row))
+            return unless_spoiled(self._observations.log_seen(row, state, theta, self._inputs(row)), self._init)
         total = self._observation(theta, take(self._values, row), take(self._seen, row)).log_noise(state)
         # With no initial mean, the first row has already placed the state.
         return jnp.where(row == 0, 0, total) if self._mean is None and self._mean_function is None else total

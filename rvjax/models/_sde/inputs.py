@@ -7,20 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.checks import as_finite, as_real, is_covariance
+from rvjax._core.pytree import Array, namespace
 from rvjax._inputs.axes import is_labelled
 from rvjax._inputs.joins import join
+from rvjax._inputs.screening import Screen, like_numpy
 from rvjax._inputs.series import Rows
 
 
-def as_observations(observations: Any, count: int) -> np.ndarray:
+def as_observations(observations: Any, count: int, screen: Screen) -> Array:
     """(times, dimension), with NaN for what was not observed."""
-    values = np.asarray(as_real("observations", observations), float)
+    xp = namespace(observations)
+    values = xp.asarray(as_real("observations", observations), float)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or len(values) != count:
         raise ValueError(f"observations needs a row for each of the {count} times, but its shape is {values.shape}.")
-    if np.isinf(values).any():
-        raise ValueError(f"observations row {np.argwhere(np.isinf(values))[0, 0]} is infinite. Use NaN for a gap.")
-    if np.isnan(values[1:]).all():
+    if screen.refuses(is_infinite := xp.isinf(values)):
+        raise ValueError(f"observations row {np.argwhere(is_infinite)[0, 0]} is infinite. Use NaN for a gap.")
+    if screen.refuses(xp.isnan(values[1:]).all()):
         raise ValueError("observations has nothing but NaN after its first row.")
     return values
 
@@ -63,6 +66,31 @@ def _is_semidefinite(matrix: np.ndarray) -> bool:
     if not np.isfinite(matrix).all() or (matrix.diagonal() < 0).any():
         return False
     return is_covariance(matrix + np.diag(1e-4 * matrix.diagonal() + 1e-30))
+
+
+def is_singular(diffusion: Array) -> bool:
+    """Whether it is a covariance matrix of less than full rank."""
+    matrix = np.asarray(diffusion, float)
+    return _is_semidefinite(matrix) and not is_covariance(matrix)
+
+
+@like_numpy
+def screen_coefficients(found: Any, singular: bool | None, screen: Screen) -> None:
+    """As `check_coefficients`, for traced ones. They must be `singular` or not as the filter assumes, if it does."""
+    drifts, diffusions = jax.lax.stop_gradient(found)
+    screen.require_finite((drifts, diffusions))
+    padded = diffusions + jnp.eye(diffusions.shape[1]) * (1e-4 * diffusions + 1e-30)
+    screen.refuses(~_are_covariances(padded))
+    if singular is not None:
+        screen.refuses(_are_covariances(diffusions).all() == singular)
+
+
+def _are_covariances(matrices: jax.Array) -> jax.Array:
+    """`is_covariance` of each, with its default limits."""
+    sds = jnp.sqrt(jnp.diagonal(matrices, axis1=1, axis2=2))
+    correlations = matrices / sds[:, None] / sds[..., None]
+    is_symmetric = (jnp.abs(correlations - correlations.mT) <= 1e-4).all((1, 2))
+    return is_symmetric & (jnp.linalg.eigvalsh(jnp.nan_to_num(correlations))[:, 0] > 1e-6)
 
 
 def check_coefficients(found: Any, states: np.ndarray, rows: np.ndarray, may_be_singular: bool) -> bool:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
+from rvjax._core.pytree import Array, namespace
+from rvjax._inputs.screening import Screen
 from rvjax.models._latent.functions import in_order
 from rvjax.priors import Gamma, Joined, Prior, Truncated, Uniform, as_prior
 
@@ -47,19 +49,23 @@ class Outbreak:
         rate, initial = (None if value is None else float(value) for value in (rate, initial))
         return cls(size, observed == "new cases", reporting != "poisson", rate, initial, float(times[1] - times[0]))
 
-    def settings(self, times: np.ndarray, values: np.ndarray, prior: Any) -> dict[str, Any]:
+    def settings(self, times: np.ndarray, values: Array, prior: Any, screen: Screen) -> dict[str, Any]:
         """The arguments of its `SDE`."""
-        counts = self._check(values)
-        seen = np.flatnonzero(~np.isnan(counts))
+        counts = self._check(values, screen)
+        xp = namespace(counts)
+        log = math.log if xp is np else jnp.log
         rate = self.rate or _USUAL_RATE
-        first = max(counts[seen[0]], 1)
-        peak = np.nanargmax(counts)
+        first = xp.maximum(counts[xp.argmin(xp.isnan(counts))], 1)
+        peak = xp.nanargmax(counts)
+        rise = xp.maximum(xp.asarray(times - times[0])[peak], self.first_gap)
         # A start at twice the epidemic threshold, which grows about as fast as the counts did.
-        growth = max(1.5 * math.log(max(counts[peak] / first, 2)) / max(times[peak] - times[0], self.first_gap), 1e-30)
-        infected = min(first / rate / (2 * growth * self.first_gap if self.is_incidence else 1), self.population / 4)
+        growth = xp.maximum(1.5 * log(xp.maximum(counts[peak] / first, 2)) / rise, 1e-30)
+        infected = xp.minimum(
+            first / rate / (2 * growth * self.first_gap if self.is_incidence else 1), self.population / 4
+        )
         extras: dict[str, tuple[float, Prior]] = {}
         if self.initial is None:
-            extras["initial_infected"] = infected, Gamma(shape=2, scale=max(infected, 1))
+            extras["initial_infected"] = infected, Gamma(shape=2, scale=xp.maximum(infected, 1))
         if self.rate is None:
             extras["reporting_rate"] = rate, Uniform(0, 1)
         if self.is_overdispersed:
@@ -77,13 +83,14 @@ class Outbreak:
             "init": dict(zip(names, (2 * growth, growth, *(guess for guess, _ in extras.values())), strict=True)),
         }
 
-    def _check(self, values: np.ndarray) -> np.ndarray:
+    def _check(self, values: Array, screen: Screen) -> Array:
         if values.shape[1] != 1:
             raise ValueError(f"With observed, observations is one column of counts, but it has {values.shape[1]}.")
         counts = values[:, 0]
-        if (bad := np.flatnonzero((counts < 0) | (counts % 1 > 0) | (counts > self.population))).size:
+        if screen.refuses(is_bad := (counts < 0) | (counts % 1 > 0) | (counts > self.population)):
+            bad = np.flatnonzero(is_bad)
             raise ValueError(f"observations row {bad[0]} is {counts[bad[0]]:g}, not a count of at most the population.")
-        if self.is_incidence and np.nansum(counts) > 1.5 * self.population:
+        if self.is_incidence and screen.refuses(namespace(counts).nansum(counts) > 1.5 * self.population):
             raise ValueError(
                 "The new cases add up to far more than the population. If they are cumulative, difference them."
             )

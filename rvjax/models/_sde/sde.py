@@ -9,11 +9,12 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_count, as_finite, check_memory, is_covariance
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import Array, float_dtype, namespace
 from rvjax._filters.base import Filter
 from rvjax._filters.bridges import Bridges
 from rvjax._filters.guided import Blind
 from rvjax._filters.interval import Interval
+from rvjax._inputs.screening import Screen, are_known, stand_in
 from rvjax._inputs.series import join_series
 from rvjax.models._discretisation import NUMBERS_PER_POINT, USUAL_LATENT, Origin, bounded_grid
 from rvjax.models._latent.functions import adapt, read_parameters
@@ -24,6 +25,12 @@ from rvjax.models._series.observations import Observations
 from rvjax.models._series.timeline import INPUTS, check_use, read_covariates, read_series
 
 _USUAL_PARTICLES = 64
+
+
+def _at_init(function: Callable[..., Any], theta: np.ndarray) -> Any:
+    """Its value settles the model's structure, so an enclosing `jit` must not capture it."""
+    with jax.core.eval_context():
+        return function(jnp.asarray(theta))
 
 
 class SDE(Diffusion):
@@ -91,32 +98,39 @@ class SDE(Diffusion):
         theta = self._init.astype(float_dtype())
         named = repr(proposal) if callable(proposal) else proposal  # so that a function is refused
         self._set_up(timeline, rows, num_particles, _USUAL_PARTICLES, named)
-        mean = initial_mean if self._mean_function is None else self._mean_function(jnp.asarray(theta))
+        screen = Screen()
+        mean = initial_mean if self._mean_function is None else _at_init(self._mean_function, theta)
         if log_emission is not None:
-            self._read_emissions(Observations(rows.observations, log_emission, draw_emission, keys), noise, mean)
+            self._read_emissions(
+                Observations(rows.observations, log_emission, draw_emission, keys, screen), noise, mean
+            )
         elif draw_emission is not None:
             raise ValueError("draw_emission goes with log_emission. Normal noise needs neither.")
         else:
-            sds = noise if self._noise_function is None else self._noise_function(jnp.asarray(theta))
-            self._read_values(rows.observations, sds)
+            sds = noise if self._noise_function is None else _at_init(self._noise_function, theta)
+            self._read_values(rows.observations, sds, screen)
         check_use(self._covariates, self._user_functions())
-        self._set_initial_state(mean, initial_covariance)
+        self._set_initial_state(mean, initial_covariance, screen)
         self._set_grid(num_latent)
-        self._settle_filter(theta, proposal if isinstance(proposal, Filter) else None)
+        self._settle_filter(theta, proposal if isinstance(proposal, Filter) else None, screen)
         if self._mean_function is not None:
             self._mean = None
         state = jax.ShapeDtypeStruct((self._size,), theta.dtype)
         if self._observations is not None:
             self._observations.check(state, theta, jax.eval_shape(self._inputs, 0))
-        self._check_indices(state)
+        self._check_indices(state, screen)
+        self._spoil(screen)
 
-    def _read_values(self, observations: Any, noise: Any) -> None:
-        values = sde_inputs.as_observations(observations, len(self._times))
-        self._values = np.nan_to_num(values)
-        self._seen = ~np.isnan(values)
+    def _read_values(self, observations: Any, noise: Any, screen: Screen) -> None:
+        values = sde_inputs.as_observations(observations, len(self._times), screen)
+        xp = namespace(values)
+        self._values = xp.nan_to_num(values)
+        self._seen = ~xp.isnan(values)
         self._size = values.shape[1]
-        self._increments = np.diff(self._values, axis=0)
+        self._increments = xp.diff(self._values, axis=0)
         self._noise = sde_inputs.as_noise(noise, self._size)
+        if not are_known(self._seen):  # a gap in an exact coordinate would change the filter
+            screen.refuses(~self._seen[:, self._noise == 0])
 
     def _read_emissions(self, observations: Observations, noise: Any, mean: Any) -> None:
         if callable(noise) or np.any(noise) or mean is None:
@@ -128,8 +142,8 @@ class SDE(Diffusion):
         self._observations = observations
         self._size = np.size(mean)
 
-    def _is_seen_exactly(self) -> Array:
-        return self._seen & (self._noise == 0)
+    def _is_seen_exactly(self) -> np.ndarray:
+        return stand_in(self._seen) & (self._noise == 0)
 
     def _set_grid(self, num_latent: int | None) -> None:
         self._num_latent = as_count("num_latent", USUAL_LATENT if num_latent is None else num_latent, 0)
@@ -139,9 +153,9 @@ class SDE(Diffusion):
         if num_latent is None:
             self.adopt_grid(bounded_grid(self._times), Origin.TIMES)
 
-    def _settle_filter(self, theta: np.ndarray, given: Filter | None) -> None:
+    def _settle_filter(self, theta: np.ndarray, given: Filter | None, screen: Screen) -> None:
         """Checks the coefficients at the first state and at those that are known, which shows if bridges can serve."""
-        states = np.atleast_2d(self._values[0] if self._mean is None else self._mean)
+        states = (self._values[0] if self._mean is None else self._mean)[None]
         rows = np.zeros(1, int)
         is_noisy = self._observations is not None or not self._is_seen_exactly().any()
         if not is_noisy:
@@ -150,21 +164,34 @@ class SDE(Diffusion):
             if given is not None:
                 raise ValueError("Only bridges reach an exact observation. Leave proposal unset, or pass noise.")
             known = np.flatnonzero(self._is_seen_exactly()[1:-1].all(1)) + 1
-            states, rows = np.vstack([states, self._values[known]]), np.append(0, known)
-        is_singular = sde_inputs.check_coefficients(self._evaluate(theta, states, rows), states, rows, is_noisy)
+            states, rows = namespace(self._values).vstack([states, self._values[known]]), np.append(0, known)
+        if are_known(states, self._covariates):
+            is_singular = sde_inputs.check_coefficients(self._try(theta, states, rows), states, rows, is_noisy)
+        else:
+            # The rank is read at a stand-in state. Where it picks the filter, the traced state must then agree.
+            is_singular = is_noisy and sde_inputs.is_singular(self._try(theta, states, rows)[1][0])
+            is_either = is_noisy and bool(given or self._observations or self._mean_function)
+            found = self._evaluate(theta, states, rows)
+            sde_inputs.screen_coefficients(found, None if is_either else is_singular, screen)
         self._filter = given or (Blind() if self._observations or is_singular or self._mean_function else Bridges())
-        is_exact = not is_noisy and self._seen.all() and self._noise_function is None and not self._noise.any()
+        is_exact = not is_noisy and self._is_seen_exactly().all() and self._noise_function is None
         self._is_complete = bool(is_exact and self._mean is None)
+
+    def _try(self, theta: np.ndarray, states: Array, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        """`_evaluate` on the host, even under `jit`, with stand-ins for what is traced."""
+        model, states = stand_in((self, states))
+        with jax.core.eval_context():
+            return jax.device_get(model._evaluate(theta, states, rows))
 
     @jax.jit
     def _evaluate(self, theta: jax.Array, states: jax.Array, rows: jax.Array) -> tuple[jax.Array, ...]:
         return jax.vmap(lambda x, row: self._coefficients(x, theta, **self._inputs(row)))(states, rows)
 
-    def _set_initial_state(self, mean: Any, covariance: Any) -> None:
+    def _set_initial_state(self, mean: Any, covariance: Any, screen: Screen) -> None:
         size = self._size
         self._mean = self._root = None
         if mean is None:
-            if covariance is not None or not self._seen[0].all():
+            if covariance is not None or screen.refuses(~self._seen[0]):
                 raise ValueError(
                     "Row 0 does not give the whole first state. Pass initial_mean, and initial_covariance if unsure."
                 )
@@ -179,8 +206,10 @@ class SDE(Diffusion):
             if matrix.shape != (size, size) or not is_covariance(matrix):
                 raise ValueError(f"initial_covariance must be a positive definite {size} x {size} matrix.")
             self._root = np.linalg.cholesky(matrix)
-        elif self._observations is None and self._is_seen_exactly()[0][~np.isclose(self._mean, self._values[0])].any():
-            raise ValueError(f"Row 0 is observed without noise but differs from initial_mean, {self._mean}.")
+        elif self._observations is None:
+            differs = ~namespace(self._values).isclose(self._mean, self._values[0])
+            if screen.refuses(differs & self._is_seen_exactly()[0]):
+                raise ValueError(f"Row 0 is observed without noise but differs from initial_mean, {self._mean}.")
 
     def log_density(self, theta: Any, path: Any) -> jax.Array:
         """The Euler-Maruyama log-density of a path given its first point: minus infinity outside the state space.

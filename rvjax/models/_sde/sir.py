@@ -8,8 +8,9 @@ import numpy as np
 
 from rvjax import datasets
 from rvjax._core.checks import as_finite
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, namespace
 from rvjax._core.remarks import Remark
+from rvjax._inputs.screening import Screen, are_known, stand_in, unless_spoiled
 from rvjax.models._discretisation import USUAL_LATENT
 from rvjax.models._latent.functions import in_order
 from rvjax.models._sde import inputs as sde_inputs
@@ -64,11 +65,18 @@ class SIR(SDE):
             raise ValueError(f"population must be the number of individuals, above 1, not {population}.")
         timeline, rows = read_series(observations, times, options.get("time_unit"), None)
         times, numbers = timeline.axis(), timeline.numbers()
-        values = sde_inputs.as_observations(rows.observations, len(numbers))
+        screen = Screen()
+        values = sde_inputs.as_observations(rows.observations, len(numbers), screen)
         if observed is not None:
             outbreak = Outbreak.of(float(size), observed, reporting, reporting_rate, initial_infected, numbers)
-            settings = outbreak.settings(numbers, values, _RATE_PRIOR if prior is None else prior)
-            super().__init__(times=times, num_latent=num_latent, **settings, **options)
+            settings = outbreak.settings(numbers, values, _RATE_PRIOR if prior is None else prior, screen)
+            # The start follows the counts. With these, no check or static choice depends on its value.
+            init = settings.pop("init")
+            known = {name: stand_in(value) for name, value in init.items()}
+            super().__init__(times=times, num_latent=num_latent, init=known, **settings, **options)
+            if not are_known(init):
+                self._init = unless_spoiled(jnp.array(list(init.values())), self._init)
+            self._spoil(screen)
             self._counters = (2,) * outbreak.is_incidence
             self._remarks = Remark(rows.remarks)
             return
@@ -84,10 +92,10 @@ class SIR(SDE):
         rows, joined = sde_inputs.by_columns(rows, *map(options.get, _BY_COORDINATE))
         options |= {name: value for name, value in zip(_BY_COORDINATE, joined, strict=True) if name in options}
         noise = options.get("noise", 0.0)
-        _check_proportions(values, np.ones(2, bool) if callable(noise) else sde_inputs.as_noise(noise, 2) > 0)
+        _check_proportions(values, np.ones(2, bool) if callable(noise) else sde_inputs.as_noise(noise, 2) > 0, screen)
         prior = _RATE_PRIOR if prior is None else in_order(prior, RATES)
         is_exact = not callable(noise) and not np.any(noise) and options.get("initial_mean") is None
-        if num_latent is None and is_exact and _is_papers_example(numbers, values, population, prior):
+        if num_latent is None and is_exact and _is_papers_example(numbers, stand_in(values), population, prior):
             num_latent = USUAL_LATENT
         super().__init__(
             _drift,
@@ -100,6 +108,7 @@ class SIR(SDE):
             parameter_names=RATES,
             **options,
         )
+        self._spoil(screen)
         self._remarks = Remark(rows.remarks)
 
     def inputs(self) -> dict[str, Any]:
@@ -134,20 +143,24 @@ def _unit_diffusion(x: jax.Array, theta: jax.Array) -> jax.Array:
     return jnp.array([[infections, -infections], [-infections, infections + recoveries]])
 
 
-def _check_proportions(values: np.ndarray, noisy: np.ndarray) -> None:
+def _check_proportions(values: Array, noisy: np.ndarray, screen: Screen) -> None:
     if values.shape[1] != 2:
         raise ValueError(
             f"observations needs two columns, susceptible and infected, but it has {values.shape[1]}. For one "
             f'column of counts, pass observed="prevalence" or observed="new cases".'
         )
+    # The diffusion itself can stray a little above 1, and noise further.
+    is_large = namespace(values).nansum(values, 1) > (2 if noisy.any() else 1.1)
+    is_empty = (values <= 0) & ~noisy[None]
+    if not screen.refuses(is_large | is_empty.any(1)):
+        return
     for row, pair in enumerate(values):
-        # The diffusion itself can stray a little above 1, and noise further.
-        if np.nansum(pair) > (2 if noisy.any() else 1.1):
+        if is_large[row]:
             raise ValueError(
                 f"observations row {row} is {pair}, which looks like counts. Divide by population for proportions."
             )
-        for name, value, is_noisy in zip(("susceptible", "infected"), pair, noisy, strict=True):
-            if value <= 0 and not is_noisy:
+        for name, value, is_bad in zip(("susceptible", "infected"), pair, is_empty[row], strict=True):
+            if is_bad:
                 raise ValueError(
                     f"observations row {row} has {'zero' if value == 0 else 'negative'} {name}, where the diffusion "
                     f"has no density. Drop the rows from there on, or pass noise= if the counts are inexact."

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from rvjax._core import random
 from rvjax._core.checks import as_real
-from rvjax._core.pytree import Array, Pytree, take
+from rvjax._core.pytree import Array, Pytree, namespace, take
+from rvjax._inputs.screening import Screen
 from rvjax.models._latent.functions import adapt, adapt_optional
 from rvjax.models._series.timeline import INPUTS
 
@@ -17,21 +18,26 @@ from rvjax.models._series.timeline import INPUTS
 class Observations(Pytree):
     static = ("log_emission", "draw_emission")
 
-    def __init__(self, observations: Any, log_emission: Any, draw_emission: Any, keys: tuple[str, ...]) -> None:
+    def __init__(
+        self, observations: Any, log_emission: Any, draw_emission: Any, keys: tuple[str, ...], screen: Screen
+    ) -> None:
         self.log_emission = adapt("log_emission(y, x, theta)", log_emission, keys, (*INPUTS, "seen"))
         self.draw_emission = adapt_optional("draw_emission(key, x, theta)", draw_emission, keys, INPUTS)
         values = as_real("observations", observations)
         if values.ndim == 0 or len(values) < 2:
             raise ValueError(f"observations needs a row for each of two or more times, but has shape {values.shape}.")
-        if (bad := np.argwhere(np.isinf(values))).size:
+        xp = namespace(values)
+        if screen.refuses(is_infinite := xp.isinf(values)):
+            bad = np.argwhere(is_infinite)
             raise ValueError(f"observations row {bad[0, 0]} is {values[bad[0, 0]]}. Use NaN for a gap.")
-        cells = ~np.isnan(values)
-        self.seen = np.asarray(cells.reshape(len(values), -1).any(1))
-        if not self.seen.any():
+        cells = ~xp.isnan(values)
+        self.seen = xp.asarray(cells.reshape(len(values), -1).any(1))
+        if screen.refuses(~self.seen.any()):
             raise ValueError("observations has nothing but NaN.")
-        self.cells = None if cells[self.seen].all() else cells
+        # Partly missing rows need another leaf, which traced values cannot ask for.
+        self.cells = cells if screen.refuses(self.seen & ~cells.reshape(len(values), -1).all(1)) else None
         # A gap holds a real value of its column, so that the emission and its gradient stay finite there.
-        self.rows = np.where(cells, values, np.nan_to_num(np.take_along_axis(values, cells.argmax(0)[None], 0)))
+        self.rows = xp.where(cells, values, xp.nan_to_num(xp.take_along_axis(values, cells.argmax(0)[None], 0)))
 
     def as_read(self) -> np.ndarray:
         """With NaN in the gaps."""

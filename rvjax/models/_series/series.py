@@ -15,6 +15,7 @@ from rvjax._core.pytree import Array, float_dtype, take
 from rvjax._core.remarks import Memo, Remark
 from rvjax._core.user_code import any_key
 from rvjax._filters.base import Filter
+from rvjax._inputs.screening import Screen, are_known, stand_in
 from rvjax._inputs.series import Rows
 from rvjax.models._base import any_theta
 from rvjax.models._filtered import FilteredModel
@@ -41,6 +42,11 @@ class Series(FilteredModel):
             raise ValueError(f"proposal must be 'auto' or 'bootstrap', or for StateSpace a function, not {proposal!r}.")
         self._may_guide = proposal == "auto"
 
+    def _spoil(self, screen: Screen) -> None:
+        """Last in a constructor: if traced data failed a check, the density of every row becomes NaN."""
+        screen.require_finite(self._covariates)
+        self._init = screen.spoil(self._init)
+
     def _inputs(self, row: ArrayLike) -> dict[str, Any]:
         """What a user's function may ask for."""
         time = jnp.asarray(row, float_dtype()) if self._times is None else take(self._times, row)
@@ -51,7 +57,7 @@ class Series(FilteredModel):
         found = (each for member in members for each in (member if type(member) is tuple else (member,)))
         return [each for each in found if isinstance(each, UserFunction)]
 
-    def _check_indices(self, state: Any, num_classes: int = 0, drawn: Any = None) -> None:
+    def _check_indices(self, state: Any, screen: Screen, num_classes: int = 0, drawn: Any = None) -> None:
         """Those that the rows, covariates and states of this shape hand to the user's functions.
 
         States that are whole numbers take each of `num_classes`, or the value that was `drawn` for each row.
@@ -72,11 +78,13 @@ class Series(FilteredModel):
         for function in self._user_functions():
             rows = np.add.outer(count * np.arange(num_classes or 1), self._rows_served(function.name))
             function.check_rows(rows.ravel(), at_row, **shapes)
+            if not are_known(observations, self._covariates):
+                function.screen_rows(rows.ravel(), at_row, screen, **shapes)
 
     def _rows_served(self, name: str) -> np.ndarray:
         rows = np.arange(self.num_rows())
         if self._observations and name == "log_emission":
-            return rows[self._observations.seen]
+            return rows[stand_in(self._observations.seen)]
         if name in ("drift", "diffusion"):
             return rows[:-1]
         return rows[:1] if "initial" in name else rows if name == "draw_emission" else rows[1:]

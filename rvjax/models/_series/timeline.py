@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rvjax._core.checks import as_real, check_memory
+from rvjax._core.pytree import Array, namespace
 from rvjax._inputs.ahead import later_times
 from rvjax._inputs.axes import Axis
 from rvjax._inputs.dates import Clock, kind
+from rvjax._inputs.screening import stand_in
 from rvjax._inputs.series import Rows, join_series
 from rvjax.models._latent.functions import UserFunction
 
@@ -108,12 +110,12 @@ def read_covariates(covariates: Any, times: Axis) -> Any:
     return _as_rows("covariates", covariates, times)
 
 
-def _as_rows(name: str, values: Any, times: Axis) -> np.ndarray:
+def _as_rows(name: str, values: Any, times: Axis) -> Array:
     count = len(times.labels)
-    array = np.asarray(as_real(name, values), float)
+    array = namespace(values).asarray(as_real(name, values), float)
     if array.shape[:1] != (count,):
         raise ValueError(f"{name} needs a row for each of the {count} times, but its shape is {array.shape}.")
-    if (bad := np.argwhere(~np.isfinite(array))).size:
+    if (bad := np.argwhere(~np.isfinite(stand_in(array)))).size:
         when = f", at {times.show(bad[0, 0])}" * times.is_dated
         raise ValueError(f"{name} is missing or infinite in row {bad[0, 0]}{when}. Fill it in.")
     return array

@@ -9,10 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from rvjax._core import random
-from rvjax._core.pytree import Array, float_dtype
+from rvjax._core.pytree import Array, float_dtype, namespace
 from rvjax._filters.choice import FilterChoice
 from rvjax._filters.forward import forward, sample_backwards
 from rvjax._filters.series import Classes
+from rvjax._inputs.screening import Screen
 from rvjax.models._base import Description
 from rvjax.models._latent.functions import adapt, read_parameters
 from rvjax.models._series.timeline import INPUTS
@@ -52,13 +53,14 @@ class HiddenMarkov(Markov):
         self._start = adapt("initial(theta)", initial, keys, INPUTS)
         self._transition = adapt("transition(theta)", transition, keys, INPUTS)
         emission = (log_emission, draw_emission, keys)
-        self._read(observations, emission, times, time_unit, covariates, num_particles, "bootstrap")
+        screen = self._read(observations, emission, times, time_unit, covariates, num_particles, "bootstrap")
         super().__init__(names, prior)
-        self._check_probabilities()
+        self._check_probabilities(screen)
         self._check_emission()
-        self._check_indices(self._state_shape(), len(self.state_names()))
+        self._check_indices(self._state_shape(), screen, len(self.state_names()))
+        self._spoil(screen)
 
-    def _check_probabilities(self) -> None:
+    def _check_probabilities(self, screen: Screen) -> None:
         rows = np.arange(1, len(self._observations.seen) if self._transition.extras else 2)
         evaluate = jax.jit(lambda at: (self._first(at), jax.vmap(self._matrix, (None, 0))(at, rows)))
         first, matrices = jax.device_get(evaluate(self._init.astype(float_dtype())))
@@ -67,8 +69,9 @@ class HiddenMarkov(Markov):
                 f"initial and transition must be (states,) and (states, states), not {first.shape} and "
                 f"{matrices.shape[1:]}."
             )
-        table = np.vstack([first, *matrices])
-        if (bad := np.flatnonzero(~(table >= 0).all(1) | (abs(table.sum(1) - 1) > 1e-4))).size:
+        table = namespace(first, matrices).vstack([first, matrices.reshape(-1, len(first))])
+        if screen.refuses(is_bad := ~(table >= 0).all(1) | (abs(table.sum(1) - 1) > 1e-4)):
+            bad = np.flatnonzero(is_bad)
             time, state = divmod(bad[0] - 1, len(first))
             name = f"Row {state} of transition" + f", into row {time + 1} of the data," * bool(self._transition.extras)
             raise ValueError(

@@ -14,6 +14,7 @@ from rvjax._filters.base import Filter
 from rvjax._filters.bootstrap import Bootstrap
 from rvjax._filters.routes import Route
 from rvjax._filters.series import Chain
+from rvjax._inputs.screening import Screen, unless_spoiled
 from rvjax.models._base import any_theta
 from rvjax.models._series.observations import Observations
 from rvjax.models._series.series import Series
@@ -27,10 +28,11 @@ class Markov(Series):
 
     def _read(
         self, observations: Any, emission: tuple, times: Any, unit: Any, covariates: Any, particles: Any, proposal: Any
-    ) -> None:
-        """After the user's other functions are set. `emission` holds the other arguments of `Observations`."""
+    ) -> Screen:
+        """After the user's other functions are set. `emission` holds the functions and keys of `Observations`."""
+        screen = Screen()
         timeline, rows = read_series(observations, times, unit, covariates, is_discrete=True)
-        self._observations = Observations(rows.observations, *emission)
+        self._observations = Observations(rows.observations, *emission, screen=screen)
         count = len(self._observations.seen)
         if rows.times is not None and len(timeline.labels) != count:
             raise ValueError(
@@ -45,6 +47,7 @@ class Markov(Series):
         self._set_up(timeline, rows, particles, int(np.clip(2 ** np.ceil(np.log2(count)), 64, 1024)), proposal)
         self._filter = proposal if isinstance(proposal, Filter) else Bootstrap()
         check_use(self._covariates, self._user_functions())
+        return screen
 
     def _theta_shape(self) -> jax.ShapeDtypeStruct:
         return any_theta(len(self.parameter_names))
@@ -75,7 +78,7 @@ class Markov(Series):
         return self._draw_next(key, state, theta, row), 0
 
     def _log_seen(self, row: ArrayLike, state: Any, theta: jax.Array) -> jax.Array:
-        return self._observations.log_seen(row, state, theta, self._inputs(row))
+        return unless_spoiled(self._observations.log_seen(row, state, theta, self._inputs(row)), self._init)
 
     def group_size(self) -> int:
         return self._num_particles * len(self._observations.seen)

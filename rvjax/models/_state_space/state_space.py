@@ -9,13 +9,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from rvjax._core import random
+from rvjax._core.doors import BUILD_OUTSIDE, closed_over
 from rvjax._core.pytree import Array, float_dtype, is_traced, take
 from rvjax._core.small_matrices import where
 from rvjax._filters.base import Filter
 from rvjax._filters.guided import MAX_GUIDED_SIZE
 from rvjax._filters.routes import Route, shape_like
 from rvjax._filters.series import Steps
-from rvjax.models._base import Description
+from rvjax._inputs.screening import are_known, stand_in
+from rvjax.models._base import Description, hidden_tracers
 from rvjax.models._latent.functions import adapt, adapt_optional, read_parameters
 from rvjax.models._series.timeline import INPUTS
 from rvjax.models._state_space.markov import Markov
@@ -87,17 +89,44 @@ class StateSpace(Markov):
         if callable(proposal) and not isinstance(proposal, Filter):
             self._proposal = adapt("proposal(key, x, y, theta)", proposal, keys, (*INPUTS, "seen"))
         emission = (log_emission, draw_emission, keys)
-        self._read(observations, emission, times, time_unit, covariates, num_particles, proposal)
+        screen = self._read(observations, emission, times, time_unit, covariates, num_particles, proposal)
         super().__init__(names, prior)
         self._check_functions()
         plain = self._replace(_proposal=None, prior=Flat() if is_traced(self.prior) else self.prior)
-        self._route = self._choose_route(plain, self._has_densities())
+        if are_known(self._observations, self._covariates):
+            self._route = self._choose_route(plain, self._has_densities())
+        else:
+            self._route = plain._route_without_data()
         if self._proposal is not None:
             self._check_proposal()
         state = self._state_shape()
         is_discrete = any(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in jax.tree.leaves(state))
         drawn = _second_states(self, self._init.astype(float_dtype())) if is_discrete else None
-        self._check_indices(state, drawn=drawn)
+        self._check_indices(state, screen, drawn=drawn)
+        self._spoil(screen)
+
+    def _route_without_data(self) -> Route:
+        """From a pilot in which nothing is observed. That serves only a route which rests on the states' own law."""
+        unobserved = stand_in(self._observations)._replace(seen=np.zeros(len(self._observations.seen), bool))
+        blank = self._replace(_observations=unobserved, _covariates=stand_in(self._covariates))
+        if not self._has_densities():
+            reason = "it has no log_initial or no log_transition"
+        elif not are_known(self._covariates) and any("covariates" in each.extras for each in self._functions):
+            reason = "its states depend on traced covariates"
+        elif hidden_tracers(blank) or closed_over(blank._log_densities, self._state_shape(), self._theta_shape()):
+            reason = "its functions close over traced values"
+        elif (route := self._choose_route(blank, True)).is_valid and not (route.first_moving or route.next_moving):
+            return route
+        else:
+            reason = "the possible values of its states seem to depend on theta"
+        raise TypeError(
+            f"StateSpace must try its functions on the data to find a valid score, since {reason}, and under jit, "
+            f"vmap or grad it cannot read them. {BUILD_OUTSIDE}"
+        )
+
+    def _log_densities(self, state: Any, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The pilot calls these, which a `probe` does not."""
+        return self._log_first(state, theta), self._log_next(state, state, theta, 1)
 
     def _has_densities(self) -> bool:
         return None not in self._functions
