@@ -113,6 +113,66 @@ def test_a_second_model_keeps_its_data_and_labels_through_jit_stacking_and_pickl
     assert labels_of(member(pickle.loads(pickle.dumps(both)), 1)) == labels_of(second)
 
 
+def as_arrays(name, seed=0):
+    """The family's inputs without their labels: those that may be traced, and the rest."""
+    inputs = inputs_of(name, seed)
+
+    def plain(argument, value):
+        if argument == "covariates" and isinstance(value, pd.DataFrame) and "observations" in inputs:
+            value = dict(value)
+        return jax.tree.map(np.asarray, value)
+
+    data = {argument: plain(argument, value) for argument, value in inputs.items() if argument not in STRUCTURE}
+    fixed = {argument: value for argument, value in inputs_of(name).items() if argument in STRUCTURE}
+    fixed = {argument: value if argument == "times" else np.asarray(value) for argument, value in fixed.items()}
+    return data, fixed | FAMILIES[name].settings | WITHOUT_LABELS.get(name, {})
+
+
+STRUCTURE = ("mask", "graph", "groups", "times")
+WITHOUT_LABELS = {
+    "Potts": {"num_colours": 3},
+    "StateSpace": {"time_unit": None},
+    "HiddenMarkov": {"time_unit": None},
+}
+every_traceable_family = pytest.mark.parametrize("name", [name for name in FAMILIES if name != "ERGM"])
+
+
+@every_traceable_family
+def test_traced_data_give_the_eager_model(name):
+    (first, fixed), (second, _) = as_arrays(name, 0), as_arrays(name, 1)
+
+    def build_from(data):
+        return getattr(models, name.split()[0])(**data, **fixed)
+
+    expected = build_from(second)
+    found = member(jax.jit(jax.vmap(build_from))(stack(first, second)), 1)
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for one, other in zip(data_leaves(found), data_leaves(through_jit(expected)), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-5, atol=1e-6, strict=True)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@every_traceable_family
+def test_traced_data_give_the_eager_score_or_nan_where_they_would_be_refused(name):
+    data, fixed = as_arrays(name)
+    data = jax.tree.map(np.float32, data)
+
+    def score_of(data):
+        model = getattr(models, name.split()[0])(**data, **fixed)
+        return rvjax.score(key(0), model, theta_of(name), **cheap_scores(model))
+
+    leaves, structure = jax.tree.flatten(data)
+    batch = [data]
+    for place in range(len(leaves)):
+        changed = [leaf.copy() for leaf in leaves]
+        changed[place].flat[-1] = np.inf
+        batch.append(jax.tree.unflatten(structure, changed))
+    found = jax.jit(jax.vmap(score_of))(stack(*batch))
+    np.testing.assert_allclose(found[0], score_of(data), rtol=1e-3, atol=1e-3)
+    assert np.isnan(found[1:]).any(1).all()
+
+
 def later_covariates(name):
     return {"rain": np.array([0.5, -0.5])} if "covariates" in inputs_of(name) else None
 
