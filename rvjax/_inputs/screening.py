@@ -48,7 +48,7 @@ class Screen:
         return jax.tree.map(lambda leaf: _or_nan(leaf, has_failed), tree)
 
 
-def unless_spoiled(value: Array, witness: Array | None) -> Array:
+def unless_spoiled(value: jax.Array, witness: Array | None) -> jax.Array:
     """`value`, or NaN if `witness` went through `Screen.spoil` and was spoiled.
 
     A user's data may be integers, and a user's function may hide a NaN, so such a model spoils its `init` instead.

@@ -117,7 +117,7 @@ class Autologistic(LatticeModel):
         self._neighbour_sums = screen.spoil(self._neighbour_sums)
         is_unlimited = np.zeros(len(names), bool)
         if are_known(design):
-            is_unlimited = find_unlimited(design, 1.0 * (own > 0), 1.0 * (own < 0))
+            is_unlimited = find_unlimited(design, np.asarray(own > 0, float), np.asarray(own < 0, float))
         self._remarks = Remark(extreme_warning(is_unlimited, names))
 
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
@@ -153,7 +153,7 @@ def _check_covariates(table: Array, names: list[str], screen: Screen) -> None:
         unit = jax.lax.stop_gradient(table / jnp.linalg.norm(table, axis=0))
         least = jnp.linalg.svd(jnp.nan_to_num(unit), compute_uv=False)[-1]
         screen.refuses((least < _DEPENDENT) | (len(table) < len(names)))
-    elif constant := [name for name, used in zip(names, table.any(0), strict=True) if not used]:
+    elif constant := [name for name, column in zip(names, table.T, strict=True) if not column.any()]:
         raise ValueError(f"Covariate {constant[0]!r} is zero at every outcome, so it cannot be estimated. Drop it.")
     else:
         check_independent(np.asarray(table), names)

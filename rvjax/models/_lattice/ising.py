@@ -71,7 +71,8 @@ class Ising(Autologistic):
         else:
             # The shortcut for no field does not keep states in order, so perfect sampling takes a zero field.
             field = thetas[:, 0] if thetas.shape[1] == 2 else jnp.zeros_like(thetas[:, 0]) if self._is_perfect else None
-            board = Board(self._up.shape, self._inside, self._is_periodic)
+            rows, columns = self._up.shape
+            board = Board((rows, columns), self._inside, self._is_periodic)
             heat_bath = PackedIsing(key, board, self._up, field, thetas[:, -1], thetas.shape[1])
         return _FromThePast(heat_bath) if self._is_perfect else heat_bath
 

@@ -93,7 +93,7 @@ def _are_covariances(matrices: jax.Array) -> jax.Array:
     return is_symmetric & (jnp.linalg.eigvalsh(jnp.nan_to_num(correlations))[:, 0] > 1e-6)
 
 
-def check_coefficients(found: Any, states: np.ndarray, rows: np.ndarray, may_be_singular: bool) -> bool:
+def check_coefficients(found: Any, states: Array, rows: np.ndarray, may_be_singular: bool) -> bool:
     """The drifts and diffusions at `states`, which are these `rows` of the data. Says if a diffusion is singular."""
     drifts, diffusions = (np.asarray(part, float) for part in found)
     for row, state, drift, diffusion in zip(rows, states, drifts, diffusions, strict=True):

@@ -27,12 +27,19 @@ class Markov(Series):
     _route = Route()
 
     def _read(
-        self, observations: Any, emission: tuple, times: Any, unit: Any, covariates: Any, particles: Any, proposal: Any
+        self,
+        observations: Any,
+        emission: tuple[Any, Any, tuple[str, ...]],
+        times: Any,
+        unit: Any,
+        covariates: Any,
+        particles: Any,
+        proposal: Any,
     ) -> Screen:
         """After the user's other functions are set. `emission` holds the functions and keys of `Observations`."""
         screen = Screen()
         timeline, rows = read_series(observations, times, unit, covariates, is_discrete=True)
-        self._observations = Observations(rows.observations, *emission, screen=screen)
+        self._observations = Observations(rows.observations, *emission, screen)
         count = len(self._observations.seen)
         if rows.times is not None and len(timeline.labels) != count:
             raise ValueError(
