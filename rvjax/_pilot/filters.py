@@ -166,9 +166,14 @@ def compare_at(model: FilteredModel, draws: np.ndarray) -> Comparison:
     anchor = draws.mean(0)
     pilot = FilterPilot(model.tuning()[0], anchor)
     chosen = draws[np.linspace(0, len(draws) - 1, BATCH).astype(int)]
-    points = np.asarray(jax.jit(jax.vmap(model.free_space(anchor.astype(float_dtype())).forward))(chosen))
+    points = np.asarray(_free_points(pilot.model, anchor.astype(float_dtype()), chosen))
     filter, _, _, grid = model.setting()
     return pilot.compare(pilot.model.trial(filter, GUIDED_PARTICLES, grid), points)
+
+
+@QuickJit
+def _free_points(model: FilteredModel, anchor: jax.Array, thetas: jax.Array) -> jax.Array:
+    return jax.vmap(model.free_space(anchor).forward)(thetas)
 
 
 def _pick(paths: Path, index: Any) -> Path:
