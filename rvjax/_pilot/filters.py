@@ -131,9 +131,11 @@ class FilterPilot:
         def approximate_on(factor: int, guide: Guide) -> np.ndarray:
             self.factor = factor
             self.guide = Guide(guide.path, np.int32(FAR_PASSES))
-            self._recentre(np.tile(cloud.centre, (BATCH, 1)))
+            modes, values = self._approximate(np.tile(cloud.centre, (BATCH, 1)))
+            if np.isfinite(values[0]):
+                self.guide = Guide(_pick(modes, 0), np.int32(FAR_PASSES))
             self.guides[factor] = self.guide
-            return self._try(self.guided(), cloud.place(normals)).approximations
+            return self._approximate(cloud.place(normals))[1]
 
         found = {1: approximate_on(1, self.guide)}
 
@@ -151,6 +153,16 @@ class FilterPilot:
         anchor = self._anchor.astype(float_dtype())
         batches = points.astype(anchor.dtype).reshape(-1, BATCH, len(anchor))
         parts = [_run(model, anchor, *batch) for batch in zip(batches, keys.reshape(-1, BATCH, 2), strict=True)]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    def _approximate(self, points: np.ndarray) -> tuple[Path, np.ndarray]:
+        """The likeliest paths, and Laplace's approximations to the log-likelihood."""
+        if self.factor == 1:  # whose trial is already compiled
+            trial = self._try(self.guided(), points)
+            return trial.modes, trial.approximations
+        anchor = self._anchor.astype(float_dtype())
+        batches = points.astype(anchor.dtype).reshape(-1, BATCH, len(anchor))
+        parts = [_laplace(self.guided(), self.guide, anchor, batch) for batch in batches]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
     def _recentre(self, points: np.ndarray, passes: int = FAR_PASSES) -> np.ndarray:
@@ -211,6 +223,14 @@ def _run(model: FilteredModel, anchor: jax.Array, points: jax.Array, keys: Array
         return _Trial(theta, space.slope(theta), log_prior, weights.log, weights.exits, lineage, *laplace)
 
     return jax.vmap(one)(points, keys)
+
+
+@QuickJit
+@full_precision
+def _laplace(model: FilteredModel, guide: Guide, anchor: jax.Array, points: jax.Array) -> tuple[Path, jax.Array]:
+    """The part of a guided `_run` that needs no particles. Every finer grid compiles it anew."""
+    thetas = jax.vmap(model.free_space(anchor).inverse)(points)
+    return jax.vmap(lambda theta: approximate(model.steps(theta), guide)[1:])(thetas)
 
 
 @QuickJit
