@@ -22,7 +22,7 @@ from rvjax._core import small_matrices as small
 from rvjax._core.pytree import Array
 from rvjax._core.small_matrices import Matrix, as_vector, lift
 from rvjax._filters.base import Filter
-from rvjax._filters.particles import Generation, average_lineages, draw_lineage, run_filter
+from rvjax._filters.particles import Generation, average_lineages, draw_lineage, draw_normals, run_filter
 from rvjax._filters.series import Filterable, Steps
 
 MAX_GUIDED_SIZE = 12  # entries in a state. A step's work grows as the cube
@@ -163,7 +163,7 @@ def run_guided(key: Array, count: int, steps: Steps, policy: Policy) -> Generati
 
     def move(key: Array, last: Particle, this: tuple[Policy, Any]) -> tuple[Particle, jax.Array]:
         own, step = this
-        noise = lift(random.normal(key, 0, (steps.size,), dtype))
+        noise = lift(draw_normals(key, random.counters((steps.size,)), dtype))
         input = own.mean(last.state) + as_vector(small.solve(own.root, noise, transposed=True))
         state = steps.move(last.state, input, step)
         log_q = small.log_determinant(own.root) - (small.squared_norm(noise) + steps.size * math.log(2 * math.pi)) / 2

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.pytree import Array
+from rvjax._core.pytree import Array, stored
 
 _FEW = 32  # particles, up to which comparing every pair is quicker than a scatter
 
@@ -18,6 +18,11 @@ class Generation(NamedTuple):
 
     states: Any
     log_weights: jax.Array
+
+
+def draw_normals(key: Array, counters: jax.Array, dtype: Any) -> jax.Array:
+    """Those of `random.normal`, in the order of `counters`. XLA would otherwise repeat the generator for each use."""
+    return random.to_normal(stored(jnp.asarray(random.threefry(key, 0, counters)[0])), dtype)
 
 
 def _resample(key: Array, log_weights: jax.Array) -> jax.Array:

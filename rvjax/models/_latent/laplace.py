@@ -11,6 +11,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core import small_matrices as small
 from rvjax._core.checks import as_tree
+from rvjax._core.pytree import stored
 
 MAX_LATENTS = 64  # each adds some 3% to the variance of the weights
 LOGISTIC_SCALE = 0.6  # of the noise, in sds. Its tails are heavier than a log-concave posterior's mostly are
@@ -72,10 +73,12 @@ class Laplace:
     def __call__(self, key: jax.Array, theta: jax.Array, data: Any) -> tuple[Any, jax.Array]:
         mode = self._mode(*jax.lax.stop_gradient((theta, data)))
         # One more step gives the mode its derivative in theta. Far from a mode it could do harm, so it is cut short.
-        step, _, length = self._newton(mode, theta, data)
+        newton = jax.jit(self._newton, inline=True)  # so that its two uses share a trace
+        step, _, length = newton(mode, theta, data)
         mode += step * jax.lax.rsqrt(jnp.maximum(jax.lax.stop_gradient(length), 1))
-        root = self._newton(mode, theta, data)[1]
-        uniform = random.uniform(jax.random.key_data(key), 0, mode.shape, mode.dtype)
+        root = newton(mode, theta, data)[1]
+        words = random.threefry(jax.random.key_data(key), 0, random.counters(mode.shape))[0]
+        uniform = random.to_uniform(stored(jnp.asarray(words)), mode.dtype)  # or XLA would draw it for each use
         noise = small.lift(LOGISTIC_SCALE * (jnp.log(uniform) - jnp.log1p(-uniform)))
         log_q = jnp.log(uniform * (1 - uniform) / LOGISTIC_SCALE).sum() + small.log_determinant(root)
         return self._unflatten(mode + small.as_vector(small.solve(root, noise, transposed=True))), log_q
