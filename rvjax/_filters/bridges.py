@@ -13,7 +13,7 @@ from rvjax._core import small_matrices as small
 from rvjax._core.pytree import Array
 from rvjax._filters.base import Filter
 from rvjax._filters.interval import Interval
-from rvjax._filters.particles import Generation, average_lineages, draw_lineage, run_filter
+from rvjax._filters.particles import Generation, average_lineages, draw_lineage, draw_normals, run_filter
 from rvjax._filters.series import Filterable, Gaps
 
 
@@ -56,7 +56,7 @@ def _crossing(gaps: Gaps, theta: jax.Array, count: int, pathwise: bool) -> Calla
     def cross(key: Array, step: Array, gap: Array, start: jax.Array, offset: Array, seen: Array) -> tuple:
         end = gaps.observation(theta, offset, seen)
         interval = Interval(*gaps.fields(theta, gap), start, step)
-        normals = random.normal(key, 0, (len(start), count - 1), start.dtype)
+        normals = draw_normals(key, random.counters((len(start), count - 1)), start.dtype)
         offsets, log_weight = interval.bridge(key, normals, end, gaps.is_complete)
         if pathwise:
             return start + offsets[-1], log_weight, log_weight
@@ -73,6 +73,35 @@ def cross_each_gap(gaps: Gaps, theta: jax.Array, keys: Array, pathwise: bool) ->
         return jax.vmap(lambda key: _crossing(gaps, theta, count, pathwise)(key, step, gap, *ends)[2])(keys)
 
     return over_gaps(gaps, of_gap, keys, gaps.values[:-1], gaps.increments, gaps.seen[1:])
+
+
+def cross_at_each_theta(gaps: Gaps, thetas: jax.Array, keys: Array, pathwise: bool) -> jax.Array:
+    """`cross_each_gap` for keys shaped (thetas, gaps, particles, 2).
+
+    Thetas and gaps share one long axis. Nested short loops would be unrolled, and slow to compile.
+    """
+    rows = (gaps.lengths, np.arange(len(gaps.counts)), gaps.values[:-1], gaps.increments, gaps.seen[1:])
+
+    def of_gaps(count: int) -> jax.Array:
+        def cross(key: Array, theta: jax.Array, row: list[jax.Array]) -> jax.Array:
+            return _crossing(gaps, theta, count, pathwise)(key, *row)[2]
+
+        chosen = np.flatnonzero(gaps.counts == count)
+        at: Any = slice(None) if len(chosen) == len(gaps.counts) else chosen
+        pairs = (
+            jnp.repeat(thetas, len(chosen), 0),
+            [jnp.tile(x[at], (len(thetas), *[1] * (x.ndim - 1))) for x in rows],
+        )
+        own = keys[:, at].reshape(-1, *keys.shape[2:])
+        # The longer axis goes last, where it is vectorised.
+        if len(own) >= own.shape[1]:
+            found = jax.vmap(jax.vmap(cross), (0, None, None))(own.swapaxes(0, 1), *pairs).T
+        else:
+            found = jax.vmap(jax.vmap(cross, (0, None, None)))(own, *pairs)
+        return found.reshape(len(thetas), len(chosen), -1)
+
+    parts = [of_gaps(count) for count in np.unique(gaps.counts).tolist()]
+    return parts[0] if len(parts) == 1 else jnp.concatenate(parts, 1)[:, gaps.counts.argsort(kind="stable").argsort()]
 
 
 def _run(gaps: Gaps, theta: jax.Array, key: Array, num_particles: int, pathwise: bool) -> Generation:

@@ -10,13 +10,13 @@ import numpy as np
 from rvjax._core.pytree import Array, float_dtype
 from rvjax._core.remarks import Memo, Remark
 from rvjax._filters.base import Filter
-from rvjax._filters.bridges import Bridges
+from rvjax._filters.bridges import Bridges, cross_at_each_theta
 from rvjax._filters.choice import FilterChoice
 from rvjax._filters.guided import Guided
 from rvjax._filters.series import Filterable
 from rvjax.models._base import Description, Family, Model
 from rvjax.models._discretisation import Grid, Origin
-from rvjax.models._latent.base import LatentModel, Weights
+from rvjax.models._latent.base import MAX_FORWARD_PARAMETERS, LatentModel, Weights, live_particles
 
 
 class Setting(NamedTuple):
@@ -132,6 +132,25 @@ class FilteredModel(LatentModel, Filterable):
             return self._filter.log_joint(self, theta, key, self._num_particles, pathwise)
 
         return jax.vmap(jax.vmap(of_run))(keys) if self.describe().has_score else jnp.zeros(keys.shape[:2], theta.dtype)
+
+    def weigh_each(self, thetas: jax.Array, keys: Array) -> Weights:
+        if not self._pairs_thetas_with_gaps():
+            return super().weigh_each(thetas, keys)
+        return Weights.of(cross_at_each_theta(self.gaps(), thetas, keys, pathwise=True))
+
+    def likelihood_scores(self, thetas: jax.Array, keys: Array, log_weights: jax.Array, pathwise: bool) -> jax.Array:
+        if not self._pairs_thetas_with_gaps():
+            return super().likelihood_scores(thetas, keys, log_weights, pathwise)
+        shares, keys = live_particles(keys, log_weights)
+
+        def averages(shift: jax.Array) -> jax.Array:
+            return (shares * cross_at_each_theta(self.gaps(), thetas + shift[None], keys, pathwise)).sum((1, 2))
+
+        return jax.jacfwd(averages)(jnp.zeros_like(thetas[0]))
+
+    def _pairs_thetas_with_gaps(self) -> bool:
+        """Whether its gaps are independent, and theta is short enough to copy for each."""
+        return self._has_bridges() and not self.is_filter() and len(self.parameter_names) <= MAX_FORWARD_PARAMETERS
 
     def latents(self, theta: jax.Array, keys: Array) -> Any:
         run = self._filter.run(self, theta, keys[0], self._num_particles)

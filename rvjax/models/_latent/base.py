@@ -6,6 +6,7 @@ and a whole run of the filter is one particle.
 """
 
 import abc
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from rvjax._inputs.axes import Axis
 from rvjax.models._base import Description, Family, Model
 
 MAX_EXIT_SHARE = 2e-3
+MAX_FORWARD_PARAMETERS = 4  # beyond these, reverse mode finds a score sooner
 
 
 class Weights(NamedTuple):
@@ -138,16 +140,29 @@ class LatentModel(Model):
 
     def likelihood_score(self, theta: jax.Array, keys: Array, log_weights: jax.Array, pathwise: bool) -> jax.Array:
         """The weighted average of the particles' gradients."""
-        shares = jax.nn.softmax(log_weights)
-        # A particle of weight zero may have a NaN gradient, so the best one stands in for it.
-        best = jnp.take_along_axis(keys, log_weights.argmax(1)[:, None, None], axis=1)
-        keys = jnp.where(shares[..., None] > 0, keys, best)
+        shares, keys = live_particles(keys, log_weights)
 
         def average(point: jax.Array) -> jax.Array:
             return (shares * self.log_joint(point, keys, pathwise)).sum()
 
         # Forward mode stores nothing along a path, and compiles faster.
-        return (jax.jacfwd if len(theta) <= 4 or self.needs_forward_mode() else jax.grad)(average)(theta)
+        is_forward = len(theta) <= MAX_FORWARD_PARAMETERS or self.needs_forward_mode()
+        return (jax.jacfwd if is_forward else jax.grad)(average)(theta)
+
+    def weigh_each(self, thetas: jax.Array, keys: Array) -> Weights:
+        """`weigh` along a first axis of both, which a model may lay out better than `vmap` does."""
+        return jax.vmap(self.weigh)(thetas, keys)
+
+    def likelihood_scores(self, thetas: jax.Array, keys: Array, log_weights: jax.Array, pathwise: bool) -> jax.Array:
+        """`likelihood_score`, likewise."""
+        return jax.vmap(functools.partial(self.likelihood_score, pathwise=pathwise))(thetas, keys, log_weights)
+
+
+def live_particles(keys: Array, log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Their shares and keys. A particle of weight zero may have a NaN gradient, so the best one stands in for it."""
+    shares = jax.nn.softmax(log_weights)
+    best = jnp.take_along_axis(keys, log_weights.argmax(-1)[..., None, None], axis=-2)
+    return shares, jnp.where(shares[..., None] > 0, keys, best)
 
 
 def check_pathwise(model: LatentModel, pathwise: bool | None) -> None:
