@@ -107,7 +107,7 @@ class PseudoMarginal(Adaptive[LatentModel]):
         return Tuning(status=flag_if(exits > _CLEAR_EXITS, Status.UNSUITED_PLAN), report=report)
 
     def _evaluate(self, model: LatentModel, positions: jax.Array, keys: Array) -> ParticleState:
-        return ParticleState(positions, keys, jax.vmap(model.weigh)(positions, self._particles(keys)))
+        return ParticleState(positions, keys, model.weigh_each(positions, self._particles(keys)))
 
     def _particles(self, keys: Array) -> Array:
         return random.split(keys, self.num_particles or 1)
@@ -145,9 +145,7 @@ class PseudoMarginal(Adaptive[LatentModel]):
         return likelihoods.sum(1) + jax.vmap(model.log_prior)(state.position)
 
     def by_products(self, model: LatentModel, state: ParticleState) -> dict[str, jax.Array]:
-        def score(theta: jax.Array, keys: Array, log_weights: jax.Array) -> jax.Array:
-            of_likelihood = model.likelihood_score(theta, keys, log_weights, bool(self.pathwise))
-            return of_likelihood + jax.grad(model.prior.log_prob)(theta)
-
-        scores = jax.vmap(score)(state.position, self._particles(state.keys), state.weights.log)
+        keys = self._particles(state.keys)
+        scores = model.likelihood_scores(state.position, keys, state.weights.log, bool(self.pathwise))
+        scores += jax.vmap(jax.grad(model.prior.log_prob))(state.position)
         return {"scores": scores, "collapsed": jax.vmap(Weights.is_collapsed)(state.weights)}
