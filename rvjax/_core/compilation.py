@@ -1,6 +1,7 @@
 """Less time in the compiler: a `jit` for programs that take longer to compile than to run, and the disk cache."""
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -15,7 +16,10 @@ from rvjax._core.doors import is_transforming
 
 # This release still has its older CPU code generator, which takes half the time. Later ones refuse the option.
 _HAS_OLDER_GENERATOR = jaxlib.version.__version__ == "0.10.2"
-_QUICK = {"xla_cpu_use_fusion_emitters": False} | eval(os.environ.get("QO", "{}"))
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
+# Unoptimised code compiles in half that time again, and runs up to ten times slower.
+_QUICKEST = _QUICK | {"xla_backend_optimization_level": 0}
+_FEW_NUMBERS = 2**14
 
 
 def use_disk_cache(folder: str | os.PathLike[str] | None = None) -> Path:
@@ -37,22 +41,36 @@ def use_disk_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     return path
 
 
+def are_few(*arguments: Any) -> bool:
+    """Whether a few passes over them take no time, even in unoptimised code."""
+    return sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(arguments)) <= _FEW_NUMBERS
+
+
 class QuickJit:
-    def __init__(self, function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()) -> None:
+    """`is_trivial(*arguments)` says when a call does so little work that it needs no optimising at all."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        static_argnums: int | tuple[int, ...] = (),
+        is_trivial: Callable[..., bool] = lambda *_: False,
+    ) -> None:
         jit = functools.partial(jax.jit, function, static_argnums=static_argnums)
-        self.usual, self._quick = jit(), jit(compiler_options=_QUICK)
+        self.usual, self._quick, self._quickest = jit(), jit(compiler_options=_QUICK), jit(compiler_options=_QUICKEST)
+        self._is_trivial = is_trivial
         self.__name__ = function.__name__
 
-    def _choose(self) -> Any:
+    def _choose(self, arguments: tuple[Any, ...]) -> Any:
         # Only an outermost jit may have options.
-        is_quick = _HAS_OLDER_GENERATOR and not (hardware.on_accelerator() or is_transforming())
-        return self._quick if is_quick else self.usual
+        if not _HAS_OLDER_GENERATOR or hardware.on_accelerator() or is_transforming():
+            return self.usual
+        return self._quickest if self._is_trivial(*arguments) else self._quick
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._choose()(*arguments)
+        return self._choose(arguments)(*arguments)
 
     def lower(self, *arguments: Any) -> Any:
-        return self._choose().lower(*arguments)
+        return self._choose(arguments).lower(*arguments)
 
 
 class ByLength:

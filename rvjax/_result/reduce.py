@@ -13,7 +13,7 @@ from rvjax._controls.base import Control, Problem
 from rvjax._controls.polynomial import Polynomial
 from rvjax._core.bounds import Unconstrain
 from rvjax._core.checks import as_tree, check_role
-from rvjax._core.compilation import QuickJit
+from rvjax._core.compilation import QuickJit, are_few
 from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, float_dtype, full_precision, is_traced
 from rvjax._core.reports import BoundsReport, ReductionReport, as_details
@@ -174,5 +174,5 @@ def fit_control(
     return Fitted(fit, white, whitening, offset[0], peak[0])
 
 
-_fit = QuickJit(fit_control, static_argnums=(0, 1))
+_fit = QuickJit(fit_control, (0, 1), lambda control, *arrays: isinstance(control, Polynomial) and are_few(arrays))
 _assess = jax.jit(full_precision(functools.partial(assess, run=lambda function: function)), static_argnums=(2, 3))

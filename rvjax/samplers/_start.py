@@ -9,7 +9,7 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.checks import as_finite
-from rvjax._core.compilation import QuickJit
+from rvjax._core.compilation import QuickJit, are_few
 from rvjax._core.pytree import Array, Number, float_dtype, full_precision, namespace
 from rvjax.models._base import Model
 from rvjax.models._gibbs import GibbsModel
@@ -19,6 +19,7 @@ Expansion = tuple[float, np.ndarray, np.ndarray]  # value, gradient and Hessian
 
 _DISTANCES = 2.0 ** np.array(sorted(range(-30, 20), key=abs))  # those nearest 1 first
 _MAX_NEWTON_STEPS, _NEAR_MODE, _LEAST_SHARE = 100, 0.02, 0.5**30  # in sds; of a Newton step
+_MAX_LOG_STEP = 2  # in the log of a parameter's distance to its bound
 _FAR = 5  # prior sds from its mode, beyond which a default guess is no place to simulate
 
 
@@ -34,7 +35,7 @@ class Gaussian(NamedTuple):
         return place(model, self.mean, noise @ self.scale.T)[0]
 
 
-@QuickJit
+@functools.partial(QuickJit, is_trivial=lambda *_: True)
 def _place(model: Model, anchor: jax.Array, offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
     points = jax.vmap(model.free_space(anchor).inverse)(offsets)
     possible = jnp.isfinite(jax.vmap(model.log_prior)(points))[:, None]
@@ -95,7 +96,9 @@ def near_guess(model: Model, init: Array | None, widest: Number = np.inf) -> np.
     return Gaussian(guess, np.diag(widths)).scatter(np.zeros(2, np.uint32), model, 1)[0]
 
 
-@functools.partial(QuickJit, static_argnums=0)
+@functools.partial(
+    QuickJit, static_argnums=0, is_trivial=lambda _, model, point, __: are_few(model) and len(point) < 16
+)
 @full_precision
 def _expand(with_likelihood: bool, model: Model, anchor: jax.Array, offset: jax.Array) -> tuple[jax.Array, ...]:
     """A moved point, and the rough posterior's expansion in the unconstrained space anchored there."""
@@ -189,7 +192,10 @@ def start_in_trace(model: Model, guess: Array, scale: Array) -> tuple[Array, Arr
         return guess, scale
 
     def improve(last: _Climb) -> _Climb:
-        point, value, slope, hessian = _expand(True, model, last.point, last.share * last.root @ last.white)
+        step, room = last.root @ last.white, jnp.minimum(last.point - low, high - last.point)
+        # Near a bound a long step overshoots wildly, and may gain all the same.
+        step *= last.share * jnp.minimum(1, (_MAX_LOG_STEP * room / jnp.abs(step)).min())
+        point, value, slope, hessian = _expand(True, model, last.point, step)
         root = covariance_root(hessian)
         better = _Climb(point, value, root, jnp.nan_to_num(root.T @ slope), jnp.minimum(2 * last.share, 1), last.number)
         new = jax.tree.map(

@@ -57,7 +57,9 @@ def test_shapes_may_differ_and_a_bad_data_set_loses_nothing(tmp_path, capsys):
 
 def test_a_fit_with_a_bad_status_is_made_again_with_all_that_it_needs():
     def event(theta):
-        return jnp.where(theta > 0.05, 1.0, 0.0)  # certain for the first three, whose plan is then too short for the last
+        return jnp.where(
+            theta > 0.05, 1.0, 0.0
+        )  # certain for the first three, whose plan is then too short for the last
 
     results = rvjax.estimate_each(key(0), [waits(total) for total in (1, 2, 3, 200)], event, precision=0.01)
     assert ["planned" in result.context for result in results] == [True, True, True, False]
