@@ -3,6 +3,7 @@
 The trials have their own keys and start from the model's `init`, so the findings depend on the model alone.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import linalg, random
-from rvjax._core.compilation import QuickJit
+from rvjax._core.compilation import QuickJit, are_few
 from rvjax._core.pytree import Array, float_dtype, full_precision
 from rvjax._filters.guided import Blind, Guide, Guided, Path, approximate, draw_path, log_densities, run_guided
 from rvjax._filters.routes import flatten
@@ -233,7 +234,7 @@ def _laplace(model: FilteredModel, guide: Guide, anchor: jax.Array, points: jax.
     return jax.vmap(lambda theta: approximate(model.steps(theta), guide)[1:])(thetas)
 
 
-@QuickJit
+@functools.partial(QuickJit, is_trivial=are_few)
 @full_precision
 def _probe(model: FilteredModel, theta: jax.Array, paths: Path) -> tuple[jax.Array, jax.Array | bool]:
     """Whether each step's log-density is continuous between pairs of paths; whether the inputs' is normalised."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core import random
-from rvjax._core.compilation import QuickJit
+from rvjax._core.compilation import QuickJit, are_few
 from rvjax._core.pytree import Array, float_dtype, full_precision
 from rvjax._filters.bootstrap import Bootstrap, log_term
 from rvjax._filters.particles import run_filter
@@ -78,7 +78,7 @@ def _nudge(state: Any, change: jax.Array) -> Any:
     return jax.tree.map(add, state, shape_like(state, change))
 
 
-@QuickJit
+@functools.partial(QuickJit, is_trivial=are_few)
 @full_precision
 def _sample(model: FilteredModel, thetas: jax.Array, steps: jax.Array, moving: jax.Array) -> tuple[Sample, Sample]:
     """Of the first state and of the next. The `moving` entries of the previous state move along with theta."""

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rvjax._core.compilation import QuickJit
+from rvjax._core.compilation import QuickJit, are_few
 from rvjax._core.pytree import Array, full_precision
 from rvjax._pilot.tuning import Tuning
 from rvjax.models._base import Model
@@ -19,7 +19,7 @@ _ROUNDS = 4
 _LEAST_FACTOR = 1e-3  # in a round, since a likelihood may fall far faster than a normal one
 
 
-@functools.partial(QuickJit, static_argnums=0)
+@functools.partial(QuickJit, static_argnums=0, is_trivial=are_few)
 @full_precision
 def _log_density(sampler: Transition, model: Model, state: Any) -> jax.Array | None:
     return sampler.log_density(model, state)

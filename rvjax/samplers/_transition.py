@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from rvjax._core import random
-from rvjax._core.compilation import QuickJit
+from rvjax._core.compilation import QuickJit, are_few
 from rvjax._core.pytree import Array, full_precision
 from rvjax._pilot.tuning import Tuning
 from rvjax.models._base import AnyModel, Model
@@ -63,7 +63,7 @@ class Transition(abc.ABC, Generic[AnyModel]):
         return {}, {}
 
 
-@functools.partial(QuickJit, static_argnums=0)
+@functools.partial(QuickJit, static_argnums=0, is_trivial=are_few)
 @full_precision
 def initial_state(transition: Transition, key: Array, model: Model, positions: jax.Array, tuning: Tuning) -> Any:
     state = transition.init(key, model, positions, tuning)
