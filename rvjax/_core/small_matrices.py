@@ -58,20 +58,6 @@ def as_vector(column: Matrix) -> jax.Array:
     return jnp.stack([row[0] for row in column.rows]) if isinstance(column, Entries) else column[:, 0]
 
 
-def jacobian(function: Callable[[Matrix], Matrix], point: Matrix) -> Matrix:
-    """Of a function from a column to a column."""
-    if not isinstance(point, Entries):
-        return jax.jacfwd(function)(point)[:, 0, :, 0]
-
-    def column(k: int) -> list[jax.Array]:
-        def along(entry: jax.Array) -> Matrix:
-            return function(Entries([*point.rows[:k], [entry], *point.rows[k + 1 :]]))
-
-        return jax.tree.leaves(jax.jvp(along, (point.rows[k][0],), (jnp.ones_like(point.rows[k][0]),))[1])
-
-    return Entries(map(column, range(len(point.rows)))).T
-
-
 def where(condition: jax.Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 

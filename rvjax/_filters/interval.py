@@ -16,7 +16,6 @@ from jax.typing import ArrayLike
 
 from rvjax._core import random
 from rvjax._core import small_matrices as small
-from rvjax._core.entrywise import entrywise
 from rvjax._core.pytree import Array
 from rvjax._core.small_matrices import Matrix, lift
 
@@ -64,21 +63,8 @@ class Interval(NamedTuple):
 
     def moments(self, offset: Matrix, number: ArrayLike) -> tuple[Matrix, Matrix]:
         """Of the step from the point with this number, which is 0 at the start."""
-        shift, covariance = self._over_step(offset, number, self.drift, self.diffusion)
-        return shift, small.cholesky(covariance)
-
-    def _over_step(self, offset: Matrix, number: ArrayLike, *fields: Field) -> list[Matrix]:
-        """Each field at a point, times the step's length."""
-
-        def at(offset: Matrix) -> list[Matrix]:
-            where = (self.start + small.as_vector(offset), number * self.step)
-            return [lift(field(*where) * self.step) for field in fields]
-
-        return entrywise(at, offset) if isinstance(offset, small.Entries) else at(offset)
-
-    def _stretch(self, offset: Matrix, number: ArrayLike) -> Matrix:
-        """The Jacobian of a step's mean."""
-        return small.jacobian(lambda point: self._over_step(point, number, self.drift)[0], offset)
+        where = (self.start + small.as_vector(offset), number * self.step)
+        return lift(self.drift(*where)) * self.step, small.cholesky(lift(self.diffusion(*where)) * self.step)
 
     def _numbers(self, first: int, count: int) -> jax.Array:
         return jnp.arange(first, first + count, dtype=self.start.dtype)
@@ -113,7 +99,7 @@ class Interval(NamedTuple):
             (slope, target, covariance), (point, number) = later, this
             near, _ = self._admit(lift(point), number)
             shift, root = self.moments(near, number)
-            stretch = self._stretch(near, number)
+            stretch = lift(jax.jacfwd(self.drift)(self.start + small.as_vector(near), number * self.step)) * self.step
             spread = slope @ root
             covariance += spread @ spread.T
             target -= slope @ (shift - stretch @ near)
