@@ -47,7 +47,10 @@ def read_support(sample: Sample) -> Support:
     draws, tangents, gradients = (part[..., ~deterministic] for part in (draws, tangents, gradients))
     atoms = _find_atoms(draws)
 
-    spans = [_span(*probe, rounding) for probe in zip(draws, tangents, gradients, atoms, strict=True)]
+    if draws.shape[-1] == 1 and not atoms.any():
+        spans = _lines(draws[..., 0], tangents[..., 0], gradients[..., 0], rounding)
+    else:
+        spans = [_span(*probe, rounding) for probe in zip(draws, tangents, gradients, atoms, strict=True)]
     # Draws on a curve can span a plane. Integration by parts counts the dimensions that the density has.
     is_flat = np.median([span.missing for span in spans]) < 0.5
     is_read = is_flat and all(span.is_read for span in spans)
@@ -94,6 +97,14 @@ def _span(draws: np.ndarray, tangents: np.ndarray, gradients: np.ndarray, atoms:
     stays = np.linalg.norm(tangents - tangents @ basis.T @ basis) <= _OFF_SPAN * np.linalg.norm(tangents)
     missing = len(basis) + (centred * gradients).sum(1).mean() if len(basis) > 1 else 0.0
     return _Span(len(basis), bool(read >= len(basis)), bool(stays), missing)
+
+
+def _lines(draws: np.ndarray, tangents: np.ndarray, gradients: np.ndarray, rounding: float) -> list[_Span]:
+    """`_span` of every probe at once, for one continuous entry, whose standardised singular value is 1."""
+    has_rank = rounding * np.abs(draws).max(1) / draws.std(1) < 1
+    is_read = ~has_rank | (gradients != gradients[:, :1]).any(1)
+    stays = has_rank | ~tangents.any(1)
+    return list(map(_Span, has_rank.astype(int).tolist(), is_read.tolist(), stays.tolist()))
 
 
 def _is_whole_pmf(sample: Sample, usable: np.ndarray) -> bool:
