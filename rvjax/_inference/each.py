@@ -119,9 +119,8 @@ def _fit_group(
         size = -(-len(models) // -(-len(models) // most))
         for first in range(0, len(models), size):
             places = np.minimum(np.arange(first, first + size), len(models) - 1).tolist()
-            found = dict(
-                zip(places, fit_stack(devices, keys[places, 1], [models[k] for k in places], g, plan), strict=True)
-            )
+            results = fit_stack(devices, keys[places, 1], [models[k] for k in places], g, plan)
+            found = dict(zip(places, results, strict=True))
             alone += [k for k, result in found.items() if int(result.status) & ~_OF_THE_FUNCTIONS]
             yield {k: result for k, result in found.items() if k not in alone}
     bar.stage = "fitting" if plan is None else "refitting"

@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from rvjax._controls.polynomial import Polynomial
 from rvjax._core import devices as placement
 from rvjax._core import random
 from rvjax._core.batching import one_at_a_time
-from rvjax._core.compilation import ByLength, QuickJit
+from rvjax._core.compilation import ByLength, QuickJit, are_few
 from rvjax._core.derivatives import without_derivative
 from rvjax._core.doors import is_transforming
 from rvjax._core.messages import warn_caller
@@ -104,7 +105,11 @@ def _draw(_: None, plan: TunedPlan, member: tuple[Array, Model]) -> pure.Drawn:
     return pure.draw(plan, *member)
 
 
-@functools.partial(QuickJit, static_argnums=0)
+def _is_trivial(_: None, plan: TunedPlan, member: tuple[Model, pure.Drawn, Any]) -> bool:
+    return isinstance(plan.control, Polynomial) and are_few(member)
+
+
+@functools.partial(QuickJit, static_argnums=0, is_trivial=_is_trivial)
 def _conclude(_: None, plan: TunedPlan, member: tuple[Model, pure.Drawn, Any]) -> Estimate:
     return pure.conclude(plan, *member, for_derivatives=False)
 

@@ -173,7 +173,7 @@ def make_plan(model: Model, request: Request) -> Plan:
 
     # The more simulations there are, the smaller the error bar that their bias has to stay under.
     simulations = (request.num_likely or total) * blocks.num_simulations
-    decades = float(np.clip(2 * np.log10(simulations) - 4, 3 if costly else 3.5 if is_brief else 5, 6))
+    decades = float(np.clip(2 * np.log10(simulations) - 4, 3 if costly else 5, 6))
     if costly and isinstance(blocks.method, Plain):
         decades *= 1.5  # so small a pilot cannot time the slow tail, and Plain averages no later states
     extension = rules.max_extension if request.num_draws is None and request.num_points is None else 1
@@ -230,8 +230,8 @@ def _plan_sampling(
     for_few_chains = min((1000 if usual.num_warmup is None else 200) * size // chains, 500 * size)
     if rules.knows_curvature:
         for_few_chains = (usual.num_warmup or 0) * usual.num_chains // max(chains, 8)
-    decades = 2.0 if costly else 2.5 if is_brief else 3.5
-    pilot = sizes.pilot(facts, usual.num_simulations, decades, _MAX_SAMPLER_BIAS, is_brief)
+    # A brief run's simulations are no shorter. Its noisier scores remove less of the draws' bias.
+    pilot = sizes.pilot(facts, usual.num_simulations, 2.0 if costly else 3.5, _MAX_SAMPLER_BIAS, is_brief)
     return Sampling(
         chains,
         sizes.count_groups(chains, usual),
@@ -264,6 +264,8 @@ def _plan_blocks(
     block = facts.batch_size
     if isinstance(method, Plain) and not facts.is_exact:
         count *= 4  # it keeps one state of each simulation
+    if is_brief and isinstance(method, Averaged):
+        count = max(count // 2, 1)  # a lone simulation has no controls inside it, which are much of the program
     count = request.num_simulations or count
     if not method.simulates:  # each draw of a block then holds a copy of the data
         count, block = 1, int(np.clip(2**22 // max(1, sum(map(np.size, data_leaves(model)))), 1, 1024))
