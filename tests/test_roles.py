@@ -194,7 +194,7 @@ def test_a_model_family_from_outside(options):
     assert ("Conjugate (given)" if options else "Exchange (chosen)") in result.explain()
 
 
-def test_a_sampler_with_its_own_warm_up_gets_checkpoints_and_a_kernel(tmp_path, monkeypatch):
+def test_a_sampler_with_its_own_warm_up_gets_checkpoints_a_plan_and_a_kernel(tmp_path, monkeypatch):
     model = rvjax.models.Tractable(lambda theta: (3 * theta - jnp.exp(theta)).sum(), [0.0])  # the log of a gamma
     whole = rvjax.estimate(key(0), model, sampler=Walk())
     assert_agrees(whole, digamma(3))
@@ -203,6 +203,9 @@ def test_a_sampler_with_its_own_warm_up_gets_checkpoints_and_a_kernel(tmp_path, 
     with pytest.raises(KeyboardInterrupt):
         rvjax.estimate(key(0), model, sampler=Walk(), checkpoint=tmp_path / "run", chunk_size=8)
     assert_same(rvjax.estimate(key(0), model, sampler=Walk(), checkpoint=tmp_path / "run"), whole)
+
+    plan = rvjax.tune(key(0), model, sampler=Walk(), precision=0.05)
+    assert_agrees(rvjax.estimate(key(3), model, plan=plan), digamma(3), ceiling=0.05)
 
     kernel = Walk().kernel(key(1), model)
     _, info = kernel.step(key(2), kernel.init(whole.draws[0]))

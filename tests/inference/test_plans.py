@@ -12,6 +12,7 @@ from test_pure_run import MODELS as NORMAL_MEANS
 from truth import DATA, SIGMAS, assert_agrees, assert_same, key
 
 import rvjax
+from benchmarks import many
 from rvjax import Status, models, priors, samplers, scores
 
 COUNT = 10
@@ -191,3 +192,50 @@ def test_each_member_of_a_batch_keeps_the_warnings_of_its_own_data(tmp_path):
     for result in (extreme, rvjax.load(tmp_path / "result"), rvjax.reduce_variance(extreme, extreme.scores)):
         assert "at an extreme" in result.warnings[0]
     assert usual.warnings == () and dataclasses.replace(extreme, carried_notes=None).notes == ()
+
+
+@pytest.mark.slow
+def test_models_built_under_vmap_are_fitted_and_invalid_data_get_a_status():
+    data = many.lattices(3, seed=5)
+    tuned = rvjax.tune(key(0), models.Ising(data[0]), precision=0.02)
+    fit_each = jax.jit(jax.vmap(lambda y: rvjax.estimate(key(1), models.Ising(y), plan=tuned)))
+    *valid, invalid = members(fit_each(np.array([*data, 2 * data[0]])))
+    for result, mean in zip(valid, many.lattice_means(data), strict=True):
+        assert_agrees(result, mean, ceiling=0.02)
+    assert invalid.status and invalid.warnings
+
+
+@pytest.mark.slow
+@pytest.mark.promotes
+def test_a_guided_filter_follows_the_path_of_each_series(tmp_path):
+    data = many.count_series(2, seed=5)
+    rvjax.save(tmp_path / "plan", rvjax.tune(key(0), many.series_model(data[0]), precision=0.05))
+    tuned = rvjax.load(tmp_path / "plan")
+    assert "Laplace-guided" in repr(tuned)
+    result = rvjax.estimate(key(1), many.series_model(data[1]), plan=tuned)
+    assert_agrees(result, many.series_means(data[1:])[0], ceiling=0.02)
+    with pytest.raises(ValueError, match="another shape"):
+        rvjax.estimate(key(1), many.series_model(data[1][:-1]), plan=tuned)
+
+
+def pull(x, theta):
+    return -jnp.exp(theta[0]) * x
+
+
+def unit_noise(x, theta):
+    return jnp.eye(1)
+
+
+@pytest.mark.slow
+def test_a_grid_that_is_too_coarse_for_other_data_gets_a_status():
+    def build(rate):
+        noise, path = np.random.default_rng(0).normal(size=20), [0.0]
+        for shock in noise:
+            path.append(np.exp(-rate / 4) * path[-1] + (-np.expm1(-rate / 2) / (2 * rate)) ** 0.5 * shock)
+        return models.SDE(pull, unit_noise, np.arange(21) / 4, path, prior=priors.Normal(0, 2), init=[0.0])
+
+    slow, fast = build(0.2), build(15.0)
+    tuned = rvjax.tune(key(0), slow, precision=0.05)
+    stack(slow, fast)  # tuning has not changed the model's grid
+    assert rvjax.estimate(key(1), slow, plan=tuned).warnings == ()
+    assert rvjax.estimate(key(1), fast, plan=tuned).status & Status.DISCRETISATION

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from families import FAMILIES
-from truth import key
+from truth import assert_near, key
 
 import rvjax
 from rvjax import latent, models, networks, scores
@@ -224,6 +224,19 @@ def test_a_second_model_under_jit_and_vmap_gives_its_eager_result(name):
     for found in (member(before, 1), member(after, 0)):
         np.testing.assert_allclose(found[0], estimates, rtol=1e-3, atol=1e-3)
         assert_same_predictions(found[1], expected)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@every_family
+def test_a_plan_for_one_model_fits_another_under_jit_and_vmap_as_the_host_does(name):
+    first, second = build(name, 0), build(name, 1)
+    plan = pickle.loads(pickle.dumps(rvjax.tune(key(0), first, precision=0.05)))
+    found = member(jax.jit(jax.vmap(lambda x: rvjax.estimate(key(1), x, plan=plan)))(stack(first, second)), 1)
+    expected = rvjax.estimate(key(2), second, precision=0.05)
+    assert not found.status & ~expected.status & ~Status.TARGET_MISSED, found
+    assert_near(found, expected.mean, expected.mcse)
+    assert found.names == expected.names and set(expected.notes) <= set(found.warnings)
 
 
 def with_divergences(draws, weights):
