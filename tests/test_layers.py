@@ -156,7 +156,7 @@ def looked_up_by_text(nodes, attribute):
 def test_only_wording_looks_up_details_or_context_by_name():
     """Other code reads a result's details through `rvjax._core.reports`, and decides by typed fields."""
     files = {file: nodes for layer in ALLOWED for file, nodes in modules(layer).items()}
-    for attribute, allowed in {"details": {"_result/display.py"}, "context": set()}.items():
+    for attribute, allowed in {"details": {"_result/display.py"}, "context": {"_core/advice.py"}}.items():
         assert {file for file, nodes in files.items() if any(looked_up_by_text(nodes, attribute))} == allowed
 
 

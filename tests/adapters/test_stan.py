@@ -11,7 +11,7 @@ from truth import DATA, assert_near
 
 import rvjax
 from rvjax._core.status import Status
-from rvjax._inference.estimate import _read_draws
+from rvjax._inference.driver import _read_draws
 from rvjax._result.layout import has_steps_first
 from rvjax.adapters import _stan, from_stan
 from rvjax.adapters._stan_tables import paired_chains

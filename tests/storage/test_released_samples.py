@@ -72,7 +72,7 @@ def test_a_checkpoint_knows_its_model_whether_built_or_unpickled(name):
     assert input_digests(old) == input_digests(built) and repr(old) == repr(built)
     for model in (built, old):
         _, checkpoint = recall(SAMPLES / f"{name}.checkpoint.npz", 30, model)
-        assert _defaults(checkpoint.settings).keys() >= {"sampler", "num_draws"}
+        assert _defaults(checkpoint).keys() >= {"sampler", "num_draws"}
 
 
 @pytest.mark.slow
