@@ -148,7 +148,9 @@ def _facts(model: Model, request: Request) -> Description:
 
 
 def choose_sampler(model: Model, request: Request) -> Sampler:
-    return request.sampler or request.recalled.get("sampler") or best_sampler(model, _facts(model, request))
+    facts = _facts(model, request)
+    is_brief = _plan_length(request, facts, len(model.parameter_names)) == Length.BRIEF
+    return request.sampler or request.recalled.get("sampler") or best_sampler(model, facts, is_brief)
 
 
 def make_plan(model: Model, request: Request) -> Plan:
@@ -159,7 +161,9 @@ def make_plan(model: Model, request: Request) -> Plan:
     if request.num_points is None:
         sampler.check(model)
     rules = rules_for(sampler)
-    length = _plan_length(request, facts, rules, size)
+    length = _plan_length(request, facts, size)
+    if length == Length.SHORT and rules.size_brief_run:  # its steps' size follows from the length of the whole run
+        length = Length.FULL
     for_chains = rules.size_run(facts, size)
     sampling = _plan_sampling(model, facts, request, rules, for_chains)
     usual_total, is_brief = sampling.num_chains * sampling.num_draws, length == Length.BRIEF
@@ -201,10 +205,10 @@ def make_plan(model: Model, request: Request) -> Plan:
     return plan._replace(fallback=second._replace(choices=(reason, *second.choices)))
 
 
-def _plan_length(request: Request, facts: Description, rules: Rules, size: int) -> Length:
+def _plan_length(request: Request, facts: Description, size: int) -> Length:
     if "length" in request.recalled or request.num_draws is not None or request.num_points is not None:
         return Length(request.recalled.get("length", Length.FULL))
-    return sizes.length_for(request.precision or request.expected_precision, facts, size, not rules.size_brief_run)
+    return sizes.length_for(request.precision or request.expected_precision, facts, size)
 
 
 def _plan_sampling(

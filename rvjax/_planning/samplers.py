@@ -15,7 +15,7 @@ from rvjax.scores._base import ScoreMethod
 
 
 class Rules(NamedTuple):
-    is_best: Callable[[Model, Description, int], bool] = lambda *_: True  # unless an earlier row is
+    is_best: Callable[[Model, Description, int, bool], bool] = lambda *_: True  # unless an earlier row is
     size_run: Callable[[Description, int], sizes.Sizes] = sizes.default_sizes
     # In place of `sizes.brief_sizes`, for steps whose size follows from the run's length. They are never thinned more.
     size_brief_run: Callable[[Description, int], sizes.Sizes] | None = None
@@ -29,7 +29,7 @@ class Rules(NamedTuple):
 
 RULES: dict[type[Sampler], Rules] = {
     Langevin: Rules(
-        lambda model, facts, size: isinstance(model, GibbsModel) and sizes.prefers_langevin(facts, size),
+        lambda model, *run: isinstance(model, GibbsModel) and sizes.prefers_langevin(*run),
         sizes.langevin_sizes,
         functools.partial(sizes.langevin_sizes, is_brief=True),
         knows_curvature=True,
@@ -40,16 +40,17 @@ RULES: dict[type[Sampler], Rules] = {
         fallback=Exchange(),
     ),
     Hamiltonian: Rules(
-        lambda _, facts, size: sizes.prefers_hamiltonian(facts, size), sizes.hamiltonian_sizes, knows_curvature=True
+        lambda _, facts, size, __: sizes.prefers_hamiltonian(facts, size), sizes.hamiltonian_sizes, knows_curvature=True
     ),
-    Metropolis: Rules(lambda _, facts, size: facts.is_tractable),
+    Metropolis: Rules(lambda _, facts, *__: facts.is_tractable),
     PseudoMarginal: Rules(lambda model, *_: isinstance(model, LatentModel)),
     Exchange: Rules(),
 }
 
 
-def best_sampler(model: Model, facts: Description) -> Sampler:
-    return next(kind() for kind, rules in RULES.items() if rules.is_best(model, facts, len(model.parameter_names)))
+def best_sampler(model: Model, facts: Description, is_brief: bool) -> Sampler:
+    size = len(model.parameter_names)
+    return next(kind() for kind, rules in RULES.items() if rules.is_best(model, facts, size, is_brief))
 
 
 def rules_for(sampler: Sampler) -> Rules:

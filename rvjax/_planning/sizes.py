@@ -13,6 +13,7 @@ from rvjax.models._base import Description, Family
 
 # From here the exchange algorithm loses even on small data: later if simulations are exact, with no burn-in to lose.
 _MANY_PARAMETERS, _MANY_IF_EXACT = 6, 10
+_MANY_IF_BRIEF = 4  # on a network, where a brief run's cost is that of its effective draws
 _MANY_IF_TRACTABLE = 14  # from here gradients pay for their longer compilation
 _MOST_DRAWS = 20_480  # beyond these, only what the fit of the controls needs
 # The posterior of a decay rises steeply on its upper side, so steps are smaller and more of them are needed.
@@ -144,11 +145,11 @@ def default_sizes(facts: Description, size: int) -> Sizes:
     return next(sizes for fits, sizes in _runs(facts, size) if fits)
 
 
-def length_for(precision: float, facts: Description, size: int, may_shorten: bool) -> Length:
+def length_for(precision: float, facts: Description, size: int) -> Length:
     """For an mcse of that share of the posterior sd."""
     if precision >= _BRIEF_FROM:
         return Length.BRIEF
-    is_small = may_shorten and size <= _FEW_PARAMETERS and not is_costly(facts)
+    is_small = size <= _FEW_PARAMETERS and not is_costly(facts)
     return Length.SHORT if is_small and precision >= DEFAULT_PRECISION else Length.FULL
 
 
@@ -169,10 +170,12 @@ def brief_sizes(usual: Sizes, size: int) -> Sizes:
     )
 
 
-def prefers_langevin(facts: Description, size: int) -> bool:
+def prefers_langevin(facts: Description, size: int, is_brief: bool = False) -> bool:
     """For a Gibbs random field. The exchange algorithm wins where simulations are cheap and parameters few."""
     if facts.is_tractable or facts.is_exact:
         return not facts.is_tractable and size >= _MANY_IF_EXACT
+    if is_brief and facts.family == Family.NETWORK and size >= _MANY_IF_BRIEF:
+        return True
     return size >= _MANY_PARAMETERS or is_costly(facts) or (facts.family is None and facts.batch_size <= _LARGE_BATCH)
 
 
