@@ -5,6 +5,7 @@ import argparse
 from benchmarks import (
     accuracy,
     allowances,
+    batches,
     calibration,
     formulas,
     methods,
@@ -16,7 +17,8 @@ from benchmarks import (
     throughput,
 )
 
-PAGES = (accuracy, series_speed, speed_at_size, throughput, simulator_choice, scaling, methods, summaries, formulas)
+PAGES = (accuracy, series_speed, batches, speed_at_size, throughput, simulator_choice, scaling)
+PAGES += (methods, summaries, formulas)
 SUITES = {name: suite for module in PAGES for name, suite in module.SUITES.items()}
 EVERYTHING = [*SUITES, *calibration.SUITES, *allowances.SUITES]
 SUITES |= allowances.SUITES | calibration.SUITES | calibration.PARTS

@@ -133,3 +133,4 @@ BATCHES = {
     "networks of 20 nodes, four terms": Batch(100, classrooms, lambda graph: models.ERGM(graph, FOUR_TERMS), None),
     "count series of 50 steps": Batch(100, count_series, series_model, series_means),
 }
+FORMULAS = {"networks of 12 nodes, two terms": TWO_TERMS, "networks of 20 nodes, four terms": FOUR_TERMS}

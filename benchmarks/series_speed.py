@@ -7,25 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.accuracy import HEADER, race
+from benchmarks.accuracy import HEADER, PRECISE, race
 from benchmarks.harness import Row, first_and_best, isolated, peak_megabytes, repeat
 
-_NAMES, _SEEDS = ("Nile", "volatility", "influenza", "epil", "earthquakes"), 5
+_NAMES, _SEEDS = ("Nile", "volatility", "influenza", "epil", "earthquakes"), 3
 
 
-def fit(name: str, seeds: int, copies: int = 1) -> dict[str, Any]:
+def fit(name: str, seeds: int, copies: int = 1, precision: float | None = None) -> dict[str, Any]:
     import jax
 
     import rvjax
     from benchmarks import series
 
     load, build = series.PROBLEMS[name]
-    data = series.returns(100 * copies) if name == "volatility" and seeds < _SEEDS else load()
+    data = series.returns(100 * copies) if name == "volatility" and precision is None else load()
     if name != "volatility":
         data = jax.tree.map(lambda leaf: np.concatenate([leaf] * copies), data)
 
     def run(seed: int) -> dict[str, Any]:
-        result = rvjax.estimate(jax.random.key(seed), build(data), progress=False)
+        result = rvjax.estimate(jax.random.key(seed), build(data), precision=precision, progress=False)
         print(name, seed, result.choices[-1], result.warnings, file=sys.stderr)
         return {"warned": bool(result.warnings)} | {x: np.asarray(getattr(result, x)) for x in ("mean", "mcse", "sd")}
 
@@ -40,20 +40,21 @@ def compare(name: str) -> Iterator[Row]:
     from benchmarks.series_answers import POSTERIORS
     from benchmarks.series_nuts import run_nuts
 
-    ours, peer = isolated(fit, name, _SEEDS), isolated(run_nuts, name, _SEEDS)
+    ours, peer = isolated(fit, name, _SEEDS, 1, PRECISE), isolated(run_nuts, name, 5 if name in POSTERIORS else 2)
     means, mcses, sd = _column(ours, "mean"), _column(ours, "mcse"), _column(ours, "sd").mean(0)
     if name in POSTERIORS:
         truth, accuracy = (answer := POSTERIORS[name]()).mean, answer.error * sd
         mses = [np.mean(((_column(runs, "mean") - truth) / sd) ** 2) for runs in (ours, peer)]
         check = f"{np.mean(np.abs(means - truth) <= 1.96 * np.hypot(mcses, accuracy)):.0%}"
-    else:  # with no exact answer, each side's spread between seeds
-        mses = [np.mean(_column(runs, "mean").var(0, ddof=1) / sd**2) for runs in (ours, peer)]
-        gap = (_column(peer, "mean") - means).mean(0) / np.sqrt((_column(peer, "mcse") ** 2).mean(0) / _SEEDS)
+    else:  # with no exact answer, each side's own error bar
+        mses = [np.mean((_column(runs, "mcse") / sd) ** 2) for runs in (ours, peer)]
+        errors = _column(peer, "mcse")
+        gap = (_column(peer, "mean").mean(0) - means.mean(0)) / np.sqrt((errors**2).mean(0) / len(errors))
         check = f"within {np.abs(gap).max():.1f} errors of NUTS"
     yield (
         name,
         "NumPyro NUTS",
-        *race((mses[1], peer["cold"], peer["warm"]), (mses[0], ours["cold"], ours["warm"])),
+        *race(name, (mses[1], peer["cold"], peer["warm"]), (mses[0], ours["cold"], ours["warm"])),
         check,
         f"{_column(ours, 'warned').sum()} of {_SEEDS}",
     )

@@ -33,6 +33,12 @@ def _peer() -> tuple[float, float]:
     return runs["warm"], np.mean(((np.array(runs["results"]) - answer.mean) / answer.sd) ** 2)
 
 
+@functools.cache
+def unit() -> float:
+    """The seconds of one run of ergmx.bergm."""
+    return isolated(run_bergm, _MESA, 2)["warm"]
+
+
 def _fit(problem: real_size.Problem, **options: Any) -> dict[str, Any]:
     import rvjax  # noqa: F401 (importing is not timed)
 

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
-from benchmarks.calibration import adapters, densities, large, models, series
+from benchmarks.calibration import adapters, densities, large, models, planned, series
 from benchmarks.calibration.study import HEADER, Problem, Tally, tally
 from benchmarks.harness import Row, isolated
 
@@ -21,6 +21,7 @@ GROUPS = {
     "densities": densities.PROBLEMS,
     "adapters": adapters.PROBLEMS,
     "models": models.PROBLEMS,
+    "planned": planned.PROBLEMS,
     "series": series.PROBLEMS,
     "large": large.PROBLEMS,
 }
