@@ -13,6 +13,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
+from rvjax._core.doors import is_transforming
+
 STEPS, BLOCKS = "steps", "blocks"
 _QUIET_SECONDS, _TICK_SECONDS = 2, 0.5
 _LAYOUT = "{desc:<14}{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
@@ -96,7 +98,8 @@ def with_bar(entry: Callable[Arguments, Returned]) -> Callable[Arguments, Return
     @functools.wraps(entry)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
         wanted = options.get("progress")
-        if not (_has_audience() if wanted is None else wanted):
+        # Under a transform the call only traces, so a bar would say "done" before any work.
+        if is_transforming() or not (_has_audience() if wanted is None else wanted):
             return entry(*arguments, **options)
         from tqdm import tqdm
 

@@ -63,6 +63,11 @@ def test_a_stored_plan_opens():
     assert_agrees(rvjax.estimate(key(1), waits(3.0), plan=rvjax.load(DATA / "plan_v3.npz")), 11 / 3, ceiling=0.02)
 
 
+def test_tracing_a_fit_shows_no_bar(capsys):
+    jax.eval_shape(lambda own_key: rvjax.estimate(own_key, waits(3.0), plan=plan(), progress=True), key(1))
+    assert capsys.readouterr().err == ""
+
+
 def test_g_is_read_afresh_at_each_call():
     factor = [1.0]
 
