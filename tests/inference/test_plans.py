@@ -64,7 +64,7 @@ def test_a_stored_plan_opens():
 
 
 def test_tracing_a_fit_shows_no_bar(capsys):
-    jax.eval_shape(lambda own_key: rvjax.estimate(own_key, waits(3.0), plan=plan(), progress=True), key(1))
+    jax.eval_shape(functools.partial(rvjax.estimate, plan=plan(), progress=True), key(1), waits(3.0))
     assert capsys.readouterr().err == ""
 
 
