@@ -186,7 +186,7 @@ def make_plan(model: Model, request: Request) -> Plan:
         sampler,
         sampling,
         blocks,
-        sizes.pilot(facts, blocks.num_simulations, decades, 0, is_brief),
+        sizes.pilot(facts, blocks.num_simulations, decades, 0),
         uses_sampler_scores=request.num_simulations is None and request.score_method in (None, rules.own_score),
         max_extension=extension,
         target_mcse=request.target_mcse,
@@ -235,7 +235,7 @@ def _plan_sampling(
     if rules.knows_curvature:
         for_few_chains = (usual.num_warmup or 0) * usual.num_chains // max(chains, 8)
     # A brief run's simulations are no shorter. Its noisier scores remove less of the draws' bias.
-    pilot = sizes.pilot(facts, usual.num_simulations, 2.0 if costly else 3.5, _MAX_SAMPLER_BIAS, is_brief)
+    pilot = sizes.pilot(facts, usual.num_simulations, 2.0 if costly else 3.5, _MAX_SAMPLER_BIAS)
     return Sampling(
         chains,
         sizes.count_groups(chains, usual),

@@ -31,7 +31,7 @@ _SHORT_SHARE, _FEWEST_SHORT = 4, 50  # a short run begins with a quarter of the 
 class Length(enum.StrEnum):
     """Of a run's first batch. Checkpoints hold these words."""
 
-    BRIEF = "brief"  # with fewer chains, less warm-up, smaller pilots and a quadratic control too
+    BRIEF = "brief"  # with fewer chains, less warm-up and a quadratic control too
     SHORT = "short"
     FULL = "full"
 
@@ -209,11 +209,10 @@ def marginal_noise(facts: Description) -> float:
     return (_Limits() if facts.is_exact else _limits(facts)).marginal_noise
 
 
-def pilot(facts: Description, num_simulations: int, decades: float, max_bias: float, is_brief: bool = False) -> Pilot:
+def pilot(facts: Description, num_simulations: int, decades: float, max_bias: float) -> Pilot:
+    """Also for a brief run: a smaller one misses the slow tail near a critical point, and so biases the draws."""
     rules = (num_simulations, decades, _limits(facts).max_sweeps, max_bias)
     if is_costly(facts):  # a small pilot can miss the slow tail of the posterior, so it runs twice
         return Pilot(*rules, num_thetas=8, num_replicas=8, num_repeats=2, level=0.25)
     thetas, replicas = int(np.clip(facts.batch_size // 4, 8, 32)), int(np.clip(facts.batch_size // 8, 8, 64))
-    if is_brief:
-        return Pilot(*rules, min(thetas, 16), min(replicas, 16), num_repeats=1, level=0.2)
     return Pilot(*rules, thetas, replicas, num_repeats=1, level=0.1)

@@ -11,9 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from interrupts import interrupt_in
 from scipy import special
-from truth import GAMANEG, SIR, assert_agrees, assert_same, key
+from truth import GAMANEG, SIGMAS, SIR, assert_agrees, assert_same, key
 
 import rvjax
+from benchmarks.answers import ANSWERS
 from rvjax import Status, models
 from rvjax._planning import growth
 from rvjax._planning.plan import Request, make_plan
@@ -61,6 +62,14 @@ def test_a_default_run_stops_early_if_it_is_precise_and_otherwise_goes_on_withou
     assert early.draws.shape[1] < usual.num_draws
     noisy = rvjax.estimate(key(0), MODEL, lambda theta: jnp.sin(1e3 * theta))
     assert noisy.draws.shape[1] == usual.num_draws and noisy.warnings == ()
+
+
+@pytest.mark.slow
+def test_brief_runs_near_a_critical_point_simulate_for_long_enough_to_be_unbiased():
+    model = models.Ising(rvjax.datasets.ising())
+    runs = [rvjax.estimate(key(seed), model, precision=0.02) for seed in range(40)]
+    misses = [(run.plain_mean[0] - ANSWERS["lattice"].mean[0]) / run.plain_mcse[0] for run in runs]
+    assert abs(np.mean(misses)) < SIGMAS / len(runs) ** 0.5
 
 
 def test_a_brief_run_resumes_as_it_began(tmp_path, monkeypatch):
