@@ -4,6 +4,7 @@ import gc
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import jax
 import pytest
@@ -46,6 +47,14 @@ def pytest_runtest_setup(item):
     is_strict = not any(map(item.get_closest_marker, ("promotes", "calibration")))
     jax.config.update("jax_numpy_dtype_promotion", "strict" if is_strict else "standard")
     jax.config.update("jax_numpy_rank_promotion", "raise" if is_strict else "allow")
+
+
+def pytest_runtest_logfinish():
+    """Each compiled program maps memory, and a process that reaches Linux's 65,530 mappings crashes."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 50_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_sessionfinish():
