@@ -11,6 +11,8 @@ _QUICKER = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_llvm_disable_expensive_passes": True,
 }
+# The older generator's code for this test's program crashes, on a HiddenMarkov. No user's outer jit gets it.
+_FRAGILE = "answers"
 _usual = compiler.compile_or_get_cached
 
 
@@ -18,7 +20,7 @@ def _compile(backend, computation, devices, options, *others, **keywords):
     name = computation.operation.attributes["sym_name"].value.partition("_")[2]
     options = type(options).ParseFromString(options.SerializeAsString())
     options.executable_build_options.debug_options.xla_backend_optimization_level = int(name in _LOOPS)
-    options.env_option_overrides = list(_QUICKER.items())
+    options.env_option_overrides = [] if name == _FRAGILE else list(_QUICKER.items())
     return _usual(backend, computation, devices, options, *others, **keywords)
 
 
