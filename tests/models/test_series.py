@@ -154,12 +154,11 @@ WALK = WALK[0].cumsum() + WALK[1]
 
 
 @slow
-def test_a_level_shift_is_no_trouble_by_default():
+def test_a_level_shift_is_no_trouble_for_the_default_filter():
     y, points = WALK + 6 * (np.arange(30) >= 15), grid((-6, 2, 60), (-1.5, 1.5, 40))
     density = [walk_log_likelihood(y, point) + stats.norm.logpdf(point, -1).sum() for point in points]
-    assert_agrees(
-        result := rvjax.estimate(key(0), random_walk(y)), posterior_mean(points, np.array(density)), 1e-5, 0.025
-    )
+    result = rvjax.estimate(key(0), random_walk(y), precision=0.025)  # in this funnel the gain varies with the seed
+    assert_agrees(result, posterior_mean(points, np.array(density)), 1e-5, 0.025)
     assert "Laplace-guided" in result.explain()
 
 
