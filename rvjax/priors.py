@@ -17,7 +17,7 @@ from rvjax._core import scipy_densities
 from rvjax._core.checks import as_finite, as_real, is_covariance
 from rvjax._core.pytree import Array, ByIdentity, Pytree, children, float_dtype, full_precision, is_traced, namespace
 
-__all__ = ["Flat", "Gamma", "MultivariateNormal", "Normal", "Truncated", "Uniform"]
+__all__ = ["Flat", "Gamma", "HalfNormal", "MultivariateNormal", "Normal", "Truncated", "Uniform"]
 
 
 class Prior(Pytree):
@@ -88,6 +88,21 @@ class Normal(Prior):
     def _log_densities(self, theta: jax.Array) -> jax.Array:
         loc, scale = (jnp.broadcast_to(value, theta.shape) for value in (self.loc, self.scale))
         return -0.5 * ((theta - loc) / scale) ** 2 - jnp.log(scale) - 0.5 * float(np.log(2 * np.pi))
+
+
+class HalfNormal(Prior):
+    """Independent priors on positive values: the absolute value of a normal with mean zero and sd `scale`."""
+
+    def __init__(self, scale: Any) -> None:
+        self.scale = _positive("scale", scale)
+
+    def _log_densities(self, theta: jax.Array) -> jax.Array:
+        scale = jnp.broadcast_to(self.scale, theta.shape)
+        inside = -0.5 * (theta / scale) ** 2 - jnp.log(scale) - 0.5 * float(np.log(np.pi / 2))
+        return jnp.where(theta >= 0, inside, -jnp.inf)
+
+    def box(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0.0, np.inf
 
 
 class MultivariateNormal(Prior):
