@@ -72,15 +72,20 @@ def meanwhile(*functions: Callable[[], Any]) -> Iterator[None]:
 
 
 def map_on_cores(function: Callable[[Any], Any], items: Sequence[Any], cores: int = _MAX_THREADS) -> list[Any]:
-    """`function(item)` for each item, as host arrays. Each thread takes the next item when it is free."""
+    """`function(item)` for each item, as host arrays."""
     if is_staging() or is_traced(items):  # a trace belongs to one thread
         return [function(item) for item in items]
+    return each_on_cores(lambda item: jax.device_get(function(item)), items, cores)
+
+
+def each_on_cores(function: Callable[[Any], Any], items: Sequence[Any], cores: int = _MAX_THREADS) -> list[Any]:
+    """For work on the host. Each thread takes the next item when it is free."""
     threads = min(len(items), _count_threads(), cores)
-    if threads == 1:
-        return [jax.device_get(function(item)) for item in items]
+    if threads <= 1:
+        return [function(item) for item in items]
     pool = ThreadPoolExecutor(threads)
     try:
-        return list(pool.map(under_present_settings(lambda item: jax.device_get(function(item))), items))
+        return list(pool.map(under_present_settings(function), items))
     finally:
         pool.shutdown(cancel_futures=True)
 
