@@ -4,6 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+# In every warning of extreme data, which a model that pools them with other data knows by these words.
+PRIOR_DECIDES = "set no limit on one side and the prior decides the answer"
+
 
 def _unit_columns(design: np.ndarray) -> np.ndarray:
     norms = np.linalg.norm(design, axis=0)
@@ -54,5 +57,5 @@ def extreme_warning(is_unlimited: np.ndarray, names: Sequence[str]) -> tuple[str
         return ()
     return (
         f"The data are at an extreme for {', '.join(unlimited)} (no single change to them takes it further), so "
-        f"they set no limit on one side and the prior decides the answer. Choose it with care, or drop the term.",
+        f"they {PRIOR_DECIDES}. Choose it with care, or drop the term.",
     )

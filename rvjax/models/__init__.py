@@ -1,6 +1,8 @@
 """Models. Each has a flat parameter vector, named by `parameter_names`."""
 
 from rvjax._core import doors as _doors
+from rvjax.models._composite.hierarchical import Hierarchical
+from rvjax.models._composite.program import NumPyro
 from rvjax.models._custom_gibbs import GibbsRandomField, Unnormalised
 from rvjax.models._ergm.ergm import ERGM
 from rvjax.models._exponential import Exponential
@@ -25,9 +27,11 @@ __all__ = [
     "Exponential",
     "GibbsRandomField",
     "HiddenMarkov",
+    "Hierarchical",
     "Ising",
     "IsingNetwork",
     "LatentVariable",
+    "NumPyro",
     "Potts",
     "RandomEffectsLogistic",
     "StateSpace",

@@ -47,6 +47,7 @@ class Description(NamedTuple):
     is_serial: bool = False  # whether replicas gain nothing from advancing together, so that a chain may take a core
     num_origins: int = 1  # the states that its simulator can start from
     is_curved: bool = False  # whether a parameter sits in an exponent, so that the curvature varies greatly
+    is_linear: bool = True  # whether its log-density is theta times statistics that are free of theta
     needs_audit: bool = False  # whether its simulator and its density are a user's separate functions
     has_score: bool = True  # if not, estimates are plain means
     traits: tuple[str, ...] = ()  # words for `rvjax._core.advice`: what its user is able to change
@@ -59,6 +60,7 @@ class Model(Pytree, abc.ABC):
     """
 
     static: ClassVar[tuple[str, ...]] = ("parameter_names",)
+    is_composite: ClassVar[bool] = False  # whether it is made of other models
     parameter_names: tuple[str, ...]
     _init: Array | None = None
     _remarks = Remark(())
@@ -161,10 +163,16 @@ AnyModel = TypeVar("AnyModel", bound=Model)
 
 
 def check_model(model: Any) -> None:
+    """Refuses anything but a model with a likelihood of its own."""
     if not isinstance(model, Model):
         raise TypeError(
             f"model must come from rvjax.models, but it is a {type(model).__name__}. Wrap a model of your "
             f"own in rvjax.models.GibbsRandomField or rvjax.models.LatentVariable."
+        )
+    if model.is_composite:
+        raise TypeError(
+            f"A {type(model).__name__} model is fitted only by rvjax.estimate, with no plan. For a density that "
+            f"works under jit or in another sampler, combine rvjax.likelihood of each of its models."
         )
 
 

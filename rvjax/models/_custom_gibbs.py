@@ -237,7 +237,7 @@ class Unnormalised(_OwnSimulator):
         return jax.vmap(gain)(state, thetas, others) - jax.vmap(gain, (None, 0, 0))(self._data(), thetas, others)
 
     def describe(self) -> Description:
-        return super().describe()._replace(needs_audit=True, traits=("own_simulator", "unnormalised"))
+        return super().describe()._replace(is_linear=False, needs_audit=True, traits=("own_simulator", "unnormalised"))
 
 
 def _check_on_states(usage: str, function: Callable[..., Any], data: Any, *after: Any, before: Any = ()) -> Any:

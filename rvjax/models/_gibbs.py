@@ -19,6 +19,7 @@ from rvjax._core.checks import as_count, as_finite
 from rvjax._core.derivatives import without_derivative
 from rvjax._core.pytree import Array, float_dtype, full_precision
 from rvjax.models._base import Model
+from rvjax.priors import Flat
 
 _NO_PATH = (
     "Simulations have a derivative in theta only if they are exact and continuous. In a Gibbs random field, that of "
@@ -81,6 +82,10 @@ class GibbsModel(Model):
     def sources(self) -> list["GibbsModel"]:
         """What a score simulates: the model, and then any `given_data`."""
         return [source for source in (self, self.given_data()) if source is not None]
+
+    def for_simulation(self) -> "GibbsModel":
+        """Without what its simulator does not read, so that more models share a program."""
+        return self._replace(prior=Flat())
 
     def data_statistics(self, thetas: Array) -> Array:
         """The data's, for each row of `thetas` or in one row for all. Missing data may have any fixed values."""

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from rvjax._core.checks import as_tree
 from rvjax._core.pytree import Array, float_dtype
@@ -60,6 +61,10 @@ class Tractable(Model):
 
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         return jnp.asarray(self._function(unless_spoiled(theta, self._init), *self._data), theta.dtype).reshape(())
+
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        """Its `bounds`, which the prior holds."""
+        return (self.prior.low, self.prior.high) if isinstance(self.prior, Truncated) else super().support()
 
     def describe(self) -> Description:
         return Description(is_tractable=True, traits=("own_density",))

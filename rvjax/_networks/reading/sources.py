@@ -72,9 +72,9 @@ def _check_is_one_network(parts: Iterable[Any]) -> None:
     shape = getattr(first, "shape", ())
     if hasattr(first, "is_directed") or isinstance(first, Network) or (len(shape) == 2 and min(shape) > 1):
         raise ValueError(
-            "This is a collection of networks, but a model takes one. Join them, with networkx.disjoint_union_all or "
-            "scipy.linalg.block_diag, and give each node an attribute that names its network, such as 'room'. An ERGM "
-            "with constraints=\"~blockdiag('room')\" then fits them jointly."
+            "This is a collection of networks, but a model takes one. Make an ERGM of each, and pass them to "
+            "rvjax.models.Hierarchical, where varying=[] gives one common fit. Or join them into one network, with a "
+            "node attribute such as 'room', and pass constraints=\"~blockdiag('room')\"."
         )
 
 

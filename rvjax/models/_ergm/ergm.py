@@ -258,6 +258,9 @@ class ERGM(GibbsModel):
     def given_data(self) -> "ERGM | None":
         return None if self._unseen is None else self._replace(_space=self._unseen, _unseen=None)
 
+    def for_simulation(self) -> GibbsModel:
+        return super().for_simulation()._replace(_design=None, _ties=None, _gaps=None)
+
     def notes_on(self, draws: np.ndarray) -> tuple[str, ...]:
         return self.curves().remarks(self.parameter_names, self.prior, draws)
 
@@ -274,6 +277,7 @@ class ERGM(GibbsModel):
             is_serial=self._is_sparse and runs_natively(self._statistics),
             num_origins=1 if self.has_fixed_ties() else 2 if self._is_sparse else 3,
             is_curved=bool(self.curves().decays.size),
+            is_linear=not self.curves().decays.size,
             traits=("network",),
         )
 

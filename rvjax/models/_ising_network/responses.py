@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rvjax._core.checks import as_real
+from rvjax._core.identifiability import PRIOR_DECIDES
 from rvjax._core.pytree import Array, namespace
 from rvjax._inputs.screening import Screen, are_known
 from rvjax._inputs.trees import join_tree
@@ -109,8 +110,5 @@ def remark_on_empty_cells(names: list[str], answers: np.ndarray) -> tuple[str, .
     ):
         if found:
             listed = ", ".join(found[:_NAMED]) + f" and {len(found) - _NAMED} more" * (len(found) > _NAMED)
-            remarks.append(
-                f"{trouble} {listed}, so the data set no limit on one side and the prior decides the answer. "
-                f"Choose it with care, or drop the item."
-            )
+            remarks.append(f"{trouble} {listed}, so the data {PRIOR_DECIDES}. Choose it with care, or drop the item.")
     return tuple(remarks)

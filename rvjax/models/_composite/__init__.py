@@ -1,0 +1,1 @@
+"""Models whose likelihood is a product of those of other models."""
