@@ -20,7 +20,7 @@ import rvjax
 from benchmarks.harness import Row
 from rvjax._core import allowances
 from rvjax._inference import evidence
-from rvjax._result.approximate import with_lag_allowance
+from rvjax._result.approximate import with_allowances
 from rvjax._result.assess import assess
 from rvjax._result.reduce import fit_control
 
@@ -211,7 +211,7 @@ def lag_rows(runs: int = 60, shares: Sequence[float] = (0.1, 0.4)) -> Iterator[R
                 errors[problem, run] = np.nan if result.status | bare.status else float(bare.mean) - (power - 1)
                 for index, setting in enumerate(allowance.settings()):
                     with mock.patch.multiple(allowances, **setting):
-                        mcse[problem, run, index] = with_lag_allowance(bare, of_parameters=power == 1).mcse
+                        mcse[problem, run, index] = with_allowances(bare, of_parameters=power == 1).mcse
     for allowance, arrays in zip(LAGS, found, strict=True):
         yield judge(allowance, "`Langevin()`", Intervals(*arrays))
 

@@ -17,6 +17,7 @@ A result's `context` holds these words about its call. They decide nothing but t
 | summary | was one of `rvjax.summaries` |
 | precision | asked for one |
 | planned | followed a plan from `tune`, which takes the options |
+| pooled, likelihood | fitted a `Hierarchical` or `NumPyro` model, or was `likelihood`; was the latter |
 | x64 | ran in double precision |
 """
 
@@ -25,6 +26,7 @@ from collections.abc import Collection
 from rvjax._core.status import Status
 
 _LONGER_RUN = (
+    ("pooled", "Raise num_draws or num_warmup. If the chains disagree, the posterior may have several modes."),
     ("sampled", "Raise num_draws, thin or num_warmup."),
     ("recommend", "Raise num_draws."),
     ("numpyro", "Raise num_samples or num_warmup in MCMC."),
@@ -44,12 +46,14 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
         ("", "Check that both use theta in the same order, direction and scale, and the same coding of the data."),
     ),
     Status.STUCK: (
+        ("pooled", "Raise num_warmup, or check that the density is smooth."),
         ("sampled", "Raise num_warmup, or pass another init."),
         ("", "Run the sampler again with smaller steps, a longer warm-up or another start."),
     ),
     Status.UNCONVERGED: _LONGER_RUN,
     Status.FEW_DRAWS: _LONGER_RUN,
     Status.SCORE_MISMATCH: (
+        ("pooled", "Raise num_warmup, or check that the density has no jump, which a constraint should replace."),
         ("sampled sampler_length", "Raise the sampler's num_sweeps, or leave it unset."),
         (
             "sampled own_transition",
@@ -120,6 +124,7 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
         ("", "Use more draws, or a proposal closer to the posterior."),
     ),
     Status.SIMULATION_BIAS: (
+        ("pooled", "A narrower prior may keep the model where it mixes faster. Alone, estimate can run longer ones."),
         ("simulate", "Compare with longer ones, from rvjax.networks.simulate(num_sweeps=...)."),
         ("score_length latent", "Raise the score method's num_rounds, or leave it unset."),
         ("latent", "Raise num_simulations."),
@@ -170,9 +175,15 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
         ("", "Raise max_draws or target_mcse."),
     ),
     Status.NOT_FITTED: (("", "Pass it to rvjax.estimate alone."),),
+    Status.OUTSIDE_REGION: (
+        ("pooled", "No simulations could cover them: use narrower priors, or drop a term that the data barely inform."),
+        ("", "Call loglik.refine(key, model, draws) with the draws of its own parameters, and sample again."),
+    ),
+    Status.DOUBTFUL_LIKELIHOOD: (("", "Print it, and follow its advice."),),
     Status.UNSUITED_PLAN: (("", "Tune on data that are more like these."),),
     Status.NOT_COALESCED: (("", "The coupling is too strong for them: use simulator='gibbs'."),),
     Status.DIVERGENT: (
+        ("pooled", "Smaller steps did not mend it. Use narrower priors, or in a program write groups as non-centred."),
         (
             "langevin",
             "The posterior ends abruptly. Pass sampler=rvjax.samplers.Exchange(), which is exact, or "

@@ -64,6 +64,16 @@ def as_finite(name: str, value: Any) -> Array:
     return array
 
 
+def as_precision(value: Any) -> float:
+    share = as_finite("precision", value)
+    if share.shape or share.dtype.kind != "f" or not 0 < share < 1:
+        raise ValueError(
+            f"precision is the mcse to reach, as a share of the posterior sd. It must be one number between 0 and 1, "
+            f"such as 0.02, not {value!r}. For an error in the parameters' own units, pass target_mcse."
+        )
+    return float(share)
+
+
 def as_tree(name: str, tree: Any) -> Any:
     """Checked arrays. A list of numbers, or of such lists, is one array."""
 

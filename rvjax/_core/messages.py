@@ -89,6 +89,8 @@ _TROUBLES = {
     Status.TARGET_MISSED: "The run reached its cap before its target",
     Status.UNSUITED_PLAN: "The plan does not suit these data, so the result may be far off",
     Status.NOT_COALESCED: "Some perfect simulations had not coalesced, and are not exact",
+    Status.OUTSIDE_REGION: "Draws lie outside the region that a likelihood covers, so they may be far off",
+    Status.DOUBTFUL_LIKELIHOOD: "A likelihood in this density was made with a warning",
     Status.INTERRUPTED: "The run was interrupted",
     Status.NOT_FITTED: "This model was not fitted, so its figures are NaN",
 }
@@ -169,6 +171,7 @@ _CLAUSES = {
         _Clause("exit_share", "{x:.1%} of the latent draws leave their space, which biases the score that it chose"),
     ],
     Status.NOT_COALESCED: [_Clause("uncoalesced_share", "{x:.1%} of them, after 32,768 sweeps")],
+    Status.OUTSIDE_REGION: [_Clause("outside_share", "{x:.1%} of them")],
     Status.INTERRUPTED: [_Clause("num_draws", "this result has the {x} draws of each chain that were finished")],
 }
 

@@ -80,6 +80,19 @@ class ModelReport(NamedTuple):
     misses_paths: Number | None = None
 
 
+class LikelihoodReport(NamedTuple):
+    """Of the deterministic likelihoods that a sampler ran on."""
+
+    # (chains, draws, any): independent changes in the log-density, whose squares add up to its variance.
+    likelihood_shifts: Array | None = None
+    outside_share: Number | None = None  # of the draws, for the likelihood that covers the fewest
+    num_pooled: Number | None = None  # simulations
+    num_rounds: Number | None = None
+    # (chains, draws), for a composite model, each up to a constant.
+    log_prior: Array | None = None
+    log_likelihood: Array | None = None
+
+
 class OutputReport(NamedTuple):
     """The figures from before the fit that have an entry for each output of g."""
 

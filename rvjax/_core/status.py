@@ -16,6 +16,7 @@ MAX_DENSITY_ROUNDING = 0.1
 MAX_COLLAPSED_SHARE = 0.1  # of simulations, in an extreme state
 MAX_COLLAPSE_RATE = 0.2  # of draws, with nearly all the weight on one particle
 MAX_UNCOALESCED = 1e-3  # the share of perfect simulations that may end as Gibbs draws
+MAX_OUTSIDE_SHARE = 5e-3  # of draws, where a simulated likelihood does not hold
 
 
 class Status(enum.IntFlag):
@@ -52,6 +53,8 @@ class Status(enum.IntFlag):
     WRONG_SIMULATOR = 1 << 22  #: The simulator does not draw from the density.
     UNSUITED_PLAN = 1 << 23  #: The plan from `tune` does not suit these data.
     NOT_FITTED = 1 << 24  #: `estimate_each` has no fit of this model, and its figures are NaN.
+    OUTSIDE_REGION = 1 << 25  #: Draws lie outside the region that a simulated likelihood covers.
+    DOUBTFUL_LIKELIHOOD = 1 << 26  #: A likelihood in the density was made with a warning.
 
 
 # What a result found about its own g and control says nothing about another use of its draws.

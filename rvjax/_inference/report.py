@@ -16,7 +16,7 @@ from rvjax._planning import growth
 from rvjax._planning.grids import open_grid
 from rvjax._planning.plan import Blocks, Plan
 from rvjax._result import views
-from rvjax._result.approximate import with_corrected_sd, with_lag_allowance
+from rvjax._result.approximate import with_allowances, with_corrected_sd
 from rvjax._result.estimate import Estimate
 from rvjax._result.fallback import to_plain, without_trouble
 from rvjax.models._base import Model
@@ -64,7 +64,7 @@ def report(result: Estimate, model: Model, plan: Plan, stages: Stages, of_parame
         context=(*result.context, *scoring_context(model, plan.blocks), *["precision"] * (plan.precision is not None)),
         choices=plan.choices,
     )
-    return jax.device_put(grid_error(model, draws, values).added_to(with_lag_allowance(result, of_parameters)))
+    return jax.device_put(grid_error(model, draws, values).added_to(with_allowances(result, of_parameters)))
 
 
 def excess(result: Estimate, plan: Plan) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rvjax._core import hardware
-from rvjax._core.checks import as_count, as_finite, check_memory, check_role
+from rvjax._core.checks import as_count, as_precision, check_memory, check_role
 from rvjax._core.remarks import data_leaves
 from rvjax._pilot.tuning import Pilot, Tuning
 from rvjax._planning import sizes
@@ -63,7 +63,7 @@ class Request(NamedTuple):
         if self.max_draws is not None and self.target_mcse is None and self.precision is None:
             raise ValueError("max_draws only caps precision or target_mcse. Set num_draws for a run of fixed length.")
         if self.precision is not None:
-            counts["precision"] = _as_precision(self.precision)
+            counts["precision"] = as_precision(self.precision)
         numbers = counts.get("num_chains", 1) * counts.get("num_draws", 1) * len(model.parameter_names)
         check_memory("The draws", numbers, _FEWER_DRAWS)
         if self.init is not None:
@@ -75,16 +75,6 @@ class Request(NamedTuple):
             check_role("score_method", self.score_method, ScoreMethod, "scores.Plain")
             self.score_method.check(model)
         return self._replace(**counts)
-
-
-def _as_precision(value: Any) -> float:
-    share = as_finite("precision", value)
-    if share.shape or share.dtype.kind != "f" or not 0 < share < 1:
-        raise ValueError(
-            f"precision is the mcse to reach, as a share of the posterior sd. It must be one number between 0 and 1, "
-            f"such as 0.02, not {value!r}. For an error in the parameters' own units, pass target_mcse."
-        )
-    return float(share)
 
 
 class Blocks(NamedTuple):

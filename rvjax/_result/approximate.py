@@ -1,25 +1,51 @@
-"""For draws that are approximate: corrects a result's `sd`, and widens its `mcse` by the bias that may remain."""
+"""For approximate draws or likelihoods: corrects a result's `sd`, and widens its `mcse` by the error that remains."""
 
 import dataclasses
+import math
 
 import jax
 import numpy as np
 
 from rvjax._core import allowances
 from rvjax._core.provenance import doubts
-from rvjax._core.pytree import full_precision, namespace, numpy_promotion
+from rvjax._core.pytree import Array, float_dtype, full_precision, namespace, numpy_promotion
+from rvjax._core.reports import LikelihoodReport, read
+from rvjax._core.shifts import variance_from_shifts
 from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._result.inputs import Structure
 from rvjax._result.marginals import Marginals
-from rvjax._result.series import ratio
+from rvjax._result.series import ratio, root
 
 _ROWS_PER_PARAMETER = 8
 _MAX_FACTOR = 4  # on a variance; beyond it the scores and the draws are too far apart for either to mend the other
 
 
-def with_lag_allowance(result: Estimate, of_parameters: bool = False) -> Estimate:
-    """Adds the bias that approximate draws may have to the error bar."""
+def with_allowances(result: Estimate, of_parameters: bool = False) -> Estimate:
+    """Adds to the error bar what all the draws share: a sampler's lag, and the error of simulated likelihoods."""
+    return _with_likelihood_error(_with_lag(result, of_parameters))
+
+
+@full_precision
+@numpy_promotion()
+def likelihood_error(result: Estimate) -> Array:
+    """For each flattened output."""
+    shifts, values = read(LikelihoodReport, result.details).likelihood_shifts, views.rows(result, result.values)
+    if shifts is None or math.prod(shifts.shape[:-1]) != len(values):  # then only some of the draws are in use
+        return np.zeros(values.shape[1], float_dtype())
+    rows, weights = namespace(result).asarray(shifts).reshape(len(values), -1), views.weights(result).reshape(-1, 1)
+    return root(variance_from_shifts(values, rows, weights)).astype(float_dtype())
+
+
+def _with_likelihood_error(result: Estimate) -> Estimate:
+    if read(LikelihoodReport, result.details).likelihood_shifts is None:
+        return result
+    error, hypot = Structure.of(result.mcse, 0).unflatten(likelihood_error(result)), namespace(result).hypot
+    mcse, plain = jax.device_put([jax.tree.map(hypot, bar, error) for bar in (result.mcse, result.plain_mcse)])
+    return dataclasses.replace(result, mcse=mcse, plain_mcse=plain)
+
+
+def _with_lag(result: Estimate, of_parameters: bool) -> Estimate:
     if result.approximation is None:
         return result
     xp, factor = namespace(result), allowances.LAG_OF_PARAMETERS if of_parameters else allowances.LAG_OF_FUNCTIONS

@@ -63,6 +63,8 @@ def _footer(details: Mapping[str, Any]) -> str:
         parts.append(
             f"{int(details['num_sweeps'])} sweeps {'for each' if 'is_persistent' in details else 'of burn-in'}"
         )
+    if details.get("num_pooled", 0):
+        parts.append(f"{int(details['num_pooled']):,} simulations pooled")
     if "euler_error" in details:
         fewest, most = int(details["num_latent"]), int(details["max_num_latent"])
         points = f"{fewest} to {most}" if most > fewest else str(fewest)

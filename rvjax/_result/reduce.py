@@ -18,7 +18,7 @@ from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array, float_dtype, full_precision, is_traced
 from rvjax._core.reports import BoundsReport, ReductionReport, as_details
 from rvjax._result import inheritance, inputs, views
-from rvjax._result.approximate import with_corrected_sd, with_lag_allowance
+from rvjax._result.approximate import with_allowances, with_corrected_sd
 from rvjax._result.assess import Fitted, assess
 from rvjax._result.estimate import Estimate
 from rvjax._result.inputs import Structure
@@ -123,7 +123,7 @@ def reduce_variance(
 
 
 def _as_heir(source: Provenance, result: Estimate, of_parameters: bool) -> Estimate:
-    return with_lag_allowance(with_corrected_sd(inheritance.with_trouble_of(source, result)), of_parameters)
+    return with_allowances(with_corrected_sd(inheritance.with_trouble_of(source, result)), of_parameters)
 
 
 def compile_fit(control: Control, shape: tuple[int, int, int], num_outputs: int, bounds: tuple[Array, Array]) -> None:

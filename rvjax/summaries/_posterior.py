@@ -1,12 +1,6 @@
-"""Reduced-variance posterior summaries other than means, each with an mcse.
-
-Every function takes an `Estimate`, and all but `couplings` return one whose `mean` is the summary. They reuse its draws
-and scores, so nothing is simulated. Parameters are flattened, in the order of `parameter_names`.
-"""
+"""Summaries of the parameters' posterior."""
 
 import dataclasses
-import itertools
-import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,77 +9,21 @@ import numpy as np
 
 from rvjax._controls.base import Control
 from rvjax._controls.polynomial import Polynomial
-from rvjax._core import doors as _doors
 from rvjax._core.checks import as_finite
-from rvjax._core.provenance import Provenance, doubts
-from rvjax._core.reports import ScoreReport, read
-from rvjax._core.status import Status
-from rvjax._result import inheritance, inputs, views
-from rvjax._result.approximate import with_lag_allowance
+from rvjax._core.provenance import doubts
+from rvjax._result import inputs, views
+from rvjax._result.approximate import with_allowances
 from rvjax._result.couplings import Couplings, as_matrix, items_of
 from rvjax._result.estimate import Estimate
 from rvjax._result.fallback import to_plain
 from rvjax._result.marginals import Marginals
-from rvjax._result.reduce import reduce_variance
-
-__all__ = ["Couplings", "cdf", "couplings", "covariance", "density", "probability", "quantiles", "sd"]
-
-
-def _draws(result: Estimate) -> np.ndarray:
-    if not isinstance(result, Estimate):
-        raise TypeError(f"The first argument must be an Estimate, not a {type(result).__name__}.")
-    return views.per_draw(result, result.draws).astype(float)
-
-
-def _reduce(
-    result: Estimate,
-    values: Any,
-    control: Control,
-    names: Sequence[str] | None = None,
-    bounded: bool = False,
-    allows_for_lag: bool = True,
-) -> Estimate:
-    """The expectation of other values, shaped (chains, draws, ...), at the same draws.
-
-    Values known to be `bounded` have a finite variance, however rare their large ones are.
-    """
-    new = reduce_variance(
-        views.per_draw(result, result.draws),
-        views.per_draw(result, result.scores),
-        values,
-        control=control,
-        weights=None if result.weights is None else views.per_draw(result, result.weights)[..., 0],
-        bounds=views.bounds(result),
-        has_chains=True,
-    )
-    new = inheritance.with_trouble_of(Provenance.of_result(result), new)
-    new = dataclasses.replace(
-        new,
-        status=new.status & ~(Status.HEAVY_TAILS.value * bounded),
-        names=new.names if names is None else tuple(names),
-        parameter_names=result.parameter_names,
-        notes=tuple(dict.fromkeys((*new.notes, *_notes_on_space(result)))),
-        context=tuple(dict.fromkeys((*new.context, "summary"))),
-        is_summary=True,
-    )
-    return with_lag_allowance(new) if allows_for_lag else new
-
-
-def _notes_on_space(result: Estimate) -> tuple[str, ...]:
-    """NumPyro's unconstrained draws have the names of its sites, so their summaries would pass for the sites' own."""
-    chosen = read(ScoreReport, result.details).is_transformed
-    names = [] if chosen is None else list(itertools.compress(result.parameter_names, np.asarray(chosen)))
-    note = (
-        f"These summaries are of unconstrained values, such as logs, for {textwrap.shorten(', '.join(names), 100)}. "
-        f"For the sites themselves, use the result's sd and interval(), or pass a g to from_numpyro."
-    )
-    return (note,) if names else ()
+from rvjax.summaries._reducing import draws_of, reduce_at
 
 
 def _centred(result: Estimate, control: Control) -> np.ndarray:
     """About the controlled mean, whose own error then enters only at second order."""
-    draws = _draws(result)
-    return draws - np.asarray(_reduce(result, draws, control).mean)
+    draws = draws_of(result)
+    return draws - np.asarray(reduce_at(result, draws, control).mean)
 
 
 def sd(result: Estimate, *, control: Control = Polynomial()) -> Estimate:
@@ -100,7 +38,7 @@ def sd(result: Estimate, *, control: Control = Polynomial()) -> Estimate:
     names = [f"sd({name})" for name in result.parameter_names]
     # Averaging the root's tangent is a Newton step, and its mcse is the delta method's.
     for _ in range(2):
-        spread = _reduce(result, (squares / rough + rough) / 2, control, names)
+        spread = reduce_at(result, (squares / rough + rough) / 2, control, names)
         rough = np.maximum(np.asarray(spread.mean), rough / 10)
     return spread
 
@@ -114,7 +52,7 @@ def covariance(result: Estimate, *, control: Control = Polynomial()) -> Estimate
     """
     centred = _centred(result, control)
     names = [f"cov({a}, {b})" for a in result.parameter_names for b in result.parameter_names]
-    return _reduce(result, centred[..., None] * centred[..., None, :], control, names)
+    return reduce_at(result, centred[..., None] * centred[..., None, :], control, names)
 
 
 def _allow_for_rarity(estimate: Estimate, hits: Any) -> Estimate:
@@ -137,16 +75,16 @@ def probability(result: Estimate, event: Callable[[Any], Any], *, control: Contr
         event: A JAX function from one draw to a boolean, or to an array or pytree of them.
         control: As in `reduce_variance`.
     """
-    grid = _draws(result).shape[:2]
+    grid = draws_of(result).shape[:2]
     hits = inputs.evaluate(event, result.draws, grid[not result.has_chains :], "event(theta)")
     if any(leaf.dtype != bool for leaf in jax.tree.leaves(hits)):
         raise ValueError("event must return booleans, such as theta[0] > theta[1].")
     hits = jax.tree.map(lambda leaf: leaf if result.has_chains else leaf[None], hits)
-    return _allow_for_rarity(_reduce(result, hits, control, bounded=True), hits)
+    return _allow_for_rarity(reduce_at(result, hits, control, bounded=True), hits)
 
 
 def _as_points(result: Estimate, points: Any) -> np.ndarray:
-    size = _draws(result).shape[-1]
+    size = draws_of(result).shape[-1]
     array = np.atleast_1d(as_finite("points", points)).astype(float)
     if array.ndim > 2 or (array.ndim == 2 and array.shape[1] != size) or not array.size:
         raise ValueError(f"points must be a vector for all parameters, or (points, {size}), not {array.shape}.")
@@ -157,16 +95,16 @@ def _versus_plain(
     result: Estimate, values: np.ndarray, plain: np.ndarray, control: Control, names: list[str]
 ) -> Estimate:
     """Reduces `values`, and reports the gain over the usual estimator, which averages `plain`."""
-    better, usual = (_reduce(result, array, control, names, True, allows_for_lag=False) for array in (values, plain))
+    better, usual = (reduce_at(result, array, control, names, True, allows_for_lag=False) for array in (values, plain))
     if trouble := int(doubts(better)):  # `values` hold scores of their own
-        return with_lag_allowance(dataclasses.replace(to_plain(usual, trouble), details=better.details))
+        return with_allowances(dataclasses.replace(to_plain(usual, trouble), details=better.details))
     ratio = np.asarray(usual.sd) ** 2 / np.maximum(np.asarray(better.sd) ** 2, 1e-30)
     both = dataclasses.replace(
         usual,
         **{field: getattr(better, field) for field in ("mean", "mcse", "controlled", "phi", "details", "status")},
         variance_reduction=np.where(ratio > 0, np.asarray(better.variance_reduction) * ratio, 1),
     )
-    return with_lag_allowance(both)
+    return with_allowances(both)
 
 
 def _effective_count(weights: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -215,7 +153,7 @@ def density(
     labels = np.reshape(np.array(_labels(result, "p({} = {})", points), object), points.shape)[:, chosen]
     curve = _versus_plain(result, smooth, plain, control, labels.ravel().tolist())
     # Far in a tail a handful of draws decide the value, and their spread is no guide to its error.
-    below = (_draws(result)[:, :, None] <= points)[..., chosen]
+    below = (draws_of(result)[:, :, None] <= points)[..., chosen]
     sparse = np.minimum(*(_effective_count(views.weights(result), side) for side in (below, ~below))) < 30
     widened = np.maximum(curve.mcse, np.hypot(curve.plain_mcse, curve.mean - curve.plain_mean))
     return dataclasses.replace(curve, mcse=np.where(sparse, widened, curve.mcse))
@@ -231,7 +169,7 @@ def quantiles(
         probabilities: Each must leave at least five draws in either tail.
         control: As in `reduce_variance`.
     """
-    draws = _draws(result)
+    draws = draws_of(result)
     levels = np.atleast_1d(as_finite("probabilities", np.asarray(probabilities))).astype(float)
     least = 5 / draws[..., 0].size
     if levels.ndim != 1 or (np.minimum(levels, 1 - levels) < least).any():
@@ -253,12 +191,9 @@ def couplings(result: Estimate) -> Couplings:
     Args:
         result: The estimate of an `IsingNetwork`.
     """
-    draws = _draws(result)
+    draws = draws_of(result)
     items = items_of(result.parameter_names)
-    means = result if result.names == result.parameter_names else _reduce(result, draws, Polynomial())
+    means = result if result.names == result.parameter_names else reduce_at(result, draws, Polynomial())
     positive = np.clip(1 - np.asarray(cdf(result, 0.0).mean)[0], 0, 1)
     mean, spread, mcse = (as_matrix(items, column) for column in (means.mean, means.sd, means.mcse))
     return Couplings(mean, spread, mcse, as_matrix(items, positive, np.nan), result.warnings)
-
-
-_doors.guard(__name__)
