@@ -10,11 +10,13 @@ from rvjax._controls.polynomial import Polynomial
 from rvjax._core import devices as placement
 from rvjax._inference.driver import Options, fit_on_host
 from rvjax._inference.planned import fit_by_plan
+from rvjax._inference.pooled import fit_composite
 from rvjax._inference.progress import with_bar
 from rvjax._inference.tuned import TunedPlan
 from rvjax._result.estimate import Estimate
 from rvjax._storage.archive import FilePath
 from rvjax.models._base import Model
+from rvjax.models._composite.base import Composite
 from rvjax.samplers._base import Sampler
 from rvjax.scores._base import ScoreMethod
 
@@ -53,7 +55,8 @@ def estimate(
 
     Args:
         key: A JAX key, typed or legacy.
-        model: A model from `rvjax.models`.
+        model: A model from `rvjax.models`. `Hierarchical` and `NumPyro` have their own sampler and likelihoods, stop
+            by default at 0.02 posterior sd, and take no `draws`, `plan`, `thin`, `init` or options for scores.
         g: A JAX function from one parameter vector to a scalar, array or pytree.
             By default the parameters.
         draws: Posterior draws from any sampler, which skips sampling: an array, or with the parameters' names an
@@ -88,6 +91,8 @@ def estimate(
         (0.5, ())
     """
     options = Options.among(locals())
+    if plan is None and isinstance(model, Composite):
+        return fit_composite(key, model, g, options, draws)
     if plan is None:
         return fit_on_host("estimate", key, model, g, options, draws).result
     if given := [*options.given(), *["draws"] * (draws is not None)]:
