@@ -16,6 +16,7 @@ from rvjax._core.status import Status
 from rvjax._inference.each import estimate_each
 from rvjax._inference.estimate import estimate
 from rvjax._inference.evidence import Evidence, log_bayes_factor, log_evidence
+from rvjax._inference.likelihood import Likelihood, LikelihoodCheck, likelihood
 from rvjax._inference.planned import tune
 from rvjax._inference.recommend import Recommendation, recommend
 from rvjax._inference.saving import load, save
@@ -36,6 +37,8 @@ __all__ = [
     "Evidence",
     "Kernel",
     "Lasso",
+    "Likelihood",
+    "LikelihoodCheck",
     "Neural",
     "Polynomial",
     "Recommendation",
@@ -46,6 +49,7 @@ __all__ = [
     "estimate",
     "estimate_each",
     "latent",
+    "likelihood",
     "load",
     "log_bayes_factor",
     "log_evidence",

@@ -16,9 +16,14 @@ from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax._filters.guided import Guide, Path
 from rvjax._inference.filtering import Filtering
+from rvjax._inference.likelihood import Likelihood, Record, as_stored
 from rvjax._inference.tuned import TunedPlan
 from rvjax._pilot.tuning import Pilot, Tuning
 from rvjax._planning.plan import Blocks, Plan
+from rvjax._pooling.bank import Bank, Rows
+from rvjax._pooling.expansion import Expansion
+from rvjax._pooling.forms import Region
+from rvjax._pooling.simulations import Simulations
 from rvjax._result.estimate import Estimate
 from rvjax._storage import archive, formats, objects, serial
 from rvjax._storage.checkpoint import read_loops
@@ -37,24 +42,30 @@ _PARTS_OF_A_PLAN: dict[str, type] = {
         *PARTS_OF_PLANS,
     )
 }
+_PARTS_OF_A_LIKELIHOOD: dict[str, type] = {x.__name__: x for x in (Bank, Rows, Expansion, Region, Record, Simulations)}
 _SUMMARIES = ("mean", "mcse", "sd", "plain_mean", "plain_mcse", "variance_reduction", "rhat")
 
 
-def save(path: archive.FilePath, result: Estimate | Chains | TunedPlan) -> None:
-    """Writes the result of `estimate`, `reduce_variance`, `sample` or `tune` to exactly `path`, atomically.
+def save(path: archive.FilePath, result: Estimate | Chains | TunedPlan | Likelihood) -> None:
+    """Writes the result of `estimate`, `reduce_variance`, `sample`, `tune` or `likelihood` to `path`, atomically.
 
     Args:
         path: The file. One that exists is replaced.
-        result: An `Estimate`, `Chains` or a `TunedPlan`.
+        result: An `Estimate`, `Chains`, a `TunedPlan` or a simulated `Likelihood`.
     """
     arrays: dict[str, np.ndarray] = {}
     if isinstance(result, TunedPlan):
         return archive.write(path, "plan", {"plan": objects.encode(result, _PARTS_OF_A_PLAN, arrays)}, arrays)
+    if isinstance(result, Likelihood):
+        parts = objects.encode(as_stored(result), _PARTS_OF_A_LIKELIHOOD, arrays)
+        return archive.write(path, "likelihood", {"likelihood": parts}, arrays)
     if isinstance(result, Estimate):
         result = dataclasses.replace(result, notes=notes_of(result), carried_notes=None)
     kind = next((kind for kind, cls in _KINDS.items() if isinstance(result, cls)), None)
     if kind is None:
-        raise TypeError(f"save(path, result) takes an Estimate or Chains, or a plan, not a {type(result).__name__}.")
+        raise TypeError(
+            f"save(path, result) takes an Estimate or Chains, a plan or a likelihood, not a {type(result).__name__}."
+        )
     fields = {field.name: serial.encode(getattr(result, field.name), arrays) for field in dataclasses.fields(result)}
     try:
         _check(result)
@@ -73,7 +84,8 @@ def load(path: archive.FilePath) -> Any:
     """
     header, arrays = formats.read(path)
     with archive.reporting_damage(path):
-        result = {"checkpoint": _draws_so_far, "plan": _saved_plan}.get(header["kind"], _saved_result)(header, arrays)
+        readers = {"checkpoint": _draws_so_far, "plan": _saved_plan, "likelihood": _saved_likelihood}
+        result = readers.get(header["kind"], _saved_result)(header, arrays)
     if result is None:
         raise ValueError(f"{path} is a checkpoint with no draws yet. Run the same call again to resume it.")
     return result
@@ -93,6 +105,13 @@ def _saved_plan(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> TunedP
     if arrays or not isinstance(plan, TunedPlan) or not vars(plan).keys() >= TunedPlan.__annotations__.keys():
         raise ValueError("its plan is not whole")
     return plan
+
+
+def _saved_likelihood(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Likelihood:
+    found = Likelihood(*objects.decode(header["likelihood"], _PARTS_OF_A_LIKELIHOOD, arrays))
+    if arrays or jax.eval_shape(found, np.zeros(len(found.parameter_names))).shape:
+        raise ValueError("its likelihood is not whole")
+    return found
 
 
 def _saved_result(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Estimate | Chains:

@@ -16,6 +16,7 @@ from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._blackjax_output import Orbits, Output, find_chain_axis, position, recorded, unpack
 from rvjax.adapters._edges import in_batches, with_edge_check
+from rvjax.adapters._likelihoods import with_likelihoods
 from rvjax.adapters._runs import at_each_draw, with_run_flags
 
 
@@ -45,7 +46,8 @@ def from_blackjax(
     Args:
         output: What `run_inference_algorithm` returns, stacked states or positions with or without their
             infos, or the last state of an SMC run, whose weights are then used. So are those of `orbital_hmc`.
-        logdensity_fn: The log posterior. It is needed unless the states hold their gradients.
+        logdensity_fn: The log posterior. It is needed unless the states hold their gradients. Only with it can
+            the error and the region of any `rvjax.likelihood` in the density be taken into account.
         g: As in `reduce_variance`, as are `control` and `bounds`.
         burn_in: Draws to drop from the start of each chain.
         chain_axis: 0 or 1 when there are several chains. By default it is read from the last state, or
@@ -71,7 +73,7 @@ def from_blackjax(
         draws, scores, g, control=control, weights=weights, bounds=bounds, has_chains=len(leading) == 2
     )
     if logdensity_fn is not None:
-        result = with_edge_check(result, in_batches(logdensity_fn))
+        result = with_likelihoods(with_edge_check(result, in_batches(logdensity_fn)), logdensity_fn)
     context = ("blackjax",) + ("smc",) * is_smc + ("own_density",) * (logdensity_fn is not None)
     num_divergent: Any = sum((flags.astype(float) > 0).sum() for flags in divergences) if divergences else None
     return with_run_flags(result, context, num_divergent, unadjusted=run.is_unadjusted())

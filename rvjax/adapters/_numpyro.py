@@ -16,6 +16,7 @@ from rvjax._result import views
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.adapters._edges import in_batches, with_edge_check
+from rvjax.adapters._likelihoods import with_likelihoods
 from rvjax.adapters._numpyro_space import check_density, stored_fields, target, unconstrained_draws
 from rvjax.adapters._runs import at_each_draw, values_of, with_run_flags
 
@@ -27,6 +28,7 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
 
     The control variates live in NumPyro's unconstrained space, as do the result's `draws` and `scores`.
     The result warns of divergences, of a density that ends at an edge, and of values that rounding has erased.
+    The error of any `rvjax.likelihood` in the model is in the mcse, and draws outside its region give a warning.
 
     Args:
         mcmc: After its `run`.
@@ -50,10 +52,10 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
 
     check_on_draws("The model()", potential, draws, 2)
     values, notes = values_of(g, "g(sites)", samples)
+    gradient = jax.jacfwd if getattr(mcmc.sampler, "_forward_mode_differentiation", False) else jax.grad
     if extra.get("z_grad") is not None:
         scores = jax.tree.map(np.negative, extra["z_grad"])
     else:
-        gradient = jax.jacfwd if getattr(mcmc.sampler, "_forward_mode_differentiation", False) else jax.grad
         scores = at_each_draw(gradient(lambda point: -potential(point)), draws, lost.shape)
     # A draw that was rounded onto a bound may have no score.
     scores = jax.tree.map(lambda x: np.where(lost[..., *[None] * (x.ndim - 2)] & ~np.isfinite(x), 0, x), scores)
@@ -67,7 +69,7 @@ def from_numpyro(mcmc: Any, g: Callable[[Any], Any] | None = None, *, control: C
     coarse = bool(share > _MAX_LOST or (share * table["sd"] > table["mcse"]).any())
     report = ScoreReport(is_transformed=_transformed(draws, samples))
     result = dataclasses.replace(result, details=result.details | as_details(report))
-    result = with_edge_check(result, log_densities)
+    result = with_likelihoods(with_edge_check(result, log_densities), lambda point: -potential(point), gradient)
     num_divergent = np.sum(flags) if flags else None
     return with_run_flags(result, ("numpyro",), num_divergent, unconstrained=True, rounded_share=share * coarse)
 
