@@ -8,6 +8,7 @@ import numpy as np
 
 from rvjax._networks.terms import design
 from rvjax._networks.terms.statistics import Curved
+from rvjax.models._composite.hierarchical import Hierarchical
 from rvjax.models._ergm.ergm import ERGM
 from rvjax.networks._simulation import adjacencies, choose_thetas
 
@@ -66,16 +67,19 @@ def _distributions(adjacency: np.ndarray, directed: bool) -> dict[str, np.ndarra
     return counts | {"geodesic distance": np.bincount(np.minimum(distances, size).astype(int), minlength=size + 1)}
 
 
-def goodness_of_fit(key: jax.Array, model: ERGM, draws: Any, *, num_networks: int = 200) -> GoodnessOfFit:
+def goodness_of_fit(
+    key: jax.Array, model: ERGM | Hierarchical, draws: Any, *, num_networks: int = 200, group: Any = None
+) -> GoodnessOfFit:
     """Compares the data with one network simulated at each of `num_networks` posterior draws.
 
     Args:
         key: A JAX key.
-        model: The fitted `ERGM`.
+        model: The fitted `ERGM`, or `Hierarchical` model of them.
         draws: The result of `estimate` or `sample`, or an array with parameters on its last axis.
         num_networks: How many networks to simulate.
+        group: For a `Hierarchical` model, the label of the network to check.
     """
-    run_key, thetas, trouble = choose_thetas(key, model, draws, num_networks, "goodness_of_fit")
+    model, run_key, thetas, trouble = choose_thetas(key, model, draws, group, num_networks, "goodness_of_fit")
     network = model.network()
     decays = iter(thetas.mean(0)[model.curves().decays].tolist())
     seen = True if network.missing is None else ~network.missing

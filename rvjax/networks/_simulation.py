@@ -1,7 +1,7 @@
 """Networks simulated from a model, and the probabilities of their ties."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from rvjax._networks.terms import design
 from rvjax._networks.writing import write
 from rvjax._pilot.length import choose_length
 from rvjax._planning import sizes
+from rvjax.models._composite.hierarchical import Hierarchical
 from rvjax.models._ergm.ergm import ERGM
 from rvjax.models._ergm.state import GraphSimulator
 from rvjax.models._picking import Trouble, pass_on, read_posterior
@@ -27,20 +28,32 @@ _DECADES = 3.0  # tenfold falls of the start's influence; a few hundred networks
 _BLOCK, _BLOCKS_AT_ONCE = 8, 8
 
 
-def choose_thetas(key: jax.Array, model: ERGM, draws: Any, count: int, name: str) -> tuple[Array, np.ndarray, Trouble]:
-    """A key to simulate with; `count` draws, at random by any weights; and their warnings. The prior is not asked."""
+class Chosen(NamedTuple):
+    model: ERGM
+    key: Array  # to simulate with
+    thetas: np.ndarray
+    trouble: Trouble
+
+
+def choose_thetas(key: jax.Array, model: ERGM | Hierarchical, draws: Any, group: Any, count: int, name: str) -> Chosen:
+    """`count` draws, at random by any weights, of the model or of its `group`. The prior is not asked."""
     choice_key, run_key = random.split(random.as_key(key), 2)
     count = as_count("num_networks", count)
-    if not isinstance(model, ERGM):
-        raise TypeError(f"{name} needs an ERGM, not a {type(model).__name__}.")
-    rows, weights, trouble = read_posterior(model._replace(prior=Flat()), draws)
-    if (rows[:, model.curves().decays] < 0).any():
+    if isinstance(model, Hierarchical) != (group is not None):
+        raise ValueError(
+            f"{name} takes group= for a Hierarchical model, where it says which network, and for no other."
+        )
+    own, found = model.pick(draws, group) if isinstance(model, Hierarchical) else (model, None)
+    if not isinstance(own, ERGM):
+        raise TypeError(f"{name} needs an ERGM, not a {type(own).__name__}.")
+    rows, weights, trouble = found or read_posterior(own._replace(prior=Flat()), draws)
+    if (rows[:, own.curves().decays] < 0).any():
         raise ValueError("A decay must not be negative.")
     pass_on(trouble)
     generator = np.random.default_rng(choice_key)
     if weights is not None:
         rows = resample(rows, weights, count, generator.random())
-    return run_key, np.asarray(rows)[np.resize(generator.permutation(len(rows)), count)], trouble
+    return Chosen(own, run_key, np.asarray(rows)[np.resize(generator.permutation(len(rows)), count)], trouble)
 
 
 @jax.jit
@@ -72,38 +85,50 @@ def adjacencies(key: Array, model: ERGM, thetas: np.ndarray, num_sweeps: int | N
 
 
 def simulate(
-    key: jax.Array, model: ERGM, draws: Any, *, num_networks: int = 1, num_sweeps: int | None = None
+    key: jax.Array,
+    model: ERGM | Hierarchical,
+    draws: Any,
+    *,
+    num_networks: int = 1,
+    num_sweeps: int | None = None,
+    group: Any = None,
 ) -> list[Any]:
     """A list of independent networks, each of the type that the model was given, and under its constraints.
 
     Args:
         key: A JAX key.
-        model: An `ERGM`.
+        model: An `ERGM`, or a `Hierarchical` model of them.
         draws: The result of `estimate` or `sample`, for networks from the posterior predictive distribution; or
             parameter values, as a vector, as rows of them, or as a dict by name.
         num_networks: How many to simulate, each at its own draw.
         num_sweeps: From the data to each network. By default a pilot run chooses it.
+        group: For a `Hierarchical` model, the label of the network, which is simulated at its own coefficients.
     """
-    run_key, thetas, _ = choose_thetas(key, model, draws, num_networks, "simulate")
+    model, run_key, thetas, _ = choose_thetas(key, model, draws, group, num_networks, "simulate")
     check_memory("The networks", len(thetas) * model.network().adjacency.size // 4, "Ask for fewer at a time.")
     return [write(model.network(), ties) for ties in adjacencies(run_key, model, thetas, num_sweeps)]
 
 
 def tie_probabilities(
-    key: jax.Array, model: ERGM, draws: Any, *, conditional: bool = True, num_networks: int = 200
+    key: jax.Array,
+    model: ERGM | Hierarchical,
+    draws: Any,
+    *,
+    conditional: bool = True,
+    num_networks: int = 200,
+    group: Any = None,
 ) -> Any:
     """Each dyad's probability of a tie, averaged over the posterior, as a DataFrame with the nodes on both sides.
 
     Args:
         key: A JAX key.
-        model: An `ERGM`.
-        draws: As in `simulate`.
+        model: As in `simulate`, as are `draws` and `group`.
         conditional: True gives the probability given the rest of the observed network. For a missing dyad that is
             its posterior probability of being a tie. False gives the probability in a new network.
         num_networks: How many draws, and simulated networks, to average over. The standard error of an entry is at
             most 0.5 over its square root, and usually far less.
     """
-    run_key, thetas, _ = choose_thetas(key, model, draws, num_networks, "tie_probabilities")
+    model, run_key, thetas, _ = choose_thetas(key, model, draws, group, num_networks, "tie_probabilities")
     pandas = require("pandas", "pandas")
     network = model.network()
     source = model.given_data() if conditional else model

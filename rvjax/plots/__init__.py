@@ -1,6 +1,7 @@
 """Plots. Each returns a Matplotlib figure. Most have a panel for each quantity: the first 12, or those in `names`."""
 
 from rvjax._core import doors as _doors
+from rvjax.plots._groups import groups
 from rvjax.plots._latent import bands
 from rvjax.plots._networks import couplings, goodness_of_fit
 from rvjax.plots._posterior import density, forest, pairs
@@ -12,6 +13,7 @@ __all__ = [
     "density",
     "forest",
     "goodness_of_fit",
+    "groups",
     "pairs",
     "running_mean",
     "trace",
