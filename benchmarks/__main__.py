@@ -9,6 +9,7 @@ from benchmarks import (
     calibration,
     formulas,
     methods,
+    pooling,
     scaling,
     series_speed,
     simulator_choice,
@@ -17,7 +18,7 @@ from benchmarks import (
     throughput,
 )
 
-PAGES = (accuracy, series_speed, batches, speed_at_size, throughput, simulator_choice, scaling)
+PAGES = (accuracy, series_speed, batches, pooling, speed_at_size, throughput, simulator_choice, scaling)
 PAGES += (methods, summaries, formulas)
 SUITES = {name: suite for module in PAGES for name, suite in module.SUITES.items()}
 EVERYTHING = [*SUITES, *calibration.SUITES, *allowances.SUITES]

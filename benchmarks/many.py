@@ -28,7 +28,11 @@ class Batch(NamedTuple):
 def lattices(count: int, seed: int) -> list[np.ndarray]:
     """By a heat bath, at couplings from 0 to 0.4."""
     generator = np.random.default_rng(seed)
-    couplings, spins = generator.uniform(0, 0.4, (count, 1, 1)), generator.choice([-1, 1], (count, SIDE, SIDE))
+    return lattices_at(generator.uniform(0, 0.4, count), generator)
+
+
+def lattices_at(couplings: np.ndarray, generator: np.random.Generator) -> list[np.ndarray]:
+    couplings, spins = couplings[:, None, None], generator.choice([-1, 1], (len(couplings), SIDE, SIDE))
     for step in range(600):
         around = np.pad(spins, ((0, 0), (1, 1), (1, 1)))
         total = around[:, :-2, 1:-1] + around[:, 2:, 1:-1] + around[:, 1:-1, :-2] + around[:, 1:-1, 2:]
@@ -42,7 +46,7 @@ def _means(points: np.ndarray, log_densities: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _lattice_log_z() -> Any:
+def lattice_log_z() -> Any:
     knots = np.linspace(-0.6, 1.2, 91)
     return interpolate.CubicSpline(knots, [exact.ising_log_z(SIDE, SIDE, coupling) for coupling in knots])
 
@@ -50,7 +54,7 @@ def _lattice_log_z() -> Any:
 def lattice_means(data: list[np.ndarray]) -> np.ndarray:
     points = exact.grid((-0.6, 1.2, 1800))
     observed = np.array([exact.ising_statistics(spins)[1:] for spins in data])
-    return _means(points, observed @ points.T - _lattice_log_z()(points[:, 0]) - points[:, 0] ** 2 / 50)
+    return _means(points, observed @ points.T - lattice_log_z()(points[:, 0]) - points[:, 0] ** 2 / 50)
 
 
 def small_networks(count: int, seed: int) -> list[np.ndarray]:

@@ -12,6 +12,7 @@ from benchmarks import exact
 
 _COUNTS = np.arange(40.0)  # the data below leave no mass to speak of beyond these
 _LOG_FACTORIALS = special.gammaln(_COUNTS + 1)
+AXES = ((0.2, 1.9, 61), (-0.6, 1.2, 41), (-1.2, 1.7, 41))  # of a grid that holds the posterior
 X = np.linspace(-1, 1, 40)
 Y = np.random.default_rng(0).binomial(8, special.expit(0.6 * X - 0.3)) * 1.0
 
@@ -40,7 +41,7 @@ def model(**way: Any) -> Any:
 
 
 def answer() -> np.ndarray:
-    points = exact.grid((0.2, 1.9, 61), (-0.6, 1.2, 41), (-1.2, 1.7, 41))
+    points = exact.grid(*AXES)
     dispersion, log_density = np.exp(points[:, 2:]), -2 * (points**2).sum(1)
     for x, y in zip(X, Y.astype(int), strict=True):
         logits = dispersion * ((points[:, :1] + points[:, 1:2] * x) * _COUNTS - _LOG_FACTORIALS)

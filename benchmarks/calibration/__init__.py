@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
-from benchmarks.calibration import adapters, densities, large, models, planned, series
+from benchmarks.calibration import adapters, densities, large, models, planned, pooled, series
 from benchmarks.calibration.study import HEADER, Problem, Tally, tally
 from benchmarks.harness import Row, isolated
 
@@ -22,6 +22,7 @@ GROUPS = {
     "adapters": adapters.PROBLEMS,
     "models": models.PROBLEMS,
     "planned": planned.PROBLEMS,
+    "pooled": pooled.PROBLEMS,
     "series": series.PROBLEMS,
     "large": large.PROBLEMS,
 }
