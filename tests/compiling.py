@@ -6,6 +6,7 @@ from jax._src import compiler
 # The package's loops over sweeps, steps and particles, which would run ten times slower with no optimisation.
 _LOOPS = {"_burn_in", "_for_each", "_gains", "_log_likelihoods", "_pilot", "_restart", "_run", "_repeat_blocks"}
 _LOOPS |= {"_simulate", "_simulate_blocks", "_draw", "advance", "run", "score_blocks", "weigh"}
+_LOOPS |= {"simulate_block", "_walk", "_read"}
 _QUICKER = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from jax.scipy.stats import norm
 
-from rvjax import priors
+from rvjax import adapters, models, priors
 
 SIZE = 8  # rows, nodes or times
 PEOPLE = pd.Index([f"p{number}" for number in range(SIZE)], name="person")
@@ -212,3 +212,29 @@ FAMILIES = {
     "StateSpace": Family(series, EMITTING | TRANSITIONS | {"proposal": "bootstrap"}),
     "HiddenMarkov": Family(series, EMITTING | functions(initial, transition)),
 }
+
+
+def members(generator):
+    return {name: models.Tractable(log_regression, [0, 0], **regression(generator)) for name in PEOPLE}
+
+
+def hierarchical(generator, reorder=lambda table: table, prior=OWN["prior"]):
+    groups, ages = members(generator), column(generator.normal(size=SIZE)).to_frame("age")
+    return models.Hierarchical(groups, covariates=reorder(ages), mean_prior=prior, varying=["theta[0]"])
+
+
+def regression_program(groups, centre, prior):
+    import numpyro
+
+    flat = numpyro.distributions.ImproperUniform(numpyro.distributions.constraints.real_vector, (), (2,))
+    numpyro.factor("prior", priors.as_prior(prior).log_prob(theta := numpyro.sample("theta", flat)))
+    adapters.observe("y", groups, {name: theta[int(name[-2])] + value for name, value in centre.items()})
+
+
+def program(generator, reorder=lambda table: table, prior=OWN["prior"]):
+    centre = pd.Series(generator.normal(size=2), ["theta[0]", "theta[1]"])
+    return models.NumPyro(regression_program, members(generator), reorder(centre), prior)
+
+
+# Models that are made of others, which only `estimate` takes. `reorder` is applied to their labelled input.
+COMPOSITES = {"Hierarchical": hierarchical, "NumPyro": program}

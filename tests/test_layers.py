@@ -23,14 +23,15 @@ ALLOWED = {
     "_pilot": MODELS,
     "samplers": MODELS | {"_pilot"},
     "scores": MODELS | {"_pilot"},
+    "_pooling": STRATEGIES | {"_planning"},
     "_planning": STRATEGIES,
     "_controls": {"_core"},
     "_result": {"_core", "_controls"},
-    "_inference": STRATEGIES | {"_planning", "_controls", "_result", "_storage"},
-    "summaries": {"_core", "_controls", "_result"},
-    "adapters": {"_core", "_controls", "_result"},
+    "_inference": STRATEGIES | {"_planning", "_pooling", "_controls", "_result", "_storage"},
+    "summaries": {"_core", "_controls", "_result", "_pooling", "models", "priors"},
+    "adapters": {"_core", "_controls", "_result", "_pooling", "models"},
     "networks": MODELS | {"_networks", "_pilot", "_planning"},
-    "plots": {"_core", "_inputs", "_result", "_inference", "latent", "networks", "summaries"},
+    "plots": {"_core", "_inputs", "_result", "_inference", "latent", "models", "networks", "summaries"},
     "_self_check": MODELS | {"datasets", "estimate", "samplers"},
     "_released": STRATEGIES | {"_result", "_planning", "_inference", "_storage"},
     "latent": MODELS | {"_inputs", "_inference"},
@@ -97,7 +98,7 @@ def test_the_driver_knows_no_one_sampler():
     assert used <= {"_base", "_chains", "_start", "_stored", "_transition", "_warm_up"}
 
 
-@pytest.mark.parametrize("layer", ["_pilot", "samplers", "scores", "_planning", "_inference"])
+@pytest.mark.parametrize("layer", ["_pilot", "samplers", "scores", "_pooling", "_planning", "_inference"])
 def test_the_machinery_knows_no_one_family_of_models(layer):
     used = {name for nodes in modules(layer).values() for name in imports(nodes)}
     assert [name for name in used if name.startswith("rvjax.models.") and name.split(".")[2] in FAMILIES] == []
@@ -133,6 +134,7 @@ def test_only_the_doors_ask_whether_values_are_traced():
         "latent/_drawing.py",
         "latent/_draws.py",
         "models/_base.py",
+        "models/_composite/program.py",
         "models/_state_space/state_space.py",
     }
 

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.promotes
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+CHECKED_ELSEWHERE = ("likelihoods.md",)  # tests/pooling runs its examples, and compares them with the truth
 
 
 def examples(page):
@@ -20,7 +21,11 @@ def examples(page):
 
 
 @pytest.mark.manual
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if examples(page) and page.name not in CHECKED_ELSEWHERE],
+    ids=lambda page: page.name,
+)
 def test_examples_run_and_warn_of_nothing(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from families import FAMILIES
-from truth import assert_near, key
+from families import COMPOSITES, FAMILIES
+from truth import SIGMAS, assert_near, key
 
 import rvjax
 from rvjax import latent, models, networks, scores
@@ -53,7 +53,7 @@ def member(batch, place):
 
 def test_every_family_has_a_row():
     exported = {name for name in models.__all__ if inspect.isclass(getattr(models, name))}
-    assert exported == {name.split()[0] for name in FAMILIES}
+    assert exported == {name.split()[0] for name in FAMILIES} | set(COMPOSITES)
 
 
 def shuffled(value, generator):
@@ -317,3 +317,64 @@ def test_an_index_past_the_end_of_theta_is_refused(name):
     for argument, function in functions_of_theta(name).items():
         with pytest.raises(ValueError, match=rf"{argument}.*\b{len(theta_of(name)) + 3}\b"):
             build(name, **{argument: reading_past_the_end(function)})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The simulations may be too short.*particle")
+@every_family
+def test_a_likelihood_has_the_models_own_score_or_is_refused(name):
+    model = build(name, prior=rvjax.priors.Truncated(rvjax.priors.Normal(theta_of(name), 0.1), theta_of(name) - 0.25))
+    if isinstance(model, LatentModel) and not model.describe().is_tractable:
+        with pytest.raises(TypeError, match="latent variables.*rvjax.estimate"):
+            rvjax.likelihood(key(0), model)
+        return
+    loglik = pickle.loads(pickle.dumps(rvjax.likelihood(key(0), model)))
+    slope = jax.jit(lambda own: jax.grad(own)(theta_of(name)))(loglik)
+    options = cheap_scores(model) | (
+        {"score_method": scores.Plain(num_sweeps=64)} if isinstance(model, GibbsModel) else {}
+    )
+    rows = np.asarray(
+        rvjax.score(key(1), model, np.tile(theta_of(name), (512, 1)), **options)
+    )  # the prior adds nothing
+    # The likelihood has at least 2,048 simulations too, each worth half an independent one.
+    assert (np.abs(slope - rows.mean(0)) <= SIGMAS * rows.std(0) * np.sqrt(3 / len(rows)) + 1e-3).all()
+
+
+every_composite = pytest.mark.parametrize("name", COMPOSITES)
+
+
+def composite(name, seed=0, **changes):
+    return COMPOSITES[name](np.random.default_rng(seed), **changes)
+
+
+def density_of(model):
+    joint, start = model.example()
+    return jax.jit(lambda: joint.at(start + 0.3)[:2])()
+
+
+@every_composite
+@pytest.mark.promotes
+def test_a_composite_joins_by_label_pickles_and_refuses_what_it_cannot_do(name):
+    model = composite(name)
+    for again in (composite(name, reorder=lambda table: table[::-1]), pickle.loads(pickle.dumps(model))):
+        chex.assert_trees_all_equal(density_of(again), density_of(model))
+        assert list(again.parts()) == list(model.parts())
+    assert not np.allclose(density_of(composite(name, 1))[1], density_of(model)[1])
+    with pytest.raises(ValueError, match=r"\b5\b"):
+        composite(name, prior=reading_past_the_end(log_prior))
+    for function in (rvjax.sample, rvjax.tune, rvjax.log_evidence, rvjax.likelihood, rvjax.surrogate, rvjax.recommend):
+        with pytest.raises(TypeError, match="only by rvjax.estimate"):
+            function(key(0), model)
+    with pytest.raises(TypeError, match="only by rvjax.estimate"):
+        rvjax.score(key(0), model, np.zeros(len(model.parameter_names)))
+
+
+@pytest.mark.slow
+@pytest.mark.promotes
+@every_composite
+def test_a_composites_estimate_is_saved_whole(name, tmp_path):
+    result = rvjax.estimate(key(0), composite(name), num_draws=64, control=LINEAR)
+    rvjax.save(tmp_path / "result", result)
+    for again in (rvjax.load(tmp_path / "result"), pickle.loads(pickle.dumps(result))):
+        chex.assert_trees_all_equal(again, result)
+        assert again.warnings == result.warnings and again.names == result.names

@@ -23,6 +23,6 @@ MATRICES = [nx.to_numpy_array(room) for room in ROOMS]
         [rvjax.networks.network(room) for room in ROOMS],
     ],
 )
-def test_the_refusal_points_to_blockdiag(rooms):
-    with pytest.raises(ValueError, match=r"collection of networks.*blockdiag"):
+def test_the_refusal_points_to_hierarchical_and_blockdiag(rooms):
+    with pytest.raises(ValueError, match=r"collection of networks.*models.Hierarchical.*blockdiag"):
         rvjax.models.ERGM(rooms, "edges")
