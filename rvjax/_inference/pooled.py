@@ -14,6 +14,7 @@ from rvjax._core.doors import is_transforming
 from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import float_dtype
 from rvjax._core.reports import CheckReport, Finding, LikelihoodReport, OutputReport, ScoreReport, as_details, read
+from rvjax._core.shifts import variance_from_shifts
 from rvjax._core.status import INTERVAL_DRAWS, MAX_OUTSIDE_SHARE, Status
 from rvjax._core.user_code import check_function
 from rvjax._inference.driver import Options, as_target
@@ -21,6 +22,7 @@ from rvjax._inference.monitor import Monitor
 from rvjax._inference.resume import recall
 from rvjax._planning.plan import Request
 from rvjax._pooling.chains import WINDOW
+from rvjax._pooling.forms import NUM_BATCHES
 from rvjax._pooling.pool import MAX_ROUNDS, Pool, Sample
 from rvjax._pooling.simulations import SNAPSHOTS
 from rvjax._pooling.survey import Survey
@@ -84,7 +86,7 @@ def fit_composite(key: jax.Array, model: Composite, g: Any, options: Options, dr
             result = _conclude(model, pool, sample, g, options)
             if monitor.was_interrupted:
                 return jax.device_put(Finding(Status.INTERRUPTED).added_to(result))
-            if _starts_again(pool, sample, goal.measure(result).of_likelihoods.max(), goal.precision):
+            if _starts_again(pool, sample, result, goal):
                 sample = None
             elif count := goal.more_draws(result):
                 sample = sample.joined(pool.draw(count, "drawing", is_useful=True))
@@ -131,11 +133,14 @@ class _Goal(NamedTuple):
         return min(drawn * (4 if factor > 2 else 2), self.max_draws) - drawn
 
 
-def _starts_again(pool: Pool, sample: Sample, likelihood_share: float, precision: float) -> bool:
+def _starts_again(pool: Pool, sample: Sample, result: Estimate, goal: _Goal) -> bool:
     """Whether the draws so far are given up, for better likelihoods or for smaller steps."""
-    error, is_too_large = _LIKELIHOOD_SHARE * precision, likelihood_share > _MAX_LIKELIHOOD_SHARE
+    shifts = np.concatenate(sample.shifts)[:, :NUM_BATCHES]  # more simulations mend no misfit
+    variances = variance_from_shifts(views.rows(result, result.values), shifts)
+    share = (np.sqrt(variances) / goal.measure(result).limit).max()
+    error, is_too_large = _LIKELIHOOD_SHARE * goal.precision, share > _MAX_LIKELIHOOD_SHARE
     if is_too_large:
-        error = min(error, _SECOND_SHARE * sample.errors.max() / likelihood_share)
+        error = min(error, _SECOND_SHARE * sample.errors.max() / share)
     if (is_too_large or not pool.covers(sample)) and pool.orders_more(sample, error):
         pool.settle(error)
         return True

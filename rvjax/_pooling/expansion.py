@@ -61,11 +61,13 @@ def _design(white: np.ndarray, degree: int) -> np.ndarray:
 
 
 class Expansion(Form):
-    """Args:
-    thetas: (points, parameters).
-    scores: An unbiased estimate of the gradient at each.
-    batches: Each point's, from 0 to `NUM_BATCHES`. They must be independent.
-    information: Roughly, minus the Hessian. It shapes the tails.
+    """A concave quadratic, and a polynomial of the highest degree that the points allow.
+
+    Args:
+        thetas: (points, parameters).
+        scores: An unbiased estimate of the gradient at each.
+        batches: Each point's, from 0 to `NUM_BATCHES`. They must be independent.
+        information: Roughly, minus the Hessian. It shapes the tails.
     """
 
     static = ("degree",)

@@ -77,6 +77,7 @@ class Survey:
         self.stride = 1 if self.facts.is_exact else _FIRST_STRIDE
         self.memory = 0.0
         self.pilot_sweeps = 0
+        self.is_slow = False  # whether its pilot asked for more than the longest burn-in
         self.burn_in_strides: float = BURN_IN
         self.simulations: Simulations | None = None
         self.is_mixed = self.is_placed = False  # whether the last were far enough apart, and made at posterior draws
@@ -93,7 +94,7 @@ class Survey:
         """Twins start alike, so they cannot show how slowly that start is forgotten. This does."""
         pilot = sizes.pilot(self.facts, 1, _DECADES, max_bias=0)
         found = choose_length(key, self.model, draws.astype(float_dtype()), None, pilot, ScoreReport)
-        self.pilot_sweeps = int(found.length)
+        self.pilot_sweeps, self.is_slow = int(found.length), bool(int(found.status) & Status.SIMULATION_BIAS)
         self.stride = int(np.clip(self.pilot_sweeps // (2 * BURN_IN), self.stride, _MAX_STRIDE))
 
     def _burn_in(self) -> int:
@@ -120,9 +121,8 @@ class Survey:
         wider = centre + self._widening() * (chosen - centre) + _JITTER * noise
         low, high = self.model.box()
         # The model may be undefined beyond a bound that the draws respect, and is often wild close to it.
-        is_cut = ((wider <= (low + chosen) / 2) & (draws > low).all(0)) | (
-            (wider >= (high + chosen) / 2) & (draws < high).all(0)
-        )
+        is_cut = (wider <= (low + chosen) / 2) & (draws > low).all(0)
+        is_cut |= (wider >= (high + chosen) / 2) & (draws < high).all(0)
         thetas = np.where(is_cut.any(1, keepdims=True), chosen, wider)[np.arange(replicas) // 2 % count]
         self.order = Order(thetas.astype(float_dtype()), np.zeros(replicas, np.int32))
 
@@ -207,7 +207,7 @@ class Survey:
         collapsed, inexact = np.mean([block.shares for block in blocks], 0)
         split = 0.0 if self.facts.is_exact or self.facts.num_origins == 1 else twins.split_share()
         split *= split > _MAX_SPLIT_SHARE
-        is_short = self.memory > _MAX_MEMORY
+        is_short = self.is_slow or self.memory > _MAX_MEMORY
         memory = self.stride / -math.log10(np.clip(self.memory, 1e-3, 0.99))
         report = ScoreReport(sweeps, memory, collapsed, split, is_short, uncoalesced_share=inexact)
         status = Status.DEGENERATE * bool(split or collapsed > MAX_COLLAPSED_SHARE) | Status.SIMULATION_BIAS * is_short

@@ -78,10 +78,12 @@ class _Normal(NamedTuple):
 
 
 class Levels(Joint):
-    """Args:
-    prior: Of the means, slopes and sds.
-    space: Which frees them, with `units` for the size of a likely step in each.
-    orders: (groups, terms): the place among the terms of each group's own parameters.
+    """Its coordinates are those of the means, slopes, sds and correlations, and then of each varying term by group.
+
+    Args:
+        prior: Of the means, slopes and sds.
+        space: Which frees them, with `units` for the size of a likely step in each.
+        orders: (groups, terms): the place among the terms of each group's own parameters.
     """
 
     static = ("layout", "standardises_means")
