@@ -132,7 +132,7 @@ def _tune(keys: Array, models: list[Model], g: Any, options: Options) -> TunedPl
     plan = None
     for key, model in zip(keys[:_TUNING_TRIES], models, strict=False):
         try:
-            plan = make_tuned_plan(key, model, g, options, will_refit=True)
+            plan = make_tuned_plan(key, model, g, options)
         except _FAILURES:  # its own fit will say why
             continue
         if not plan.warnings:

@@ -77,15 +77,14 @@ def tune(
     return plan
 
 
-def make_tuned_plan(key: Any, model: Model, g: Any, options: Options, will_refit: bool = False) -> TunedPlan:
-    """A caller that refits the data sets which miss their target needs no spare draws."""
+def make_tuned_plan(key: Any, model: Model, g: Any, options: Options) -> TunedPlan:
     check_model(model)
     # A copy, since an SDE keeps the grid that is chosen for it, and would then no longer stack with others.
     result, tuned, plan, control, run = fit_on_host("tune", key, model._replace(), g, options)
     if int(result.status) & Status.INTERRUPTED:
         raise KeyboardInterrupt
     assert run is not None
-    sizes = growth.for_other_data(plan, views.grid(result)[1], 0.0 if will_refit else float(excess(result, plan)))
+    sizes = growth.for_other_data(plan, views.grid(result)[1], float(excess(result, plan)))
     readaptation = run.warm_up.for_other_data(run.course, np.asarray(result.draws))
     readaptation.check(sizes.sampling)
     return TunedPlan(
