@@ -31,6 +31,7 @@ _FIRST_WINDOWS, _LATER_WINDOWS, _TRIAL_WINDOWS = 6, 1, 2  # of warm-up, and of t
 _FAST_RATE, _SLOW_RATE = 0.15, 0.04  # at which the step size adapts
 _ACCEPTANCE_AIMS = (0.85, 0.95, 0.99)  # each after divergences at the one before
 _PILOTS, _LONGEST_BURN_IN = 3, 48  # parts; strides, for a part that had no pilot of its own
+_MANY, _NEARLY_COVERED = 16, 3 * MAX_OUTSIDE_SHARE  # parts; of a part's draws
 _BLOCKS_AT_ONCE = 16  # between checks for an interrupt
 _ROWS_AT_ONCE = 256
 _NO_DENSITY = (
@@ -137,11 +138,14 @@ class Pool:
 
     def settle(self, error: float) -> None:
         """Goes on until the likelihoods cover the posterior, and give its means at most this error, in sds."""
+        is_last = False
         while True:
             self.num_rounds += 1
             orders = simulate(self._next_key(), list(self.surveys.values()), self._host)
             each_on_cores(lambda order: order[0].absorb(order[1]), orders)
             self._aim()
+            if is_last:
+                return
             self.warm_up(_FIRST_WINDOWS if self.num_rounds == 1 else _LATER_WINDOWS + (self.num_rounds == 2))
             sample = self.draw(_TRIAL_WINDOWS * WINDOW, "checking")
             self._metric = chains.refit(self._metric, sample.window)
@@ -149,6 +153,9 @@ class Pool:
             if not self.orders_more(sample, error) and self.num_rounds > 1:
                 return
             self._set_burn_in()
+            # Among many parts some always fail a short trial by chance, so small additions get no trial of their own.
+            are_placed = all(survey.simulations is not None for survey in self.surveys.values())
+            is_last = are_placed and len(self.surveys) >= _MANY and sample.outside_shares().max() < _NEARLY_COVERED
 
     def _set_burn_in(self) -> None:
         """The slowest few parts get a pilot run, and all burn in for as many of their own strides as those need."""
