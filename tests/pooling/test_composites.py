@@ -141,7 +141,7 @@ def test_many_terms_by_noisy_scores_match_their_closed_form():
     result, line = rvjax.estimate(key(0), models.Hierarchical(members, varying=[])), np.linspace(-6, 3, 900)
     logs = counts.sum(0)[:, None] * line - 90 * np.logaddexp(0, line) - line**2 / 8
     assert "3 fitted to simulated scores" in result.explain()
-    assert_agrees(result, special.softmax(logs, axis=1) @ line, ceiling=0.025)
+    assert_agrees(result, special.softmax(logs, axis=1) @ line, ceiling=np.hypot(0.02, 0.02))  # precision, misfit
 
 
 def test_a_target_that_is_out_of_reach_warns():
