@@ -30,7 +30,7 @@ def _nuts(program: Callable[[], None], draws: int, **options: Any) -> Any:
 
 
 def rooms_by_observe(rooms: list[np.ndarray]) -> Any:
-    observe = functools.partial(rvjax.adapters.observe, "rooms", groups.classroom_models(rooms))
+    observe = functools.partial(rvjax.adapters.observe, "ties", groups.classroom_models(rooms))
     return _estimate(rvjax.models.NumPyro(groups.classroom_program, observe))
 
 
@@ -38,12 +38,14 @@ def rooms_by_factor(rooms: list[np.ndarray]) -> Any:
     import numpyro
 
     keys = jax.random.split(jax.random.key(_KEY), len(rooms))
-    logliks = list(map(rvjax.likelihood, keys, groups.classroom_models(rooms)))
+    # The prior of the means also says where each room's coefficients may lie.
+    models = [rvjax.models.ERGM(ties, groups.CLASSROOM_TERMS, prior=rvjax.priors.Normal(0, 2)) for ties in rooms]
+    logliks = list(map(rvjax.likelihood, keys, models))
 
     def state(thetas: jax.Array) -> None:
-        numpyro.factor("rooms", sum(loglik(theta) for loglik, theta in zip(logliks, thetas, strict=True)))
+        numpyro.factor("ties", sum(loglik(theta) for loglik, theta in zip(logliks, thetas, strict=True)))
 
-    return _nuts(functools.partial(groups.classroom_program, state), 6000, target_accept_prob=0.9)
+    return _nuts(functools.partial(groups.classroom_program, state), 15_000, target_accept_prob=0.9)
 
 
 def mesa_by_factor(_: None) -> Any:
