@@ -30,9 +30,3 @@ LAG_OF_FUNCTIONS = 3
 
 # The evidence adds this share of the gap between two quadrature rules. Most of that gap is the coarse one's error.
 QUADRATURE_GAP = 0.5
-
-# A polynomial likelihood's misfit is taken to be this share of what its highest degree adds. Neither of these
-# two is refitted.
-MISFIT_GAP = 0.5
-# Beyond the thetas of its fit it cuts a heavy tail short, by about so many sds in a mean, as on a count regression.
-MISFIT_TAIL = 0.02

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core import allowances
 from rvjax._core.pytree import Array, float_dtype
 from rvjax._pooling.forms import NUM_BATCHES, Form, Inspection, Region
 
@@ -22,6 +21,9 @@ _MAX_TERMS, _MAX_DEGREE = 1000, 6
 _EQUATIONS_PER_TERM = 12
 _LEVEL_FROM = 3.5  # sds, beyond which the polynomial levels off and only a concave quadratic goes on
 _PROBES, _MAX_LEVERAGE = 16, 8  # random fits that measure a theta's leverage; its limit, over the largest in the fit
+# The misfit is taken to be this share of what the highest degree adds, and so many sds for a heavy tail that is cut
+# short, as on a count regression. No benchmark refits these two.
+_MISFIT_GAP, _MISFIT_TAIL = 0.5, 0.02
 _AT_ONCE = 2**21  # numbers in a part of the design
 
 
@@ -146,7 +148,7 @@ def _fit(white: np.ndarray, targets: np.ndarray, batches: np.ndarray, degree: in
         gap = coefficients - np.pad(np.linalg.solve(gram[:lower, :lower], moments[:lower]), (0, terms - lower))
     # The quadratic cuts a heavy tail short, which moves the mean against the skew.
     skew = (white * (white**2).sum(1, keepdims=True)).mean(0)
-    misfit = allowances.MISFIT_GAP * gap
-    misfit[:size] += allowances.MISFIT_TAIL * skew / max(np.linalg.norm(skew), 1)
+    misfit = _MISFIT_GAP * gap
+    misfit[:size] += _MISFIT_TAIL * skew / max(np.linalg.norm(skew), 1)
     shifts = np.column_stack([np.linalg.solve(gram, surplus) * inflation**0.5, misfit])
     return coefficients, shifts, probes / (_MAX_LEVERAGE * furthest) ** 0.5

@@ -58,12 +58,14 @@ def school_fit():
 
 
 @pytest.mark.versions
+@pytest.mark.slow
 def test_groups_that_say_little_and_much_with_an_sd_near_zero():
     result = school_fit()
     assert result.names[:3] == ("mean[effect]", "sd[effect]", "effect[a]")
     assert_agrees(result, school_means()[0], 2e-3, ceiling=0.02)
 
 
+@pytest.mark.slow
 def test_sensitivity_scales_the_top_level_prior():
     found = summaries.sensitivity(school_fit())
     for kind in ("prior", "likelihood"):
