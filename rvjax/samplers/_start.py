@@ -20,6 +20,7 @@ Expansion = tuple[float, np.ndarray, np.ndarray]  # value, gradient and Hessian
 _DISTANCES = 2.0 ** np.array(sorted(range(-30, 20), key=abs))  # those nearest 1 first
 _MAX_NEWTON_STEPS, _NEAR_MODE, _LEAST_SHARE = 100, 0.02, 0.5**30  # in sds; of a Newton step
 _MAX_LOG_STEP = 2  # in the log of a parameter's distance to its bound
+_MAX_RADIUS = 2.0  # of a step from simulated statistics, in sds
 _FAR = 5  # prior sds from its mode, beyond which a default guess is no place to simulate
 
 
@@ -239,7 +240,8 @@ def _fisher_scoring(key: Array, model: GibbsModel, init: Array | None) -> Gaussi
     is_default = init is None and model.initial_guess() is None
     if is_default and np.abs(covariance_root(hessian).T @ slope).max() > _FAR:
         point, (value, slope, hessian) = _climb(model, point, (value, slope, hessian))
-    count = max(128, 4 * len(point))
+    count, radius = max(128, 4 * len(point)), _MAX_RADIUS
+    last: _Trial | None = None
     for iteration in range(60):
         simulated = model.simulate_statistics(random.fold_in(key, iteration), point, count, num_sweeps=32)
         statistics = np.asarray(simulated, float)
@@ -249,12 +251,24 @@ def _fisher_scoring(key: Array, model: GibbsModel, init: Array | None) -> Gaussi
                 f"is defined, and a prior whose support is no wider than the model's."
             )
         root = covariance_root(hessian - np.atleast_2d(np.cov(statistics.T)))
-        white = root.T @ (slope + np.asarray(model.data_statistics(point[None]))[0] - statistics.mean(0))
+        gradient = slope + np.asarray(model.data_statistics(point[None]))[0] - statistics.mean(0)
+        # The mean of the slopes at a step's ends says whether it gained. On a curved ridge a long one does not.
+        if last is not None and (gradient + last.gradient) @ (point - last.point) < 0:
+            radius = min(radius, float(np.linalg.norm(last.root.T @ last.gradient))) / 3
+        else:
+            last, radius = _Trial(point, root, gradient), min(2 * radius, _MAX_RADIUS)
+        white = last.root.T @ last.gradient
         distance = float(np.linalg.norm(white))
         if distance < 0.5 * len(point) ** 0.5:
             break
-        candidate, expansion = expand(model, point, root @ white * min(1, 2 / distance))
-        if not np.isfinite(expansion[0]):
+        point, (value, slope, hessian) = expand(model, last.point, last.root @ white * min(1, radius / distance))
+        if not np.isfinite(value):
             break
-        point, (value, slope, hessian) = candidate, expansion
-    return Gaussian(point, root)
+    assert last is not None
+    return Gaussian(last.point, last.root)
+
+
+class _Trial(NamedTuple):
+    point: np.ndarray
+    root: np.ndarray  # of the covariance there
+    gradient: np.ndarray
