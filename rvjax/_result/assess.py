@@ -34,6 +34,13 @@ def _controlled_error(fit: Fit, ours: Summary, held_out: Summary) -> Array:
     return error + (ours.mean - held_out.mean) ** 2 + (0 if fit.allowance is None else fit.allowance)
 
 
+def _disagreement(white: Problem, grid: tuple[int, ...]) -> Array:
+    """The variance between the chains' plain means, or between the halves of a single chain."""
+    count = max(grid[0], 2)
+    rows = (white.weights[:, None] * white.values)[: math.prod(grid) // count * count]
+    return rows.reshape(count, -1, rows.shape[1]).mean(1).var(0, ddof=1)
+
+
 def assess(
     draws: Array, fitted: Fitted, weighted: bool, may_decline: bool, run: Callable[..., Any]
 ) -> tuple[dict[str, Array], dict[str, Array], Array]:
@@ -76,6 +83,9 @@ def assess(
     status |= flag_if((invalid > 0).any() & ~is_plain.all(), Status.INVALID_CONTROL)
     status = xp.where(stuck, np.int32(Status.STUCK.value), status)
 
+    # Control variates shrink each chain's error where it is, and know nothing of where it has not been.
+    apart = xp.where((status & (Status.UNCONVERGED | Status.STUCK).value) > 0, _disagreement(white, grid), 0)
+    error, plain_error = xp.maximum(error, apart), xp.maximum(plain.error, apart)
     unknown = xp.where(stuck & (peak == 0), np.inf, 0.0)
     residual = xp.maximum(ours.variance, eps**2 * plain.variance)
     fields = {
@@ -83,7 +93,7 @@ def assess(
         "mcse": root(error + rounding) * unit + unknown,
         "sd": root(plain.variance * rows / (rows - 1)) * unit,
         "plain_mean": offset,
-        "plain_mcse": root(plain.error + rounding) * unit + unknown,
+        "plain_mcse": root(plain_error + rounding) * unit + unknown,
         "variance_reduction": xp.where(is_plain, 1, ratio(plain.variance, residual, 1)),
         "rhat": plain.rhat,
         "controlled": xp.where(is_plain[None], white.values, fit.controlled) * unit[None] + offset[None],
