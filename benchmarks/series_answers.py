@@ -109,10 +109,19 @@ def forward_backward(points: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.
 
 @functools.cache
 def earthquakes(power: int = 17) -> Posterior:
-    def log_density(at: np.ndarray) -> np.ndarray:
-        return forward_backward(at, series.EARTHQUAKES)[0] + stats.norm.logpdf(at, *series.EARTHQUAKE_PRIOR).sum(1)
+    """The likelihood is the same with the regimes swapped, and the prior leaves that order about 3%."""
 
-    return by_sobol(log_density, series.EARTHQUAKE_PRIOR[0], power)
+    def log_prior(at: np.ndarray) -> np.ndarray:
+        return stats.norm.logpdf(at, *series.EARTHQUAKE_PRIOR).sum(1)
+
+    found = by_sobol(
+        lambda at: forward_backward(at, series.EARTHQUAKES)[0] + log_prior(at), series.EARTHQUAKE_PRIOR[0], power
+    )
+    is_kept = (found.points[:, 0] < found.points[:, 1]) & (found.weights > 0)
+    points, logs = found.points[is_kept], np.log(found.weights[is_kept]) + found.log_evidence
+    swapped = points[:, [1, 0, 3, 2]]
+    both = _normalise(np.vstack([points, swapped]), np.append(logs, logs + log_prior(swapped) - log_prior(points)))
+    return both._replace(error=found.error)
 
 
 def volatility_log_likelihood(points: np.ndarray, y: np.ndarray) -> np.ndarray:
