@@ -7,6 +7,7 @@ import collections
 import contextlib
 import contextvars
 import functools
+import logging
 import sys
 import threading
 import time
@@ -17,6 +18,8 @@ from rvjax._core.doors import is_transforming
 
 STEPS, BLOCKS = "steps", "blocks"
 _QUIET_SECONDS, _TICK_SECONDS = 2, 0.5
+_LOG_SECONDS = 20
+_LOGGER = logging.getLogger("rvjax")
 _LAYOUT = "{desc:<14}{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
 Arguments = ParamSpec("Arguments")
@@ -92,27 +95,45 @@ def _draw(progress: Progress, bar: Any, has_ended: threading.Event) -> None:
         bar.update(0 if left is None else min(spent / (spent + left), 0.99) - bar.n)
 
 
+def _log(progress: Progress, name: str, has_ended: threading.Event) -> None:
+    began = time.perf_counter()
+    while not has_ended.wait(_LOG_SECONDS):
+        left = progress.seconds_left()
+        ending = "" if left is None else f", with about {left:.0f} s left"
+        _LOGGER.info("%s: %s after %.0f s%s", name, progress.stage, time.perf_counter() - began, ending)
+
+
+@contextlib.contextmanager
+def _watched(watch: Callable[..., None], progress: Progress, by: Any) -> Iterator[None]:
+    has_ended, token = threading.Event(), _CURRENT.set(progress)
+    watcher = threading.Thread(target=watch, args=(progress, by, has_ended))
+    watcher.start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        watcher.join()
+        _CURRENT.reset(token)
+
+
 def with_bar(entry: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """For an entry point with a keyword `progress`. If that is None, a bar shows only to a person, after a moment."""
+    """For an entry point with a keyword `progress`. If that is None, a person soon sees a bar, and a log gets lines."""
 
     @functools.wraps(entry)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
-        wanted = options.get("progress")
+        wanted, progress = options.get("progress"), Progress()
         # Under a transform the call only traces, so a bar would say "done" before any work.
-        if is_transforming() or not (_has_audience() if wanted is None else wanted):
+        if is_transforming() or not (wanted or wanted is None):
             return entry(*arguments, **options)
+        if not (wanted or _has_audience()):
+            with _watched(_log, progress, entry.__name__):
+                return entry(*arguments, **options)
         from tqdm import tqdm
 
-        progress, has_ended, delay = Progress(), threading.Event(), 0 if wanted else _QUIET_SECONDS
+        delay = 0 if wanted else _QUIET_SECONDS
         with tqdm(desc=progress.stage, total=1, bar_format=_LAYOUT, miniters=0, delay=delay) as bar:
-            token, painter = _CURRENT.set(progress), threading.Thread(target=_draw, args=(progress, bar, has_ended))
-            painter.start()
-            try:
+            with _watched(_draw, progress, bar):
                 result = entry(*arguments, **options)
-            finally:
-                has_ended.set()
-                painter.join()
-                _CURRENT.reset(token)
             bar.n, bar.desc, bar.postfix = 1, "done", None
             return result
 
