@@ -58,6 +58,18 @@ class Prior(Pytree):
     def is_normalised(self) -> bool:
         return all(part.is_normalised() for part in self._parts())
 
+    def log_marginal(self, place: int, value: float, size: int) -> float | None:
+        """The normalised log-density of one of so many parameters, if it is known."""
+        if self._parts() or not self.is_normalised():
+            return None
+        return float(self._log_densities(jnp.full(size, value, float_dtype()))[place])
+
+    def is_log_concave(self) -> bool:
+        """Whether that is known from its kind."""
+        parts = self._parts()
+        is_known = isinstance(self, Normal | HalfNormal | MultivariateNormal | Uniform | Flat)
+        return all(part.is_log_concave() for part in parts) if parts else is_known
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
 
@@ -132,6 +144,9 @@ class MultivariateNormal(Prior):
             raise ValueError(f"its covariance is for {len(self.mean)} parameter(s)")
         white = self._whitening @ (theta - self.mean)
         return -0.5 * white**2 + jnp.log(jnp.diagonal(self._whitening)) - 0.5 * float(np.log(2 * np.pi))
+
+    def log_marginal(self, place: int, value: float, size: int) -> float | None:
+        return Normal(self.mean[place], self.covariance[place, place] ** 0.5).log_marginal(0, value, 1)
 
     def __repr__(self) -> str:
         return f"MultivariateNormal(mean={self.mean}, covariance={self.covariance.tolist()})"
@@ -222,6 +237,9 @@ class _Each(Prior):
         low, high = namespace(bounds).asarray(bounds).T
         return low, high
 
+    def log_marginal(self, place: int, value: float, size: int) -> float | None:
+        return self.priors[place].log_marginal(0, value, 1)
+
 
 class Joined(Prior):
     """Independent priors, each for the parameters at some places."""
@@ -241,6 +259,10 @@ class Joined(Prior):
             xp.concatenate(list(map(xp.broadcast_to, side, sizes)))[order] for side in zip(*boxes, strict=True)
         )
         return low, high
+
+    def log_marginal(self, place: int, value: float, size: int) -> float | None:
+        prior, own = next(pair for pair in zip(self.priors, self.places, strict=True) if place in pair[1])
+        return prior.log_marginal(own.index(place), value, len(own))
 
 
 class _Frozen(Prior):
@@ -292,6 +314,13 @@ class _Foreign(Prior):
 
     def is_foreign(self) -> bool:
         return True
+
+    def log_marginal(self, place: int, value: float, size: int) -> float | None:
+        """A distribution that gives a density for each parameter is taken to be normalised, and a function is not."""
+        if not hasattr(self.source.value, "log_prob"):
+            return None
+        values = self._log_densities(jnp.full(size, value, float_dtype()))
+        return float(values.reshape(-1)[place]) if values.size == size else None
 
     def __repr__(self) -> str:
         return repr(self.source.value)

@@ -139,6 +139,10 @@ class Model(Pytree, abc.ABC):
         """
         return {"leaves": data_leaves(self)}
 
+    def outcomes(self) -> list[np.ndarray]:
+        """The data that its likelihood is of, with NaN where missing, so that models of other data are not compared."""
+        return []
+
     def probe(self, key: jax.Array, theta: jax.Array) -> jax.Array | None:
         """Numbers that depend on all of the user's functions, by which a checkpoint tells this model from another."""
         return None

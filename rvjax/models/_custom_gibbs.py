@@ -73,6 +73,9 @@ class _OwnSimulator(GibbsModel):
     def _statistics_of(self, state: Any, theta: jax.Array) -> jax.Array:
         """For one replica."""
 
+    def outcomes(self) -> list[np.ndarray]:
+        return [states[0] for states in jax.tree.leaves(self._origins)]
+
     def known_log_likelihood(self) -> None:
         return None
 

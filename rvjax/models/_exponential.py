@@ -60,6 +60,9 @@ class Exponential(GibbsModel):
     def inputs(self) -> dict[str, Any]:
         return {"count": self._count, "total": -self.observed_statistics}
 
+    def outcomes(self) -> list[np.ndarray]:
+        return [np.append(self._count, -self.observed_statistics)]
+
     def describe(self) -> Description:
         return Description(Family.CLOSED_FORM, is_exact=True, batch_size=2**14)
 

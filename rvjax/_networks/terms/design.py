@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -79,3 +80,18 @@ def compress(design: np.ndarray, ties: np.ndarray) -> tuple[np.ndarray, np.ndarr
     padding = 2 ** int(np.ceil(np.log2(max(len(starts), 256)))) - len(starts)
     counts = (np.pad(np.add.reduceat(side[order] * 1.0, starts), (0, padding)) for side in (ties, ~ties))
     return np.pad(design[order[starts]], ((0, padding), (0, 0))), next(counts), next(counts)
+
+
+def fit_logistic(rows: np.ndarray, offsets: np.ndarray, ties: Any, gaps: Any) -> np.ndarray:
+    """Roughly the best coefficients for these counts of tied and untied dyads. A weak ridge keeps them finite."""
+    from scipy import optimize, special
+
+    units = np.maximum(np.abs(rows).max(0), 1e-30)
+    rows, ties, gaps = rows / units, np.asarray(ties, float), np.asarray(gaps, float)
+
+    def loss(beta: np.ndarray) -> tuple[float, np.ndarray]:
+        logit = rows @ beta + offsets
+        value = ties @ np.logaddexp(0, -logit) + gaps @ np.logaddexp(0, logit) + beta @ beta / 50
+        return value, rows.T @ ((ties + gaps) * special.expit(logit) - ties) + beta / 25
+
+    return optimize.minimize(loss, np.zeros(len(units)), jac=True, method="L-BFGS-B").x / units

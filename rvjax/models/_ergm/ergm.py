@@ -197,6 +197,10 @@ class ERGM(GibbsModel):
             "simulator": "sparse" if self._is_sparse else "dense",
         }
 
+    def outcomes(self) -> list[np.ndarray]:
+        network = self.network()
+        return [np.where(False if network.missing is None else network.missing, np.nan, network.adjacency)]
+
     def network(self) -> Network:
         """The data. It is not for use under `jit`."""
         return self._network.value
@@ -241,6 +245,13 @@ class ERGM(GibbsModel):
             return origin, -math.log(math.comb(int(self._space.num_free), int(self._space.num_ties)))
         if self.has_fixed_ties() or (self._pairs is None and any(x.reach != Reach.NOTHING for x in offsets)):
             return None
+        # The likelihood is known wherever ties are independent, and the best such model is nearest the posterior.
+        count = len(self._statistics) - len(offsets)
+        if columns := [k for k in range(count) if self._statistics[k].reach == Reach.NOTHING]:
+            rows = np.asarray(self._design, float)
+            fitted = design.fit_logistic(rows[:, columns], rows[:, count:] @ self._offsets, self._ties, self._gaps)
+            origin = origin.copy()
+            origin[np.asarray(self.curves().coefficients)[columns]] = fitted
         return origin, float(jax.jit(ERGM.log_likelihood)(self, origin))
 
     def simulator(self, key: jax.Array, thetas: jax.Array) -> GraphSimulator:

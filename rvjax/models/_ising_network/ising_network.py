@@ -105,6 +105,9 @@ class IsingNetwork(GibbsModel):
         incomplete = None if self._unseen is None else self._unseen[0].unpacked()
         return {"responses": self._answers.unpacked()[0], "missing responses": incomplete}
 
+    def outcomes(self) -> list[np.ndarray]:
+        return [self._answers.unpacked()[0], *(self._unseen[0].unpacked()[1:] if self._unseen else ())]
+
     def describe(self) -> Description:
         answers = 32 * self._answers.yes.size
         return Description(

@@ -7,7 +7,7 @@ and a whole run of the filter is one particle.
 
 import abc
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -126,7 +126,15 @@ class LatentModel(Model):
         return False
 
     def probe(self, key: Array, theta: jax.Array) -> jax.Array:
-        return self.weigh(theta, random.split(key, self.num_groups(), 2)).log
+        return self.plain().weigh(theta, random.split(key, self.num_groups(), 2)).log
+
+    def sturdier(self) -> Self:
+        """With any built proposal made safer in the tails, at the cost of noise."""
+        return self
+
+    def plain(self) -> Self:
+        """With no safeguards in any built proposal."""
+        return self
 
     def group_size(self) -> int:
         """Roughly, the numbers that one particle holds."""

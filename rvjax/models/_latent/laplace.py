@@ -8,33 +8,53 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rvjax._core import random
 from rvjax._core import small_matrices as small
 from rvjax._core.checks import as_tree
-from rvjax._core.pytree import stored
+from rvjax.models._latent.limits import Limits, find_limits
+from rvjax.models._latent.tails import WIDE_SHARE, BuiltProposal, draw_noise
 
 MAX_LATENTS = 64  # each adds some 3% to the variance of the weights
-LOGISTIC_SCALE = 0.6  # of the noise, in sds. Its tails are heavier than a log-concave posterior's mostly are
+_WIDTHS = (4, 16, 64)  # of the wide noise, which reaches a heavy tail or a second mode
 _MAX_STEPS, _CLOSE = 60, 0.01  # Newton steps; the squared length of one, in sds, at which they stop
 
 
 @dataclasses.dataclass(frozen=True)
-class Laplace:
+class Laplace(BuiltProposal):
     log_joint: Callable[..., Any]
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     start: tuple[float, ...]
+    limits: Limits | None = None
+    wide_share: float = WIDE_SHARE
 
     @classmethod
-    def of(cls, log_joint: Callable[..., Any], latent_init: Any) -> "Laplace":
-        leaves, structure = jax.tree.flatten(as_tree("latent_init", latent_init))
+    def of(cls, log_joint: Callable[..., Any], latent_init: Any, bounds: Any) -> "Laplace":
+        leaves, structure = jax.tree.flatten(tree := as_tree("latent_init", latent_init))
         start = np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)
         if not 0 < len(start) <= MAX_LATENTS:
             raise ValueError(
                 f"latent_init has {len(start)} values, and a built proposal takes 1 to {MAX_LATENTS}. Pass "
                 f"grouped=True with one group's latents, or use StateSpace for a series, or give draw."
             )
-        return cls(log_joint, structure, tuple(leaf.shape for leaf in leaves), tuple(start.tolist()))
+        limits = None if bounds is None else Limits.declared(bounds, tree)
+        return cls(log_joint, structure, tuple(leaf.shape for leaf in leaves), tuple(start.tolist()), limits)
+
+    def with_limits(self, theta: Any, data: Any) -> "Laplace":
+        """Those that the density of these groups shows, unless it has declared ones."""
+        return dataclasses.replace(self, limits=self.limits or find_limits(_Flat(self), self.start, theta, data))
+
+    def plain(self) -> "Laplace":
+        limits = self.limits if self.limits and self.limits.is_declared else None
+        return dataclasses.replace(self, wide_share=0.0, limits=limits)
+
+    def _latents(self, free: jax.Array) -> tuple[Any, jax.Array | float]:
+        """With the log of the Jacobian."""
+        flat, log_jacobian = self.limits.constrain(free) if self.limits else (free, 0.0)
+        return self._unflatten(flat), log_jacobian
+
+    def _density(self, free: jax.Array, theta: jax.Array, data: Any) -> jax.Array:
+        latents, log_jacobian = self._latents(free)
+        return self.log_joint(latents, theta, data) + log_jacobian
 
     def _unflatten(self, flat: jax.Array) -> Any:
         parts = jnp.split(flat, np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1])
@@ -50,7 +70,7 @@ class Laplace:
 
     def _newton(self, flat: jax.Array, theta: jax.Array, data: Any) -> tuple[jax.Array, Any, jax.Array]:
         """The step, a root of the curvature, and the step's squared length."""
-        slope = jax.grad(lambda x: self.log_joint(self._unflatten(x), theta, data))
+        slope = jax.grad(lambda x: self._density(x, theta, data))
         hessian, gradient = jax.jacfwd(lambda x: (slope(x),) * 2, has_aux=True)(flat)
         root = small.absolute_root(small.lift(-hessian))
         white = small.solve(root, small.lift(gradient))
@@ -60,14 +80,14 @@ class Laplace:
         def climb(carry: Any) -> Any:
             flat, value, share, _, count = carry
             step, _, length = self._newton(flat, theta, data)
-            new = jnp.asarray(self.log_joint(self._unflatten(flat + share * step), theta, data), flat.dtype)
+            new = jnp.asarray(self._density(flat + share * step, theta, data), flat.dtype)
             gains = new >= value
             flat, value = jnp.where(gains, flat + share * step, flat), jnp.where(gains, new, value)
             return flat, value, jnp.where(gains, jnp.minimum(4 * share, 1), share / 4), length, count + 1
 
-        start = jnp.array(self.start, theta.dtype)
+        start = jnp.array(self.limits.unconstrain(self.start) if self.limits else self.start, theta.dtype)
         one = jnp.ones((), theta.dtype)
-        first = (start, jnp.asarray(self.log_joint(self._unflatten(start), theta, data), start.dtype), one, one, 0)
+        first = (start, jnp.asarray(self._density(start, theta, data), start.dtype), one, one, 0)
         return jax.lax.while_loop(lambda carry: (carry[3] > _CLOSE) & (carry[4] < _MAX_STEPS), climb, first)[0]
 
     def __call__(self, key: jax.Array, theta: jax.Array, data: Any) -> tuple[Any, jax.Array]:
@@ -77,8 +97,18 @@ class Laplace:
         step, _, length = newton(mode, theta, data)
         mode += step * jax.lax.rsqrt(jnp.maximum(jax.lax.stop_gradient(length), 1))
         root = newton(mode, theta, data)[1]
-        words = random.threefry(jax.random.key_data(key), 0, random.counters(mode.shape))[0]
-        uniform = random.to_uniform(stored(jnp.asarray(words)), mode.dtype)  # or XLA would draw it for each use
-        noise = small.lift(LOGISTIC_SCALE * (jnp.log(uniform) - jnp.log1p(-uniform)))
-        log_q = jnp.log(uniform * (1 - uniform) / LOGISTIC_SCALE).sum() + small.log_determinant(root)
-        return self._unflatten(mode + small.as_vector(small.solve(root, noise, transposed=True))), log_q
+        noise, log_q = draw_noise(key, len(mode), jnp.array(_WIDTHS, mode.dtype), self.wide_share)
+        latents, log_jacobian = self._latents(
+            mode + small.as_vector(small.solve(root, small.lift(noise), transposed=True))
+        )
+        return latents, log_q + small.log_determinant(root) - log_jacobian
+
+
+@dataclasses.dataclass(frozen=True)
+class _Flat:
+    """The density of flattened latents, as a static argument."""
+
+    proposal: Laplace
+
+    def __call__(self, flat: jax.Array, theta: jax.Array, data: Any) -> jax.Array:
+        return self.proposal._density(flat, theta, data)

@@ -1,5 +1,6 @@
 """Logistic regression with a random intercept for each group."""
 
+import dataclasses
 import functools
 import math
 import operator
@@ -19,7 +20,7 @@ from rvjax._inputs.joins import join
 from rvjax._inputs.labels import remarks_on_levels, whole
 from rvjax._inputs.screening import Screen, like_numpy
 from rvjax.models._latent.custom import LatentVariable
-from rvjax.models._latent.laplace import LOGISTIC_SCALE
+from rvjax.models._latent.tails import STURDY_SHARE, BuiltProposal, draw_noise
 from rvjax.priors import Normal
 
 
@@ -37,7 +38,6 @@ class RandomEffectsLogistic(LatentVariable):
         parameter_names: One for each column, then one for log_sd. By default a DataFrame's own.
     """
 
-    _traits = ()  # the proposal is built in
     _rows = Remark(None)  # their labels, if they have any
 
     def __init__(
@@ -125,6 +125,11 @@ class RandomEffectsLogistic(LatentVariable):
         y = signs[groups, places] > 0 if counts is None else [counts[groups, places], counts[groups, places + width]]
         return {"y": y, "covariates": self._data["x"][groups, places], "groups": groups}
 
+    def outcomes(self) -> list[np.ndarray]:
+        counts = self._data.get("count", self._data["sign"] > 0)
+        width = counts.shape[1] // (2 if "count" in self._data else 1)
+        return [np.asarray(self.arrange(counts[None, :, :width]))]
+
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         """The fit with no random effects, and a standard normal on log_sd."""
         return jax.vmap(_log_joint, in_axes=(None, None, 0))(0.0, theta, self._data).sum() - theta[-1] ** 2 / 2
@@ -177,17 +182,25 @@ def _log_joint(z: Any, theta: jax.Array, group: dict[str, jax.Array]) -> jax.Arr
     return total + group.get("log_ways", 0)
 
 
-def _draw(key: jax.Array, theta: jax.Array, group: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """Logistic noise around the mode. Its tails are heavier than the prior's, so the weights are bounded."""
-    sign, fixed, sd = group["sign"], group["x"] @ theta[:-1], jnp.exp(theta[-1])
+@dataclasses.dataclass(frozen=True)
+class _Intercepts(BuiltProposal):
+    """Logistic noise around the mode. The wide part has heavier tails than the prior, so the weights are bounded."""
 
-    def newton(z: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        miss = jax.nn.sigmoid(-sign * (fixed + sd * z))
-        curvature = 1 + sd**2 * _counts(group) @ (miss * (1 - miss))
-        step = (sd * (sign * _counts(group)) @ miss - z) / curvature
-        return z + step / jnp.sqrt(1 + (sd * step / 2) ** 2), curvature
+    wide_share: float = STURDY_SHARE  # where a group only bounds its intercept, the wide part does all the work
 
-    mode, curvatures = jax.lax.scan(newton, jnp.zeros_like(sd), length=8 if "count" in group else 5)
-    scale = LOGISTIC_SCALE / jnp.sqrt(curvatures[-1])
-    uniform = random.uniform(jax.random.key_data(key), 0, (), theta.dtype)
-    return mode + scale * (jnp.log(uniform) - jnp.log1p(-uniform)), jnp.log(uniform * (1 - uniform) / scale)
+    def __call__(self, key: jax.Array, theta: jax.Array, group: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        sign, fixed, sd = group["sign"], group["x"] @ theta[:-1], jnp.exp(theta[-1])
+
+        def newton(z: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            miss = jax.nn.sigmoid(-sign * (fixed + sd * z))
+            curvature = 1 + sd**2 * _counts(group) @ (miss * (1 - miss))
+            step = (sd * (sign * _counts(group)) @ miss - z) / curvature
+            return z + step / jnp.sqrt(1 + (sd * step / 2) ** 2), curvature
+
+        mode, curvatures = jax.lax.scan(newton, jnp.zeros_like(sd), length=8 if "count" in group else 5)
+        root = jnp.sqrt(curvatures[-1])
+        noise, log_q = draw_noise(key, 1, root[None], self.wide_share)
+        return mode + noise[0] / root, log_q + jnp.log(root)
+
+
+_draw = _Intercepts()  # pickles hold this name

@@ -136,6 +136,10 @@ class Autologistic(LatticeModel):
         own = {"outcomes": self._by_site(self._spins), "covariates": self._by_site(self._covariates)}
         return super().inputs() | own
 
+    def outcomes(self) -> list[np.ndarray]:
+        spins = self._by_site(self._spins)
+        return [np.where(spins == 0, np.nan, spins)]
+
     def given_data(self) -> "Autologistic | None":
         if self._unseen is None:
             return None

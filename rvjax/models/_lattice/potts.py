@@ -95,6 +95,9 @@ class Potts(LatticeModel):
     def inputs(self) -> dict[str, Any]:
         return super().inputs() | {"colours": self._by_site(self._labels), "num_colours": self._num_colours}
 
+    def outcomes(self) -> list[np.ndarray]:
+        return [self._by_site(self._labels)]
+
     def describe(self) -> Description:
         facts = super().describe()
         return facts._replace(sweep_cost=facts.sweep_cost * self._num_colours / 2)

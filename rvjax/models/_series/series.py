@@ -89,6 +89,9 @@ class Series(FilteredModel):
             return rows[:-1]
         return rows[:1] if "initial" in name else rows if name == "draw_emission" else rows[1:]
 
+    def outcomes(self) -> list[np.ndarray]:
+        return [self.inputs()["observations"]]
+
     def inputs(self) -> dict[str, Any]:
         return {
             "observations": None if self._observations is None else self._observations.as_read(),
