@@ -9,6 +9,7 @@ A result's `context` holds these words about its call. They decide nothing but t
 | model | had an rvjax model, which gave the scores |
 | network, latent, filter, unnormalised | had a model of this kind |
 | own_simulator, own_density, own_proposal, own_transition | supplied this function |
+| built_proposal | had latents whose proposal rvjax built from the user's density |
 | simulated_transition, diffusion | had a transition with no density; had an SDE |
 | sampler_length, score_length | set the length of these simulations, in place of the default |
 | numpyro, pymc, stan, blackjax, smc | had draws from this sampler |
@@ -18,6 +19,8 @@ A result's `context` holds these words about its call. They decide nothing but t
 | precision | asked for one |
 | planned | followed a plan from `tune`, which takes the options |
 | pooled, likelihood | fitted a `Hierarchical` or `NumPyro` model, or was `likelihood`; was the latter |
+| max_seconds | ran out of them |
+| fallback | started again with a second sampler |
 | x64 | ran in double precision |
 """
 
@@ -26,6 +29,12 @@ from collections.abc import Collection
 from rvjax._core.status import Status
 
 _LONGER_RUN = (
+    (
+        "fallback network",
+        "Langevin steps had failed before these, as they do where simulations jump between sparse and dense networks. "
+        "The model is probably near degeneracy for these data: try a smaller decay, add terms for the groups or hubs "
+        "that it leaves out, or narrow the prior.",
+    ),
     ("pooled", "Raise num_draws or num_warmup. If the chains disagree, the posterior may have several modes."),
     ("sampled", "Raise num_draws, thin or num_warmup."),
     ("recommend", "Raise num_draws."),
@@ -50,6 +59,9 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
         ("sampled", "Raise num_warmup, or pass another init."),
         ("", "Run the sampler again with smaller steps, a longer warm-up or another start."),
     ),
+    Status.UNWEIGHED_MODES: (
+        ("", "Identify the model, by ordering its labels or with a prior that keeps to one mode, or raise num_warmup."),
+    ),
     Status.UNCONVERGED: _LONGER_RUN,
     Status.FEW_DRAWS: _LONGER_RUN,
     Status.SCORE_MISMATCH: (
@@ -64,6 +76,10 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
             "sampled own_proposal",
             "Check that draw returns its own log-density, and that the support of the latents does not depend "
             "on theta. If so, raise num_draws.",
+        ),
+        (
+            "sampled built_proposal",
+            "Check that the support of the latents does not depend on theta. If so, raise num_draws.",
         ),
         (
             "sampled unnormalised",
@@ -166,10 +182,12 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
             "Give draw a proposal closer to the latents' posterior, and pass grouped=True if the data have "
             "independent groups.",
         ),
+        ("built_proposal", "Pass grouped=True if the data have independent groups, or a draw of your own."),
         ("sampled", "Pass sampler=rvjax.samplers.PseudoMarginal(num_particles=...) with a few hundred."),
         ("", "Raise num_simulations."),
     ),
     Status.TARGET_MISSED: (
+        ("evidence", "Raise target_error."),
         ("planned", "Ask for a smaller error than you need."),
         ("precision", "Raise max_draws or precision."),
         ("", "Raise max_draws or target_mcse."),
@@ -196,7 +214,10 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
     ),
     Status.UNADJUSTED: (("", "Use a sampler with an accept step, or check that smaller steps give the same answer."),),
     Status.DISCRETISATION: (("", "Pass a larger num_latent, or write the SDE in smoother coordinates."),),
-    Status.INTERRUPTED: (("", "Run it again; with checkpoint= it goes on from where it stopped."),),
+    Status.INTERRUPTED: (
+        ("max_seconds", "It reached max_seconds. Raise that, or call again: with checkpoint= it goes on from there."),
+        ("", "Run it again; with checkpoint= it goes on from where it stopped."),
+    ),
 }
 
 

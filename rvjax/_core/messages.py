@@ -72,6 +72,7 @@ _TROUBLES = {
     Status.STUCK: f"A chain is stuck{_UNRELIABLE}",
     Status.DIVERGENT: "The sampler had divergences, so the draws may be biased by more than the mcse",
     Status.UNADJUSTED: "The sampler is unadjusted, so its draws are biased in a way the mcse leaves out",
+    Status.UNWEIGHED_MODES: "The posterior has separate modes whose weights are not known, so the mcse is large",
     Status.UNCONVERGED: f"The chains have not converged{_UNRELIABLE}",
     Status.FEW_DRAWS: f"There are too few effective draws{_UNRELIABLE}",
     Status.SCORE_MISMATCH: "The scores do not belong to these draws",
@@ -104,6 +105,10 @@ _CLAUSES = {
     ],
     Status.STUCK: [_Clause("move_share", "it moved {name} at {x:.1%} of its steps", _THETA, 1, -1)],
     Status.DIVERGENT: [_Clause("num_divergent", "{x} in {num_chains} chain(s) of {num_draws} draws")],
+    Status.UNWEIGHED_MODES: [
+        _Clause("misses_modes", "warm-up kept {num_modes}, and was still finding more"),
+        _Clause("num_modes", "the chains passed between the {x} of them {num_crossings} times"),
+    ],
     Status.UNCONVERGED: [
         _Clause("rhat", "R-hat is {x:.3f} for {name}, above {limit}", _G, limits.MAX_RHAT),
         _Clause(
@@ -172,7 +177,10 @@ _CLAUSES = {
     ],
     Status.NOT_COALESCED: [_Clause("uncoalesced_share", "{x:.1%} of them, after 32,768 sweeps")],
     Status.OUTSIDE_REGION: [_Clause("outside_share", "{x:.1%} of them")],
-    Status.INTERRUPTED: [_Clause("num_draws", "this result has the {x} draws of each chain that were finished")],
+    Status.INTERRUPTED: [
+        _Clause("is_unwarmed", "warm-up had not ended, so the error is unknown"),
+        _Clause("num_draws", "this result has the {x} draws of each chain that were finished"),
+    ],
 }
 
 

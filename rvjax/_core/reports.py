@@ -27,6 +27,7 @@ class SamplerReport(NamedTuple):
     density_rounding: Number | None = None
     rounded_share: Number | None = None
     weight_variance: Number | None = None
+    is_unwarmed: Number | None = None  # time ran out in warm-up
     # Of steps with no accept step.
     step_size: Number | None = None
     slowest_noise: Number | None = None
@@ -45,6 +46,17 @@ class SamplerReport(NamedTuple):
     collapse_rate: Number | None = None
     heaviest_share: Number | None = None
     uncoalesced_share: Number | None = None
+
+
+class ModeReport(NamedTuple):
+    """What warm-up's search for other modes found, and how the chains passed between them."""
+
+    num_modes: Number | None = None
+    mode_centres: Array | None = None  # (modes, parameters)
+    mode_scales: Array | None = None  # a root of each one's covariance
+    mode_error: Number | None = None  # in sds: what the weights of those that were seldom entered may do to a mean
+    num_crossings: Number | None = None
+    misses_modes: Number | None = None
 
 
 class ScoreReport(NamedTuple):

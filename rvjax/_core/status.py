@@ -17,6 +17,7 @@ MAX_COLLAPSED_SHARE = 0.1  # of simulations, in an extreme state
 MAX_COLLAPSE_RATE = 0.2  # of draws, with nearly all the weight on one particle
 MAX_UNCOALESCED = 1e-3  # the share of perfect simulations that may end as Gibbs draws
 MAX_OUTSIDE_SHARE = 5e-3  # of draws, where a simulated likelihood does not hold
+MAX_MODE_ERROR = 0.1  # in sds, from the weights of modes that the chains seldom entered
 
 
 class Status(enum.IntFlag):
@@ -55,6 +56,7 @@ class Status(enum.IntFlag):
     NOT_FITTED = 1 << 24  #: `estimate_each` has no fit of this model, and its figures are NaN.
     OUTSIDE_REGION = 1 << 25  #: Draws lie outside the region that a simulated likelihood covers.
     DOUBTFUL_LIKELIHOOD = 1 << 26  #: A likelihood in the density was made with a warning.
+    UNWEIGHED_MODES = 1 << 27  #: The posterior has separate modes, whose weights are not known.
 
 
 # What a result found about its own g and control says nothing about another use of its draws.

@@ -18,7 +18,7 @@ from rvjax._core.reports import CheckReport, read
 from rvjax._core.user_code import check_function
 from rvjax._inference.audit import with_audit
 from rvjax._inference.batches import Batches
-from rvjax._inference.monitor import Monitor
+from rvjax._inference.monitor import Deadline, Monitor
 from rvjax._inference.report import against_target, excess, report, with_notes, with_words
 from rvjax._inference.resume import deciding_settings, plan_call
 from rvjax._inference.sampling import Run, start_run
@@ -62,6 +62,7 @@ class Options:
     chunk_size: int | None = None
     checkpoint: FilePath | None = None
     checkpoint_interval: float = 30.0
+    max_seconds: float | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
@@ -110,6 +111,7 @@ class HostFit(NamedTuple):
 
 def fit_on_host(name: str, key: jax.Array, model: Model, g: Any, options: Options, draws: Any = None) -> HostFit:
     """`name` is that of the public function."""
+    deadline = Deadline.after(options.max_seconds)
     check_eager(name, key, model, g)
     sample_key, score_key = random.split(random.as_key(key), 2)
     size, outputs, devices = len(model.parameter_names), outputs_of(g, model).size, placement.resolve(options.devices)
@@ -125,7 +127,7 @@ def fit_on_host(name: str, key: jax.Array, model: Model, g: Any, options: Option
         settings = {"draws": given.draws, "init": None} if given else deciding_settings(plan)
         settings |= {option: getattr(request, option) for option in ("score_method", "num_simulations", *_OF_TARGETS)}
         saved.begin(call="estimate", key=sample_key, **settings)
-    monitor = Monitor(saved)
+    monitor = Monitor(saved, deadline)
     batches = Batches(score_key, model, plan, devices, monitor)
 
     def control_for(length: int) -> Control:
@@ -145,7 +147,9 @@ def fit_on_host(name: str, key: jax.Array, model: Model, g: Any, options: Option
         batches.add(chains)
         result = batches.reduce(reduce)
         stages = batches.stages(chains)._replace(inherited=doubts)
-        return with_words(report(result, model, batches.plan, stages, g is None), chains.context, chains.notes)
+        return with_words(
+            report(result, model, batches.plan, stages, g is None), chains.context + monitor.traits(), chains.notes
+        )
 
     with monitor.deferring_interrupts():
         if given is not None:
@@ -157,7 +161,7 @@ def fit_on_host(name: str, key: jax.Array, model: Model, g: Any, options: Option
         ):
             run, plan = start_run(sample_key, model, plan, devices, monitor, will_score=True)
         batches.plan = plan
-        first = run.draw(plan.sampling.num_draws, plan.uses_sampler_scores)
+        first = run.draw(plan.trial_draws or plan.sampling.num_draws, plan.uses_sampler_scores)
         result = score_reduce_and_report(with_audit(sample_key, model, plan, first))
         while count := loop.total if (loop := monitor.upcoming()) else _more_draws(plan, result):
             result = score_reduce_and_report(run.draw(count, plan.uses_sampler_scores))

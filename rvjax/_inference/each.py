@@ -1,6 +1,8 @@
 """`estimate_each`: many models, with one plan and one program for those of one shape."""
 
 import collections
+import dataclasses
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -14,6 +16,7 @@ from rvjax._core.pytree import Array
 from rvjax._core.status import Status
 from rvjax._inference import progress as progress_bar
 from rvjax._inference.driver import Options, fit_on_host, outputs_of
+from rvjax._inference.monitor import Deadline
 from rvjax._inference.planned import fit_stack, make_tuned_plan
 from rvjax._inference.stages import check_eager
 from rvjax._inference.tuned import TunedPlan
@@ -41,7 +44,8 @@ def estimate_each(
 
     Models of one shape, with the same functions, share one plan from `tune` and one compiled program, which runs on all
     cores or devices. A model whose status is then bad is fitted again by `estimate`. If that raises an error, its entry
-    has NaN for its figures and the error among its warnings. Ctrl-C returns the fits so far in the same way.
+    has NaN for its figures and the error among its warnings. Ctrl-C, or `max_seconds` for the whole call, returns the
+    fits so far in the same way.
 
     Args:
         key: A JAX key, typed or legacy.
@@ -60,20 +64,29 @@ def estimate_each(
     listed, chosen = _as_list(models), Options.named("estimate_each", options)
     if chosen.checkpoint is not None:
         raise ValueError("estimate_each keeps no checkpoint. Fit the models in parts, and save each part's results.")
+    deadline = Deadline.after(chosen.max_seconds)
     groups = _by_shape(key, listed, g, chosen)
     keys, bar = random.split(random.as_key(key), len(listed), 3), progress_bar.current()
     bar.expect(len(listed))
     results: dict[int, Estimate] = {}
+
+    def remaining() -> Options:
+        """For the next piece of work."""
+        if (seconds := deadline.seconds_left()) <= 0:
+            raise KeyboardInterrupt
+        return dataclasses.replace(chosen, max_seconds=seconds if seconds < math.inf else None)
+
     try:
         for places in groups:
             with progress_bar.muted():
-                for found, seconds in _timed(_fit_group(keys[places], [listed[k] for k in places], g, chosen, bar)):
+                for found, seconds in _timed(_fit_group(keys[places], [listed[k] for k in places], g, remaining, bar)):
                     results |= {places[k]: result for k, result in found.items()}
                     bar.advance(progress_bar.STEPS, len(found), seconds)
     except KeyboardInterrupt:
-        if not results:
+        if not results and deadline.seconds_left() > 0:
             raise
-    why = "The call was interrupted before this model was fitted."
+    ending = "was interrupted" if deadline.seconds_left() > 0 else "reached max_seconds"
+    why = f"The call {ending} before this model was fitted."
     return Estimates(results[k] if k in results else _unfitted(model, g, why) for k, model in enumerate(listed))
 
 
@@ -106,18 +119,19 @@ def _timed(steps: Iterator[Any]) -> Iterator[tuple[Any, float]]:
 
 
 def _fit_group(
-    keys: Array, models: list[Model], g: Any, options: Options, bar: progress_bar.Progress
+    keys: Array, models: list[Model], g: Any, options: Callable[[], Options], bar: progress_bar.Progress
 ) -> Iterator[dict[int, Estimate]]:
     """The results by their places, as they come. Each model has keys to tune, to fit by the plan, and to fit alone."""
     bar.stage = "tuning"
-    plan = _tune(keys[:, 0], models, g, options) if len(models) >= _SMALLEST_GROUP else None
+    plan = _tune(keys[:, 0], models, g, options()) if len(models) >= _SMALLEST_GROUP else None
     alone = list(range(len(models))) if plan is None else []
     if plan is not None:
-        bar.stage, devices = "fitting", placement.resolve(options.devices)
+        bar.stage, devices = "fitting", placement.resolve(options().devices)
         most = len(devices) * (_ON_ACCELERATOR if hardware.on_accelerator() else _AT_ONCE)
         # Parts of one size share a program, so the last model pads the last part.
         size = -(-len(models) // -(-len(models) // most))
         for first in range(0, len(models), size):
+            options()
             places = np.minimum(np.arange(first, first + size), len(models) - 1).tolist()
             results = fit_stack(devices, keys[places, 1], [models[k] for k in places], g, plan)
             found = dict(zip(places, results, strict=True))
@@ -125,7 +139,7 @@ def _fit_group(
             yield {k: result for k, result in found.items() if k not in alone}
     bar.stage = "fitting" if plan is None else "refitting"
     for place in alone:
-        yield {place: _fit_alone(keys[place, 2], models[place], g, options)}
+        yield {place: _fit_alone(keys[place, 2], models[place], g, options())}
 
 
 def _tune(keys: Array, models: list[Model], g: Any, options: Options) -> TunedPlan | None:

@@ -46,6 +46,7 @@ def estimate(
     checkpoint_interval: float = 30.0,
     progress: bool | None = None,
     plan: TunedPlan | None = None,
+    max_seconds: float | None = None,
 ) -> Estimate:
     """Estimates the posterior mean of `g`: `sample`, `score` and `reduce_variance` in a row.
 
@@ -83,6 +84,8 @@ def estimate(
         progress: Whether to show a bar with the time left. By default only in a terminal or notebook, on long runs.
         plan: From `tune`, which then takes all the other options. The call is then a pure function of the key and the
             model, which works under `jit`, `vmap`, `pmap` and `grad`.
+        max_seconds: After about so many it returns what it has, with a warning. With `checkpoint`, the next call goes
+            on from there.
 
     Example:
         >>> import jax, rvjax

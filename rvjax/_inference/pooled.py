@@ -13,12 +13,21 @@ from rvjax._core.checks import check_memory
 from rvjax._core.doors import is_transforming
 from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import float_dtype
-from rvjax._core.reports import CheckReport, Finding, LikelihoodReport, OutputReport, ScoreReport, as_details, read
+from rvjax._core.reports import (
+    CheckReport,
+    Finding,
+    LikelihoodReport,
+    OutputReport,
+    SamplerReport,
+    ScoreReport,
+    as_details,
+    read,
+)
 from rvjax._core.shifts import variance_from_shifts
 from rvjax._core.status import INTERVAL_DRAWS, MAX_OUTSIDE_SHARE, Status
 from rvjax._core.user_code import check_function
 from rvjax._inference.driver import Options, as_target
-from rvjax._inference.monitor import Monitor
+from rvjax._inference.monitor import Deadline, Monitor
 from rvjax._inference.resume import recall
 from rvjax._planning.plan import Request
 from rvjax._pooling.chains import WINDOW
@@ -45,6 +54,7 @@ _DECIDING = ("num_chains", "num_draws", "num_warmup", "precision", "max_draws")
 
 
 def fit_composite(key: jax.Array, model: Composite, g: Any, options: Options, draws: Any) -> Estimate:
+    deadline = Deadline.after(options.max_seconds)
     if is_transforming():
         raise TypeError(
             f"A {type(model).__name__} model is fitted on the host, and not under jit, vmap or grad. For a density "
@@ -72,7 +82,8 @@ def fit_composite(key: jax.Array, model: Composite, g: Any, options: Options, dr
         saved = recall(options.checkpoint, options.checkpoint_interval, model)[1]
         saved.begin(call="estimate", key=words, target_mcse=target, **{x: getattr(request, x) for x in _DECIDING})
     goal = _Goal(request.precision or _PRECISION, request.precision is not None or target is None, target, most)
-    monitor, windows = Monitor(saved), _WINDOWS if request.num_warmup is None else -(-request.num_warmup // WINDOW) or 1
+    monitor = Monitor(saved, deadline)
+    windows = _WINDOWS if request.num_warmup is None else -(-request.num_warmup // WINDOW) or 1
 
     with monitor.deferring_interrupts():
         pool = Pool(words, model, monitor, placement.resolve(options.devices), num_chains)
@@ -85,7 +96,10 @@ def fit_composite(key: jax.Array, model: Composite, g: Any, options: Options, dr
                 sample = pool.draw(min(first, most), "drawing", is_useful=True)
             result = _conclude(model, pool, sample, g, options)
             if monitor.was_interrupted:
-                return jax.device_put(Finding(Status.INTERRUPTED).added_to(result))
+                result = dataclasses.replace(result, context=result.context + monitor.traits())
+                cut = Finding(Status.INTERRUPTED, SamplerReport(is_unwarmed=np.True_ if pool.is_rough else None))
+                result = cut.added_to(result)
+                return jax.device_put(with_allowances(result) if pool.is_rough else result)
             if _starts_again(pool, sample, result, goal):
                 sample = None
             elif count := goal.more_draws(result):

@@ -55,13 +55,14 @@ def report(result: Estimate, model: Model, plan: Plan, stages: Stages, of_parame
     earlier, own = stages.sampler_status | stages.score_status, xp.asarray(result.status)
     target = growth.target_of(plan, views.columns(result)["sd"]) if plan.has_target() else None
     found = as_details(ModelReport(undeclared_edge=edge), OutputReport(target_mcse=target))
+    words = ["precision"] * (plan.precision is not None) + ["fallback"] * plan.is_fallback
     result = dataclasses.replace(
         result,
         status=xp.asarray(earlier | own, np.int32),
         details=merge_figures(earlier, stages.details, own, result.details) | found,
         names=model.parameter_names if of_parameters else result.names,
         parameter_names=model.parameter_names,
-        context=(*result.context, *scoring_context(model, plan.blocks), *["precision"] * (plan.precision is not None)),
+        context=(*result.context, *scoring_context(model, plan.blocks), *words),
         choices=plan.choices,
     )
     return jax.device_put(grid_error(model, draws, values).added_to(with_allowances(result, of_parameters)))

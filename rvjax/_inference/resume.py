@@ -20,6 +20,7 @@ from rvjax._storage.checkpoint import Checkpoint, Identity
 from rvjax._storage.serial import digest
 from rvjax.models._base import Model
 from rvjax.models._filtered import as_built
+from rvjax.models._latent.base import LatentModel
 from rvjax.samplers._start import as_init, near_guess
 
 _SIZES = ("num_chains", "num_draws", "num_warmup", "thin")
@@ -47,12 +48,16 @@ def plan_call(
     """With the sizes and the choices that a checkpoint's run began with. Nothing is written yet."""
     request = request.checked(model)
     model, checkpoint = (model, None) if path is None else recall(path, interval, model, request.init)
+    if checkpoint and checkpoint.settings and "explores" not in checkpoint.choices and isinstance(model, LatentModel):
+        model = model.plain()  # the proposal of the releases that did not explore
     model = prepared(model, request.num_points is None, checkpoint)
     if checkpoint and checkpoint.settings:
         request = request._replace(recalled=_defaults(checkpoint))
     elif request.target_mcse is not None and request.num_draws is None:
         request = request._replace(expected_precision=expected_precision(model, request, g))
     plan = make_plan(model, request)
+    if checkpoint and not checkpoint.settings:
+        checkpoint.choices["explores"] = plan.sampling.explores
     if checkpoint and plan.length != Length.FULL:
         checkpoint.choices["shortened"] = {"length": plan.length.value, "usual_draws": plan.usual_draws}
     uses_scores = formats.keeps_scores(checkpoint) and plan.uses_sampler_scores
@@ -91,6 +96,7 @@ def _defaults(checkpoint: Checkpoint) -> dict[str, Any]:
     settings = checkpoint.settings
     defaults: dict[str, Any] = {name: int(settings[name]) for name in _SIZES if settings.get(name, "").isdecimal()}
     defaults |= checkpoint.choices.get("shortened", {"length": Length.FULL})
+    defaults["explores"] = checkpoint.choices.get("explores", False)
     for name in samplers.__all__:
         if repr(sampler := getattr(samplers, name)()) == settings.get("sampler"):
             defaults["sampler"] = sampler

@@ -43,7 +43,8 @@ class Run(Host):
 
     def tune(self) -> "Run":
         self.course = self.warm_up.run()
-        self.plan = self.plan._replace(thin=int(growth.thinning(self.plan, self._last_window)))
+        thin = growth.thinning(self.plan, self._last_window, self.warm_up.is_slow)
+        self.plan = self.plan._replace(thin=int(thin))
         return self
 
     def draw(self, num_draws: int, with_scores: bool = True) -> Chains:
@@ -53,12 +54,18 @@ class Run(Host):
         self.course, records = self._walk("sampling", self.course, span, self._drawn)
         review = self.warm_up.review(self.course, records)
         review = review._replace(status=review.status | Status.INTERRUPTED * self.monitor.was_interrupted)
-        if self.plan.chooses_thin:
+        if self.plan.chooses_thin or self.warm_up.is_slow:
             review = review._replace(report=review.report._replace(thin=np.int32(self.plan.thin)))
+        if self.monitor.cut_warm_up:
+            review = review._replace(report=review.report._replace(is_unwarmed=np.True_))
         if not with_scores:
             records.pop("scores", None)
-        context = ("sampled", "model", *self.model.describe().traits, *self.sampler.traits())
+        context = ("sampled", "model", *self.model.describe().traits, *self.sampler.traits(), *self.monitor.traits())
         return from_records(records, review, self.model.parameter_names, context)
+
+    def has_stopped(self) -> bool:
+        self.monitor.cut_warm_up |= self.monitor.has_stopped()
+        return self.monitor.cut_warm_up
 
     def next_key(self) -> Array:
         self._keys_used += 1
@@ -73,7 +80,9 @@ class Run(Host):
         return self._chunk(keys, course, Span(0, length), in_warm_up=True)
 
     def repeat(self, stage: str, iterate: Callable[[Carry, int], Carry], carry: Carry, count: int) -> Carry:
-        return self.monitor.loop(stage, lambda now, _, number, __: iterate(now, number), carry, count, 1)[0]
+        return self.monitor.loop(
+            stage, lambda now, _, number, __: iterate(now, number), carry, count, 1, is_warm_up=True
+        )[0]
 
     def _chunk(self, keys: Array, course: Course, span: Span, in_warm_up: bool) -> tuple[Course, Records]:
         course, records = run_chunk(self.devices, keys, self.model, course, span, in_warm_up, self.plan.is_brief)
@@ -95,7 +104,15 @@ class Run(Host):
 
         start, useful = (course.state, course.proposal), min(span.length, USEFUL_DRAWS) if drawn else None
         (state, proposal), kept, done = self.monitor.loop(
-            stage, body, start, span.length, self.plan.chunk_size, useful, kind=progress.STEPS, weight=span.thin
+            stage,
+            body,
+            start,
+            span.length,
+            self.plan.chunk_size,
+            useful,
+            kind=progress.STEPS,
+            weight=span.thin,
+            is_warm_up=not drawn,
         )
         return course._replace(state=state, proposal=proposal), {name: rows[:done] for name, rows in kept.items()}
 
@@ -117,7 +134,8 @@ def start_run(
     if plan.fallback is not None:
         _announce(plan, will_score)
         with contextlib.suppress(Unsuitable):
-            if (run := Run(key, model, plan, devices, monitor).tune()).warm_up.is_settled:
+            run = Run(key, model, plan, devices, monitor).tune()
+            if run.warm_up.is_settled or run.has_stopped():
                 return run, plan.after(run.course.tuning)
         plan = plan.fallback
     _announce(plan, will_score)
@@ -127,5 +145,7 @@ def start_run(
 
 def pilot_draws(key: Array, model: Model, num_draws: int) -> np.ndarray:
     """From a default run with so many in each chain, as (draws, parameters)."""
-    run = Run(key, model, make_plan(model, Request()), placement.resolve(None), Monitor()).tune()
+    run = Run(
+        key, model, make_plan(model, Request(recalled={"explores": False})), placement.resolve(None), Monitor()
+    ).tune()
     return np.concatenate(run.draw(num_draws, with_scores=False).draws, dtype=float)

@@ -15,7 +15,7 @@ from rvjax._core.random import as_key, split
 from rvjax._core.status import Status
 from rvjax._inference.audit import with_audit
 from rvjax._inference.blocks import score_in_program
-from rvjax._inference.monitor import Monitor
+from rvjax._inference.monitor import Deadline, Monitor
 from rvjax._inference.preparing import notes_at, prepared
 from rvjax._inference.progress import with_bar
 from rvjax._inference.report import grid_error, scoring_trouble
@@ -49,6 +49,7 @@ def sample(
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 30.0,
     progress: bool | None = None,
+    max_seconds: float | None = None,
 ) -> Chains:
     """Draws from the posterior. Sizes left as None suit the model and the hardware.
 
@@ -70,14 +71,16 @@ def sample(
         checkpoint: A file that holds the run's state. If it exists, the run resumes from it.
         checkpoint_interval: Seconds between writes of that file.
         progress: Whether to show a bar with the time left. By default only in a terminal or notebook, on long runs.
+        max_seconds: As in `estimate`.
     """
+    deadline = Deadline.after(max_seconds)
     check_eager("sample", key, model)
     words, chosen = as_key(key), placement.resolve(devices)
     request = Request(sampler, num_chains, num_draws, num_warmup, thin, init, chunk_size, needs_scores=False)
     model, plan, saved = plan_call(model, request, checkpoint, checkpoint_interval)
     if saved:
         saved.begin(key=words, call="sample", **deciding_settings(plan))
-    monitor = Monitor(saved)
+    monitor = Monitor(saved, deadline)
     with monitor.deferring_interrupts():
         run, plan = start_run(words, model, plan, chosen, monitor)
         chains = with_audit(words, model, plan, run.draw(plan.sampling.num_draws, plan.uses_sampler_scores))

@@ -11,6 +11,7 @@ from rvjax._planning.sizes import Length
 from rvjax.samplers._warm_up import Sampling
 
 _RHAT_PER_FACTOR = 0.06  # k times the draws bring an R-hat of up to 1 + k times this under the limit
+_HOPELESS_RHAT = 1.5
 _LEAST_GROWTH, _OVERSHOOT = 1.5, 1.3  # aiming past the target keeps a lucky mcse from being the reason to stop
 _MAX_DOUBLINGS = 2  # of the simulations' length
 # Effective draws to thin for. A lag-one autocorrelation understates the time of chains that sometimes stick.
@@ -20,14 +21,16 @@ _SPARE = 0.85  # the excess beyond which many other data sets would miss the tar
 _OF_SHORT_RUNS = Status.UNCONVERGED | Status.FEW_DRAWS | Status.STUCK | Status.HEAVY_TAILS | Status.SCORE_MISMATCH
 
 
-def thinning(plan: Sampling, steps: Array) -> Array:
+def thinning(plan: Sampling, steps: Array, is_slow: bool = False) -> Array:
     """So that the first batch is enough for an interval. `steps` are warm-up's last: (steps, chains, parameters)."""
     xp = namespace(steps)
-    if not plan.chooses_thin or len(steps) < 2:
+    if not (plan.chooses_thin or (is_slow and plan.may_thin)) or len(steps) < 2:
         return np.asarray(plan.thin, np.int32)
     jumps = xp.maximum((xp.diff(steps, axis=0) ** 2).mean((0, 1)), np.finfo(steps.dtype).tiny)
     time = (4 * steps.var((0, 1)) / jumps - 1).max()  # that of an autoregression with such jumps
     wanted = xp.nan_to_num(time * (_THINNED_FOR / (plan.num_chains * plan.num_draws)))
+    if not plan.chooses_thin:
+        wanted = xp.maximum(xp.nan_to_num(time) * plan.is_cheap, xp.maximum(wanted, plan.thin))
     return xp.clip(xp.ceil(wanted), 1, _MAX_THIN).astype(np.int32)
 
 
@@ -44,7 +47,7 @@ def target_of(plan: Plan, sd: Array) -> Array | None:
 def excess(plan: Plan, mcse: Array, sd: Array, effective_draws: Array) -> Array:
     """The largest mcse over its target, or likewise for the error of an interval. It is 0 if there is no target."""
     xp, target = namespace(mcse), target_of(plan, sd)
-    found = xp.zeros(()) if target is None else (mcse / target).max()
+    found = xp.zeros(()) if target is None else (xp.where(xp.isinf(target), 0, mcse) / target).max()
     if plan.precision is None and plan.length != Length.BRIEF:
         return found
     return xp.maximum(found, xp.sqrt(INTERVAL_DRAWS / xp.maximum(effective_draws.min(), 1)))
@@ -54,8 +57,14 @@ def more_draws(plan: Plan, drawn: int, status: int, rhat: float, excess: float) 
     """For each chain, after `drawn` of them gave this status, largest R-hat and `excess`. 0 ends the run."""
     if status & Status.INTERRUPTED:
         return 0
+    if drawn == plan.trial_draws:
+        return 0 if rhat > _HOPELESS_RHAT else plan.sampling.num_draws - drawn
     usual, is_missed = plan.usual_draws, 1 < excess < math.inf
     wanted = math.ceil(drawn * max(_LEAST_GROWTH, _OVERSHOOT * excess**2)) if is_missed else drawn
+    if (
+        status & Status.UNCONVERGED
+    ):  # the mcse is then the chains' disagreement, which says nothing of the length needed
+        wanted = min(wanted, 4 * drawn)
     room = plan.max_extension * usual / drawn
     if drawn < usual and (is_missed or status & _OF_SHORT_RUNS):
         # Few lengths mean few fits to compile. A longer run also has a richer control, and gains more than predicted.

@@ -14,6 +14,7 @@ from rvjax._planning import sizes
 from rvjax._planning.samplers import Rules, best_sampler, rules_for
 from rvjax._planning.sizes import Length
 from rvjax.models._base import Description, Model
+from rvjax.models._gibbs import GibbsModel
 from rvjax.models._latent.base import LatentModel
 from rvjax.samplers._base import Sampler
 from rvjax.samplers._start import as_init
@@ -28,6 +29,7 @@ _DEFAULT_GROWTH = 20  # the cap for a target, in runs of the usual length
 _DEFAULT_REACH = 4  # likewise for the default precision, which a run gives up on if it lies further off
 _MAX_SAMPLER_BIAS = 0.03  # in sds; control variates remove most of the draws' own bias
 _MAX_FALLBACK_PARAMETERS = 16  # with more, the exchange algorithm would take hours
+_LEAST_TO_EXPLORE = 40  # steps of warm-up. Fewer say too little of the posterior's shape
 _COUNTS = ("num_chains", "num_draws", "num_warmup", "thin", "chunk_size", "num_simulations", "max_draws")
 _FEWER_DRAWS = "Lower num_draws or num_chains, and raise thin."
 
@@ -111,6 +113,8 @@ class Plan(NamedTuple):
     precision: float | None
     choices: tuple[str, ...] = ()  # in words
     fallback: "Plan | None" = None  # for a posterior that proves too rough for the chosen sampler
+    is_fallback: bool = False
+    trial_draws: int = 0  # for each chain: a first batch, after which a hopeless run is given up
 
     def has_target(self) -> bool:
         """Whether the call asked for an error, so that missing it is trouble."""
@@ -189,10 +193,18 @@ def make_plan(model: Model, request: Request) -> Plan:
     plan = plan._replace(choices=_in_words(request, usual if request.num_points else for_chains, plan))
     if rules.fallback is None or request.sampler or request.num_points or size > _MAX_FALLBACK_PARAMETERS:
         return plan
-    kept = {"sampler": rules.fallback, "num_chains": sampling.num_chains, "length": length}
+    kept = {
+        "sampler": rules.fallback,
+        "num_chains": sampling.num_chains,
+        "length": length,
+        "explores": sampling.explores,
+    }
     second = make_plan(model, request._replace(recalled=kept))
     reason = f"{type(sampler).__name__} steps did not settle in warm-up, so the run started again."
-    return plan._replace(fallback=second._replace(choices=(reason, *second.choices)))
+    is_long = costly and sampling.explores and length == Length.FULL and request.num_draws is None
+    trial = second.sampling.num_draws // 2 * is_long
+    second = second._replace(choices=(reason, *second.choices), is_fallback=True, trial_draws=trial)
+    return plan._replace(fallback=second)
 
 
 def _plan_length(request: Request, facts: Description, size: int) -> Length:
@@ -226,12 +238,19 @@ def _plan_sampling(
         for_few_chains = (usual.num_warmup or 0) * usual.num_chains // max(chains, 8)
     # A brief run's simulations are no shorter. Its noisier scores remove less of the draws' bias.
     pilot = sizes.pilot(facts, usual.num_simulations, 2.0 if costly else 3.5, _MAX_SAMPLER_BIAS)
+    warmup, thin = (
+        count("num_warmup", max(usual.num_warmup or 100 + 25 * size, for_few_chains)),
+        count("thin", usual.thin),
+    )
+    explores = request.recalled.get("explores", True) and warmup >= _LEAST_TO_EXPLORE
+    is_cheap = sizes.has_cheap_steps(facts, sum(map(np.size, data_leaves(model))))
+    searches = explores and may_have_modes(model, facts)
     return Sampling(
         chains,
         sizes.count_groups(chains, usual),
         draws,
-        count("num_warmup", max(usual.num_warmup or 100 + 25 * size, for_few_chains)),
-        count("thin", usual.thin),
+        warmup,
+        thin,
         None if request.init is None else as_init(model, request.init, chains),
         min(_MAX_CHUNK, count("chunk_size", 4 if costly else rules.chunk_size)),
         pilot._replace(max_sweeps=rules.sweep_factor * pilot.max_sweeps),
@@ -239,7 +258,20 @@ def _plan_sampling(
         sizes.first_step_factor(facts),
         chooses_thin=is_brief and request.thin is None and not rules.size_brief_run,
         is_brief=is_brief and not costly,
+        explores=explores,
+        search_steps=sizes.search_steps(size, warmup + draws * thin, is_cheap) if searches else 0,
+        is_cheap=is_cheap,
+        may_thin=request.thin is None,
     )
+
+
+def may_have_modes(model: Model, facts: Description) -> bool:
+    """Whether a search could find another. Simulations of a length that suits the posterior mislead far from it."""
+    if not isinstance(model, GibbsModel):
+        return True
+    if facts.is_tractable:
+        return not model.prior.is_log_concave()
+    return facts.is_exact and not facts.is_linear
 
 
 def _plan_blocks(

@@ -18,6 +18,7 @@ _MANY_IF_TRACTABLE = 14  # from here gradients pay for their longer compilation
 _MOST_DRAWS = 20_480  # beyond these, only what the fit of the controls needs
 # The posterior of a decay rises steeply on its upper side, so steps are smaller and more of them are needed.
 _CURVED_STEP_FACTOR, _CURVED_DRAWS = 0.55, 1.5
+_FEW_NUMBERS = 4096
 _LARGE_BATCH = 64  # a user's own model with batches this small has some 4,000 variables or more
 
 
@@ -168,6 +169,16 @@ def brief_sizes(usual: Sizes, size: int) -> Sizes:
         num_warmup=min(warmup, usual.num_warmup or warmup),
         group_size=usual.group_size and min(usual.group_size, chains),
     )
+
+
+def has_cheap_steps(facts: Description, num_numbers: int) -> bool:
+    """Whether thousands take less time than compiling them does, for a model that holds so many numbers."""
+    return (facts.is_tractable or facts.is_exact) and not is_costly(facts) and num_numbers <= _FEW_NUMBERS
+
+
+def search_steps(size: int, num_steps: int, is_cheap: bool) -> int:
+    """For one climb towards another mode, in a run of so many steps."""
+    return 24 + 12 * size if is_cheap else int(np.clip(num_steps // 16, 12, 24 + 12 * size))
 
 
 def prefers_langevin(facts: Description, size: int, is_brief: bool = False) -> bool:

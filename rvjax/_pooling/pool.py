@@ -48,6 +48,8 @@ class Host(Protocol):
         self, stage: str, body: Callable[..., Any], carry: Any, total: int, chunk: int, useful: int | None = None
     ) -> tuple[Any, dict[str, np.ndarray], int]: ...
 
+    def has_stopped(self) -> bool: ...
+
 
 class Sample(NamedTuple):
     """Draws, and what the model and its likelihoods are at each. Arrays start with (chains, draws)."""
@@ -128,6 +130,7 @@ class Pool:
         self._positions, self._metric = (start + noise).astype(float_dtype()), Metric.first(len(start))
         self._caution = 0  # the place in `_ACCEPTANCE_AIMS`
         self.num_rounds = 0
+        self.is_rough = False  # whether time ran out before its simulations lay at the posterior
 
     def _next_key(self) -> Array:
         self._uses += 1
@@ -151,6 +154,9 @@ class Pool:
             self._metric = chains.refit(self._metric, sample.window)
             # The second round's coordinates are the first to be shaped by the posterior.
             if not self.orders_more(sample, error) and self.num_rounds > 1:
+                return
+            if self._host.has_stopped():
+                self.is_rough = self.num_rounds == 1 or any(x.simulations is None for x in self.surveys.values())
                 return
             self._set_burn_in()
             # Among many parts some always fail a short trial by chance, so small additions get no trial of their own.

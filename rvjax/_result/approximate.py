@@ -9,7 +9,7 @@ import numpy as np
 from rvjax._core import allowances
 from rvjax._core.provenance import doubts
 from rvjax._core.pytree import Array, float_dtype, full_precision, namespace, numpy_promotion
-from rvjax._core.reports import LikelihoodReport, read
+from rvjax._core.reports import LikelihoodReport, ModeReport, SamplerReport, read
 from rvjax._core.shifts import variance_from_shifts
 from rvjax._result import views
 from rvjax._result.estimate import Estimate
@@ -22,8 +22,24 @@ _MAX_FACTOR = 4  # on a variance; beyond it the scores and the draws are too far
 
 
 def with_allowances(result: Estimate, of_parameters: bool = False) -> Estimate:
-    """Adds to the error bar what all the draws share: a sampler's lag, and the error of simulated likelihoods."""
-    return _with_likelihood_error(_with_lag(result, of_parameters))
+    """Adds to the error bar what all the draws share: a sampler's lag, simulated likelihoods, the weights of modes."""
+    return _with_mode_error(_with_likelihood_error(_with_lag(result, of_parameters)))
+
+
+def _with_mode_error(result: Estimate) -> Estimate:
+    """Chains that never finished their warm-up may be anywhere."""
+    share, is_unwarmed = read(ModeReport, result.details).mode_error, read(SamplerReport, result.details).is_unwarmed
+    if share is None and is_unwarmed is None:
+        return result
+    xp = namespace(result)
+
+    def widen(bar: Array, sd: Array) -> Array:
+        if is_unwarmed is not None:
+            return xp.full_like(bar, np.inf)
+        return xp.hypot(bar, xp.asarray(share, sd.dtype) * xp.asarray(sd))
+
+    mcse, plain = jax.device_put([jax.tree.map(widen, bar, result.sd) for bar in (result.mcse, result.plain_mcse)])
+    return dataclasses.replace(result, mcse=mcse, plain_mcse=plain)
 
 
 @full_precision

@@ -103,7 +103,11 @@ def _widths(rows: Sequence[Sequence[str]]) -> list[int]:
 
 
 def as_text(
-    names: Sequence[str], table: Mapping[str, np.ndarray], details: Mapping[str, Any], warnings: Sequence[str]
+    names: Sequence[str],
+    table: Mapping[str, np.ndarray],
+    details: Mapping[str, Any],
+    warnings: Sequence[str],
+    remarks: Sequence[str] = (),
 ) -> str:
     rows = _rows(names, table)
     if sum(2 + width for width in _widths(rows)) > _WIDTH + 2:  # the reduction says much the same
@@ -117,12 +121,17 @@ def as_text(
         if len(name) > indent:  # it gets a line of its own, since a shortened name might match another
             lines.append(name)
         lines.append("  ".join([(name * (len(name) <= indent)).ljust(indent), *map(str.rjust, cells, widths)]).rstrip())
-    notes = [textwrap.fill(f"Warning: {warning}", _WIDTH, subsequent_indent="  ") for warning in warnings]
+    texts = [*remarks, *(f"Warning: {warning}" for warning in warnings)]
+    notes = [textwrap.fill(text, _WIDTH, subsequent_indent="  ") for text in texts]
     return "\n".join([*lines, _footer(details), *notes])
 
 
 def as_html(
-    names: Sequence[str], table: Mapping[str, np.ndarray], details: Mapping[str, Any], warnings: Sequence[str]
+    names: Sequence[str],
+    table: Mapping[str, np.ndarray],
+    details: Mapping[str, Any],
+    warnings: Sequence[str],
+    remarks: Sequence[str] = (),
 ) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         name, *numbers = map(html.escape, cells)
@@ -130,7 +139,8 @@ def as_html(
 
     header, *rows = _rows(names, table)
     body = "".join(row(cells, "td") for cells in rows)
-    notes = "".join(f"<p><strong>Warning:</strong> {html.escape(warning)}</p>" for warning in warnings)
+    notes = "".join(f"<p>{html.escape(remark)}</p>" for remark in remarks)
+    notes += "".join(f"<p><strong>Warning:</strong> {html.escape(warning)}</p>" for warning in warnings)
     # These classes keep notebooks from reading dollar signs in names as mathematics.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><table><thead>{row(header, "th")}</thead>'

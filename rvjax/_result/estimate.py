@@ -10,8 +10,9 @@ from rvjax._core.messages import Findings, explain_status
 from rvjax._core.provenance import Approximation, notes_of
 from rvjax._core.pytree import Array, is_traced
 from rvjax._core.remarks import Remark
-from rvjax._result import display, export, intervals, views
+from rvjax._result import display, export, intervals, modes, views
 from rvjax._result.inputs import Structure
+from rvjax._result.modes import Mode
 
 
 @jax.tree_util.register_dataclass
@@ -89,6 +90,14 @@ class Estimate:
                 texts |= explain_status(new, one._findings())
         return notes_of(self) + tuple(texts.values())
 
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """The posterior's separate modes, with the heaviest first. Empty unless warm-up found several.
+
+        Each has a `weight` with its `mcse`, and the parameters' `mean` and `sd` inside it.
+        """
+        return modes.modes_of(self)
+
     def _findings(self) -> Findings:
         return Findings({**self.details, **views.columns(self)}, self.context, self.names, self.parameter_names)
 
@@ -124,12 +133,15 @@ class Estimate:
     def _is_printable(self) -> bool:
         return isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self) and self.status.ndim == 0
 
+    def _on_modes(self) -> list[str]:
+        return modes.in_words(self.modes, self.parameter_names)
+
     def __repr__(self) -> str:
         if not self._is_printable():
             return f"Estimate(mean={self.mean!r}, mcse={self.mcse!r}, status={self.status!r})"
-        return display.as_text(self.names, self._table(), self.details, self.warnings)
+        return display.as_text(self.names, self._table(), self.details, self.warnings, self._on_modes())
 
     def _repr_html_(self) -> str | None:
         if not self._is_printable():
             return None
-        return display.as_html(self.names, self._table(), self.details, self.warnings)
+        return display.as_html(self.names, self._table(), self.details, self.warnings, self._on_modes())

@@ -50,7 +50,7 @@ class Chains:
 
 def from_records(records: Records, review: Review, names: tuple[str, ...], context: tuple[str, ...] = ()) -> Chains:
     """It adds to the review what the records of any sampler show."""
-    status, report, score_report, approximation = review
+    status, report, score_report, approximation, modes = review
     xp = namespace(records)
     if "collapsed" in records:
         report = report._replace(collapse_rate=(rate := records["collapsed"].astype(float).mean()))
@@ -60,5 +60,5 @@ def from_records(records: Records, review: Review, names: tuple[str, ...], conte
         status |= flag_if(gap > MAX_DENSITY_ROUNDING, Status.LOW_PRECISION)
     scores = records["scores"].swapaxes(0, 1) if "scores" in records else None
     arrays = (records["draws"].swapaxes(0, 1), scores, records["rate"].mean(0), xp.asarray(status, np.int32))
-    details = as_details(report, None if scores is None else score_report)
+    details = as_details(report, modes, None if scores is None else score_report)
     return Chains(*arrays, names, details, context, approximation=approximation)

@@ -10,7 +10,7 @@ from rvjax._core import random
 from rvjax._core.pytree import Array
 from rvjax._pilot.tuning import Tuning
 from rvjax.models._base import Model
-from rvjax.samplers._proposal import Proposal
+from rvjax.samplers._proposal import Mixture, Proposal, propose
 from rvjax.samplers._transition import Info, accept
 from rvjax.samplers._windows import Adaptive
 
@@ -46,7 +46,21 @@ class Hamiltonian(Adaptive[Model]):
         return HamiltonianState(positions, *jax.vmap(expand)(positions))
 
     def step(
-        self, key: Array, model: Model, state: HamiltonianState, proposal: Proposal, tuning: Tuning
+        self, key: Array, model: Model, state: HamiltonianState, proposal: Proposal | Mixture, tuning: Tuning
+    ) -> tuple[HamiltonianState, Info]:
+        if isinstance(proposal, Proposal):
+            return self._travel(key, model, state, proposal, tuning)
+        # No trajectory crosses between modes, so a jump is tried too. The mass matrix must not depend on the state.
+        pick_key, jump_key, accept_key, key = random.split(key, 4)
+        proposed, log_ratio = propose(jump_key, model, state.position, proposal)
+        new = self.init(key, model, proposed, tuning)
+        gain = jax.vmap(model.log_prior)(state.position) - jax.vmap(model.log_prior)(proposed)
+        state = accept(accept_key, log_ratio + gain + (new.log_density - state.log_density), new, state)[0]
+        pick = random.categorical(random.uniform(pick_key, 0, (), proposed.dtype), jnp.asarray(proposal.log_weight))
+        return self._travel(key, model, state, proposal._replace(scale=jnp.asarray(proposal.scale)[pick]), tuning)
+
+    def _travel(
+        self, key: Array, model: Model, state: HamiltonianState, proposal: Proposal | Mixture, tuning: Tuning
     ) -> tuple[HamiltonianState, Info]:
         (move_key, accept_key), space = random.split(key, 2), proposal.space(model)
         (chains, size), dtype = state.position.shape, state.position.dtype

@@ -25,15 +25,24 @@ def _log_density(sampler: Transition, model: Model, state: Any) -> jax.Array | N
     return sampler.log_density(model, state)
 
 
+def log_densities(
+    sampler: Transition, key: Array, model: Model, points: np.ndarray, num_chains: int, tuning: Tuning
+) -> np.ndarray:
+    """At any number of points, from the program that starts the chains."""
+    parts = np.resize(points, (-(-len(points) // num_chains), num_chains, points.shape[1]))
+    states = (initial_state(sampler, key, model, part, tuning.for_program()) for part in parts)
+    return np.concatenate([_log_density(sampler, model, state) for state in states], dtype=float)[: len(points)]
+
+
 def narrowed(
     sampler: Transition, key: Array, model: Model, start: Gaussian, num_chains: int, tuning: Tuning
 ) -> Gaussian:
-    """`start` itself, unless a step along some parameter is hopeless. It runs the program that starts the chains."""
+    """`start` itself, unless a step along some parameter is hopeless."""
 
     def densities(offsets: np.ndarray) -> np.ndarray:
         padded = np.pad(offsets, ((0, -len(offsets) % num_chains), (0, 0))).reshape(-1, num_chains, len(start.mean))
-        states = (initial_state(sampler, key, model, place(model, start.mean, part)[0], tuning) for part in padded)
-        return np.concatenate([_log_density(sampler, model, state) for state in states], dtype=float)[: len(offsets)]
+        points = np.concatenate([place(model, start.mean, part)[0] for part in padded])
+        return log_densities(sampler, key, model, points, num_chains, tuning)[: len(offsets)]
 
     scale, sharp = start.scale, np.zeros(len(start.mean), bool)
     for _ in range(_ROUNDS):

@@ -11,7 +11,7 @@ import numpy as np
 from rvjax._core import random
 from rvjax._core.provenance import Approximation
 from rvjax._core.pytree import Array, Number, Pytree
-from rvjax._core.reports import SamplerReport, ScoreReport
+from rvjax._core.reports import ModeReport, SamplerReport, ScoreReport
 from rvjax._pilot.tuning import Pilot, Tuning
 from rvjax.models._base import AnyModel
 from rvjax.samplers._transition import Rows, Transition
@@ -39,6 +39,10 @@ class Sampling(NamedTuple):
     step_factor: float  # on their usual size
     chooses_thin: bool = False  # whether `thin` gives way to what warm-up shows of the autocorrelation
     is_brief: bool = False  # whether the run will take less time than compiling it well would
+    explores: bool = False  # whether warm-up may go on, along a ridge or to other modes
+    search_steps: int = 0  # of each climb towards another mode. 0 where there can be none
+    is_cheap: bool = False  # whether steps cost so little that a search can be thorough
+    may_thin: bool = False  # whether `thin` is the planner's
 
     def first_init(self) -> np.ndarray | None:
         return None if self.init is None else np.atleast_2d(self.init)[0]
@@ -64,6 +68,7 @@ class Review(NamedTuple):
     report: SamplerReport = SamplerReport()
     score_report: ScoreReport = ScoreReport()  # of any scores that came with them
     approximation: Approximation | None = None
+    modes: ModeReport = ModeReport()
 
 
 class Stage(NamedTuple):
@@ -122,6 +127,10 @@ class Host(abc.ABC, Generic[AnyModel]):
     plan: Sampling
     key: Array  # the run's own, for streams beyond those of `next_key`
 
+    def has_stopped(self) -> bool:
+        """Whether time is up. Stages then end at once, and no further work should begin."""
+        return False
+
     @abc.abstractmethod
     def next_key(self) -> Array:
         """A new one at each call."""
@@ -143,6 +152,7 @@ class WarmUp(abc.ABC, Generic[AnyModel]):
     """Tunes one run, and remembers what it found until the run's draws are reviewed."""
 
     is_settled = True  # if not, the run starts again with the plan's fallback, where there is one
+    is_slow = False  # whether its chains proved slower than the plan's thinning assumes
 
     def __init__(self, host: Host[AnyModel]) -> None:
         self.host = host

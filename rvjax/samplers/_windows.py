@@ -7,15 +7,18 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.pytree import Array
+from rvjax._core.reports import ModeReport
 from rvjax._pilot.tuning import Pilot, Tuning
 from rvjax.models._base import AnyModel
 from rvjax.samplers._base import Sampler
+from rvjax.samplers._crossings import Crossings
+from rvjax.samplers._exploring import Exploration
 from rvjax.samplers._narrowing import narrowed
-from rvjax.samplers._proposal import Proposal, adapt_step, as_scale, natural_step, refit
+from rvjax.samplers._proposal import Mixture, Proposal, adapt_step, as_scale, natural_step, refit
 from rvjax.samplers._refitting import Refitting, straggles
 from rvjax.samplers._start import Gaussian, has_rough_likelihood
 from rvjax.samplers._transition import Rows, initial_state
-from rvjax.samplers._warm_up import Course, Host, Readaptation, Stage, WarmUp
+from rvjax.samplers._warm_up import Course, Host, Readaptation, Records, Review, Stage, WarmUp
 
 _WINDOWS = (0.1, 0.15, 0.25, 0.35, 0.15)  # shares of the warm-up; the last only settles the step size
 _MAX_CLIMBS = 30
@@ -49,6 +52,7 @@ class _Windows(WarmUp[AnyModel]):
     def __init__(self, host: Host[AnyModel], sampler: Adaptive[AnyModel]) -> None:
         super().__init__(host)
         self.sampler = sampler
+        self._crossings: Crossings | None = None
 
     def run(self) -> Course:
         host = self.host
@@ -57,14 +61,36 @@ class _Windows(WarmUp[AnyModel]):
         self._tune(self._scatter(host.next_key(), start)[None])
         if not has_rough_likelihood(host.model):
             self._narrow(start)
-        lengths = np.diff(np.round(np.cumsum((0, *_WINDOWS)) * host.plan.num_warmup)).astype(int).tolist()
-        for window, length in enumerate(lengths):
-            if length:
-                self._adapt(window, length)
-        return self.course
+        late = self._settle(self.course)
+        if late:
+            self._tune(late["draws"])
+        if length := self._lengths()[-1]:
+            self.course = host.window(f"warm-up {len(_WINDOWS)}/{len(_WINDOWS)}", self.course, length, True)[0]
+        if not host.plan.explores or host.has_stopped():
+            return self.course
+        found = Exploration(host, self.course, self._settle).run(late)
+        self._crossings, self.is_slow = found.crossings, isinstance(found.course.proposal, Mixture)
+        return found.course
+
+    def review(self, course: Course, records: Records) -> Review:
+        usual = super().review(course, records)
+        if self._crossings is None:
+            return usual._replace(modes=ModeReport(np.int32(1) if self.host.plan.search_steps else None))
+        status, modes = self._crossings.add(records["draws"])
+        return usual._replace(status=usual.status | status, modes=modes)
 
     def for_other_data(self, course: Course, draws: Array) -> Readaptation:
+        if isinstance(course.proposal, Mixture):  # one normal could not replace it
+            return Readaptation(course, draws)
         return Refitting(course, draws, self.host.model)
+
+    def _lengths(self) -> list[int]:
+        return np.diff(np.round(np.cumsum((0, *_WINDOWS)) * self.host.plan.num_warmup)).astype(int).tolist()
+
+    def _settle(self, course: Course) -> Records:
+        """Runs the windows that refit the proposal. It gives the late records of the last, if that has any steps."""
+        self.course = course
+        return [self._adapt(window, length) if length else {} for window, length in enumerate(self._lengths()[:-1])][-1]
 
     def skip(self, keys: Array, covariance: Any) -> Course:
         model = self.host.model
@@ -106,21 +132,18 @@ class _Windows(WarmUp[AnyModel]):
         if before.state is None or sampler != before.transition:
             self._restart(host.next_key(), likely[-1])
 
-    def _adapt(self, window: int, length: int) -> None:
+    def _adapt(self, window: int, length: int) -> Records:
         # The second window repeats for as long as the chains are still climbing towards the mode.
         for _ in range(_MAX_CLIMBS if window == 1 else 1):
             self.course, kept = self.host.window(f"warm-up {window + 1}/{len(_WINDOWS)}", self.course, length, True)
-            if window == len(_WINDOWS) - 1:
-                return
             climbing, leaders = self._gather_stragglers(kept.get("log_density"), early=window < 3)
             late = {name: rows[len(rows) // 3 :, leaders] for name, rows in kept.items()}
             free = late["free"].reshape(-1, late["free"].shape[-1])
             proposal = refit(self.course.proposal, free, late["rate"].sum(), 1.0 if window < 2 else 0.1)
             self.course = self.course._replace(proposal=proposal)
-            if not climbing:
+            if not climbing or self.host.has_stopped():
                 break
-        if window == len(_WINDOWS) - 2:
-            self._tune(late["draws"])
+        return late
 
     def _gather_stragglers(self, log_density: np.ndarray | None, early: bool) -> tuple[bool, np.ndarray]:
         """Moves chains that are hopelessly far below the best onto others. Says if the chains still climb."""

@@ -35,7 +35,7 @@ class Adaptation(WarmUp[GibbsModel]):
             course, kept = host.window(f"adaptation {number + 1}", course, -(-plan.num_warmup // stepping.WINDOWS))
             window = (kept, course.proposal)
             self.found, was_right = self.found.adapted(host.model, plan, self.given, window, prior, number == 0)
-            if was_right and number + 1 >= stepping.WINDOWS:
+            if (was_right and number + 1 >= stepping.WINDOWS) or host.has_stopped():
                 break
         self.is_settled = bool(search.is_settled and not (self.found.is_rough or self.found.met_abrupt_edge))
         return self._paced(course._replace(state=jax.tree.map(lambda leaf: leaf[: plan.num_groups], course.state)))
