@@ -19,7 +19,7 @@ from scipy import special
 import rvjax
 from benchmarks.harness import Row
 from rvjax._core import allowances
-from rvjax._inference import evidence
+from rvjax._inference.paths import clenshaw_curtis
 from rvjax._result.approximate import with_allowances
 from rvjax._result.assess import assess
 from rvjax._result.reduce import fit_control
@@ -218,7 +218,7 @@ def lag_rows(runs: int = 60, shares: Sequence[float] = (0.1, 0.4)) -> Iterator[R
 
 def quadrature_rows(runs: int = 200, sizes: Sequence[int] = (64, 512, 4096)) -> Iterator[Row]:
     """The evidence's path integral with no noise, for Curie-Weiss magnets on either side of their transition at 1."""
-    nodes, weights = evidence._clenshaw_curtis(evidence._PATH_INTERVALS)
+    nodes, weights = clenshaw_curtis(32)
     shares = np.array([setting[QUADRATURE.name] for setting in QUADRATURE.settings()])
     found = np.empty((2, len(sizes), runs, len(shares)))
     for problem, size in enumerate(sizes):

@@ -15,7 +15,7 @@ from rvjax._core.devices import use_all_cores
 from rvjax._core.status import Status
 from rvjax._inference.each import estimate_each
 from rvjax._inference.estimate import estimate
-from rvjax._inference.evidence import Evidence, log_bayes_factor, log_evidence
+from rvjax._inference.evidence import log_evidence
 from rvjax._inference.likelihood import Likelihood, LikelihoodCheck, likelihood
 from rvjax._inference.planned import tune
 from rvjax._inference.recommend import Recommendation, recommend
@@ -24,6 +24,7 @@ from rvjax._inference.stages import sample, score
 from rvjax._inference.surrogate import surrogate
 from rvjax._inference.tuned import TunedPlan
 from rvjax._result.collection import Estimates
+from rvjax._result.comparison import Comparison, Evidence, compare, log_bayes_factor
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
 from rvjax.samplers._chains import Chains
@@ -32,6 +33,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Chains",
+    "Comparison",
     "Estimate",
     "Estimates",
     "Evidence",
@@ -45,6 +47,7 @@ __all__ = [
     "Ridge",
     "Status",
     "TunedPlan",
+    "compare",
     "datasets",
     "estimate",
     "estimate_each",

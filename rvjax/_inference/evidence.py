@@ -1,101 +1,65 @@
-"""Model evidence, by importance sampling from a Student t fitted to the posterior.
+"""Model evidence, by importance sampling of the parameters, in rounds until its error is small enough.
 
-A latent-variable model has an unbiased estimate of its likelihood at each point. For a Gibbs random field, the
-log-likelihood at the posterior mean is the integral of its score from a point where it is known, and short integrals
-from there give it at the others.
+The likelihood at each point is exact, or an unbiased estimate by particles. For a Gibbs random field, a path gives it
+at the centre of the posterior, and a short ray from there at each point.
 """
 
-import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from rvjax._core import allowances, random
 from rvjax._core import devices as placement
-from rvjax._core.batching import map_in_batches
+from rvjax._core import labelled, random
 from rvjax._core.checks import as_count, as_finite
 from rvjax._core.messages import Findings, messages
-from rvjax._core.pytree import Array, float_dtype, full_precision
-from rvjax._core.reports import CheckReport, Finding, as_details
+from rvjax._core.provenance import Provenance, resample
+from rvjax._core.pytree import Array
+from rvjax._core.reports import CheckReport, Finding, ModeReport, SamplerReport, ScoreReport, as_details, read
 from rvjax._core.status import Status
-from rvjax._inference.monitor import Monitor
-from rvjax._inference.preparing import notes_at, prepared
+from rvjax._inference.importance import Direct, Proposal, Rays, Sample, Weigher
+from rvjax._inference.monitor import Deadline, Monitor
+from rvjax._inference.paths import Paths
+from rvjax._inference.preparing import notes_at
 from rvjax._inference.progress import with_bar
-from rvjax._inference.report import scoring_context
+from rvjax._inference.resume import plan_call
 from rvjax._inference.sampling import start_run
-from rvjax._inference.scoring import score_on_host, tune_scoring
 from rvjax._inference.stages import check_eager
-from rvjax._planning.plan import Blocks, Plan, Request, make_plan
+from rvjax._pilot.length import choose_length
+from rvjax._pilot.tuning import Mixing
+from rvjax._planning.plan import Plan, Request
+from rvjax._pooling.survey import has_closed_form
+from rvjax._result.comparison import Evidence
+from rvjax._result.modes import shapes_of
+from rvjax._storage.archive import FilePath
+from rvjax._storage.serial import digest
 from rvjax.models._base import Model
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._latent.base import LatentModel
 from rvjax.models._support import as_grid
-from rvjax.priors import Flat
 
-_PATH_INTERVALS, _RAY_INTERVALS, _DEGREES_OF_FREEDOM = 32, 4, 8
-_GROUP_PARTICLES, _FILTER_RUNS = 128, 2  # behind the likelihood at each point
-_MIN_EFFECTIVE_SHARE = 0.05  # with fewer effective weights, their sd says little of the error
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Evidence:
-    """A log evidence or a log Bayes factor.
-
-    Attributes:
-        value: The estimate.
-        error: Its standard error, from simulation, importance sampling and quadrature together.
-        warnings: What is wrong and what to change. Empty when all is well.
-    """
-
-    value: float
-    error: float
-    warnings: tuple[str, ...] = ()
-
-    def __repr__(self) -> str:
-        return "\n".join([f"{self.value:.4f} +/- {self.error:.4f}", *(f"Warning: {text}" for text in self.warnings)])
+_SHAPING_PRECISION = 0.05  # of the run whose draws shape the proposal
+_FIRST_POINTS, _MOST_POINTS, _MAX_ROUNDS = 256, 2**22, 40
+_MAX_GROWTH, _OVERSHOOT = 2, 1.2  # on the points. One heavy weight among few overstates what is needed
+_POINTS_SHARE = 0.6  # of the error, where a path has the rest
+_FINEST, _PATH_BUDGET = 0.01, 2  # with no target: the path's least aim, and its sweeps over the rays'
+_MIN_EFFECTIVE = 40  # with fewer effective weights, their sd says little of the error
+_DECADES = 3.0  # tenfold falls of the start's influence, before a ray is measured
+_OF_THE_DRAWS = (Status.UNWEIGHED_MODES | Status.WRONG_SIMULATOR).value  # what else is wrong with them does no harm
 
 
-def log_bayes_factor(first: Evidence, second: Evidence) -> Evidence:
-    """The support for `first` over `second`: two results of `log_evidence` for the same data, with different keys."""
-    if not isinstance(first, Evidence) or not isinstance(second, Evidence):
-        raise TypeError("log_bayes_factor takes two results of rvjax.log_evidence.")
-    warnings = tuple(dict.fromkeys(first.warnings + second.warnings))
-    return Evidence(first.value - second.value, math.hypot(first.error, second.error), warnings)
-
-
-def _clenshaw_curtis(intervals: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes on [0, 1], and weights (2, nodes): the full rule, and the one on every other node."""
-    nodes = np.cos(np.linspace(np.pi, 0, intervals + 1))
-    weights = np.zeros((2, intervals + 1))
-    for row, stride in enumerate((1, 2)):
-        used = nodes[::stride]
-        weights[row, ::stride] = np.linalg.solve(
-            np.polynomial.legendre.legvander(used, len(used) - 1).T, np.eye(len(used))[0]
+def data_digests(model: Model) -> tuple[str, ...]:
+    """Families hold the same outcomes in different shapes, and code two values in different ways."""
+    found = []
+    for array in model.outcomes():
+        flat = np.ravel(array).astype(np.float32)
+        is_seen = ~np.isnan(flat)
+        levels, codes = np.unique(flat[is_seen], return_inverse=True)
+        found.append(
+            digest([is_seen, codes if len(levels) == 2 and set(levels) <= {-1, 0, 1, 2} else flat[is_seen] + 0])
         )
-    return (nodes + 1) / 2, weights
-
-
-def _propose(key: np.ndarray, model: Model, draws: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points from a Student t fitted in the unconstrained space, and log prior over proposal at each."""
-    from scipy import stats
-
-    space = model.free_space(draws.mean(0, dtype=float).astype(draws.dtype))
-    free = np.asarray(jax.jit(jax.vmap(space.forward))(draws), float)
-    spread = free.std(0)
-    freedom = max(_DEGREES_OF_FREEDOM, 2 * free.shape[1])  # or most radii would miss a posterior of many parameters
-    student = stats.multivariate_t(shape=np.corrcoef(free.T), df=freedom, seed=np.random.default_rng(key))
-    standard = student.rvs(count).reshape(count, -1)
-
-    def place(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        theta = space.inverse(point)
-        return theta, model.log_prior(theta) + space.log_jacobian(theta)
-
-    thetas, log_priors = jax.device_get(
-        jax.jit(jax.vmap(place))((free.mean(0) + standard * spread).astype(draws.dtype))
-    )
-    return thetas, log_priors - student.logpdf(standard) + np.log(spread).sum()
+    return tuple(found)
 
 
 def _as_reference(model: GibbsModel, reference: tuple[Any, float] | None) -> tuple[np.ndarray, float]:
@@ -121,115 +85,153 @@ def log_evidence(
     reference: tuple[Any, float] | None = None,
     devices: placement.Devices = None,
     progress: bool | None = None,
+    target_error: float | None = None,
+    max_seconds: float | None = None,
+    checkpoint: FilePath | None = None,
+    checkpoint_interval: float = 30.0,
 ) -> Evidence:
     """The log marginal likelihood of a Gibbs random field or a latent-variable model. Its prior must be normalised.
 
     Args:
         key: A JAX key.
         model: The model.
-        draws: Posterior draws, which only shape the importance sampler. By default a short run.
+        draws: A result or posterior draws, which shape the importance sampler in place of a short run. A result of
+            rvjax also brings its modes, and its pilot's findings.
         num_points: Of the importance sampler; cost and precision follow it. By default 2,048, or
-            512 for many parameters, or 128 for large models.
+            512 for many parameters, or 128 for large models. With `target_error`, those of the first round.
         reference: `(theta, log_likelihood)` at one point. Only a `GibbsRandomField` needs it.
-        devices: As in `score`.
+        devices: For the short run, as in `sample`.
         progress: As in `sample`.
+        target_error: Runs until the standard error is under this, such as 0.05.
+        max_seconds: As in `estimate`, as are `checkpoint` and `checkpoint_interval`.
     """
+    deadline = Deadline.after(max_seconds)
     check_eager("log_evidence", key, model)
     if not isinstance(model, GibbsModel | LatentModel):
         raise TypeError(f"log_evidence needs a Gibbs random field or latent variables, not a {type(model).__name__}.")
     if not model.prior.is_normalised():
         raise ValueError("The evidence needs a normalised prior, which Flat and Truncated are not. Use another.")
-    asked = num_points and as_count("num_points", num_points, 32)
-    chosen, monitor = placement.resolve(devices), Monitor()
-    sample_key, propose_key, tune_key, score_key = random.split(random.as_key(key), 4)
-    known = _as_reference(model, reference) if isinstance(model, GibbsModel) else None
-    model = prepared(model, samples=True)
-    plan, size = make_plan(model, Request()), len(model.parameter_names)
-    count = asked or plan.num_evidence_points
-    if draws is None:
-        run, plan = start_run(sample_key, model, plan, chosen, monitor)
-        draws = run.draw(min(plan.sampling.num_draws, max(100, 2 * size)), with_scores=False).draws
-    grid = np.asarray(as_grid(model, draws)[0])
-    rows = grid.reshape(-1, size)
-    if len(np.unique(rows, axis=0)) < 10 * size:
-        raise ValueError(f"draws needs at least {10 * size} distinct rows to shape the importance sampler.")
-    points, log_ratios = _propose(propose_key, model, rows, count)
-    if known is None:
-        return _by_particles(score_key, model, plan, rows, points, log_ratios)
-    return _by_integration((tune_key, score_key), model, known, grid, points, log_ratios, chosen, monitor)
+    asked = None if num_points is None else as_count("num_points", num_points, 32)
+    if target_error is not None and not (np.ndim(target_error) == 0 and as_finite("target_error", target_error) > 0):
+        raise ValueError(f"target_error must be one positive number, such as 0.05, not {target_error!r}.")
+    is_simulated = isinstance(model, GibbsModel) and (reference is not None or not has_closed_form(model))
+    known = _as_reference(model, reference) if is_simulated and isinstance(model, GibbsModel) else None
+    chosen, keys = placement.resolve(devices), random.split(random.as_key(key), 4)
+    given = None if draws is None else _read_draws(model, draws)
+    request = Request(precision=_SHAPING_PRECISION, needs_scores=False)
+    model, plan, saved = plan_call(model, request, checkpoint, checkpoint_interval)
+    if saved:
+        origin = None if reference is None or known is None else np.append(*known)
+        settings = {"num_points": asked, "target_error": target_error, "reference": origin}
+        saved.begin(call="log_evidence", key=keys[0], draws=None if given is None else given.grid, **settings)
+    monitor = Monitor(saved, deadline)
 
+    with monitor.deferring_interrupts():
+        shaping = _with_every_mode(keys[0], model, plan, given, chosen, monitor)
+        proposal = Proposal(model, shaping.grid, shapes_of(shaping.source.details))
+        weigher: Weigher = Direct(model)
+        paths, trouble = None, Finding()
+        if known is not None:
+            assert isinstance(model, GibbsModel)
+            weigher, trouble = _rays(keys[1], model, plan, shaping, target_error)
+            paths = Paths(keys[2], model, known[0], proposal.centres, 2 * plan.score_pilot.max_sweeps, monitor)
+        sample = Sample(keys[3], proposal, weigher, monitor)
+        usual = plan.num_evidence_points
+        sample.extend(asked or (usual if target_error is None else min(usual // 2, _FIRST_POINTS)))
+        found = _refine(sample, paths, len(proposal.centres), target_error, weigher.sweeps_per_point, monitor)
 
-@jax.jit
-@full_precision
-def _log_likelihoods(model: LatentModel, keys: jax.Array, thetas: jax.Array) -> jax.Array:
-    facts, count = model.describe(), _FILTER_RUNS if model.is_filter() else _GROUP_PARTICLES
-
-    def one(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
-        if facts.is_tractable:
-            return model.log_likelihood(pair[1])
-        weights = model.weigh(pair[1], random.split(pair[0], model.num_groups(), count))
-        return (jax.nn.logsumexp(weights.log, axis=1) - math.log(count)).sum()
-
-    return map_in_batches(one, (keys, thetas), max(facts.batch_size // count, 4))
-
-
-def _warnings(model: Model, blocks: Blocks, weights: np.ndarray, of_scores: Finding) -> tuple[str, ...]:
-    effective = weights.sum() ** 2 / (weights**2).sum()
-    status = int(of_scores.status) | Status.UNEVEN_WEIGHTS * bool(effective < _MIN_EFFECTIVE_SHARE * len(weights))
-    figures = as_details(of_scores.report, CheckReport(effective_weights=effective))
-    return messages(status, Findings(figures, ("evidence", *scoring_context(model, blocks))))
-
-
-def _by_particles(
-    key: Array, model: Model, plan: Plan, rows: np.ndarray, points: np.ndarray, log_ratios: np.ndarray
-) -> Evidence:
-    found = np.asarray(_log_likelihoods(model, random.split(key, len(points)), points), float) + log_ratios
-    log_weights = np.where(np.isfinite(found), found, -np.inf)
-    if not np.isfinite(log_weights).any():
-        raise ValueError("The likelihood is zero or NaN near all of the draws. Pass draws from this model's posterior.")
-    weights = np.exp(log_weights - log_weights.max())
-    return Evidence(
-        float(log_weights.max() + np.log(weights.mean())),
-        float(weights.std(ddof=1) / weights.mean() / len(points) ** 0.5),
-        notes_at(model, rows) + _warnings(model, plan.blocks, weights, Finding()),
+    status = int(trouble.status) | int(shaping.source.status) & _OF_THE_DRAWS
+    status |= Status.UNEVEN_WEIGHTS * bool(found.effective < min(_MIN_EFFECTIVE, len(sample) / 4))
+    is_slow = paths is not None and paths.is_slow()
+    status |= Status.SIMULATION_BIAS * (is_slow and not monitor.was_interrupted)
+    is_missed = target_error is not None and found.error > target_error
+    status |= Status.INTERRUPTED if monitor.was_interrupted else Status.TARGET_MISSED * is_missed
+    modes = read(ModeReport, shaping.source.details)
+    figures = as_details(modes, trouble.report, CheckReport(effective_weights=np.asarray(found.effective)))
+    context = ("evidence", "model", *model.describe().traits, *monitor.traits())
+    notes = notes_at(model, shaping.rows()) if isinstance(model, LatentModel) else model.notes()
+    # Modes that were never found, and simulations that never mixed, leave no trace in the error.
+    error = (
+        math.inf if monitor.cut_warm_up or modes.misses_modes or (is_slow and monitor.was_interrupted) else found.error
     )
+    value = found.value + (known[1] if known else 0)
+    return Evidence(value, error, notes + messages(status, Findings(figures, context)), data_digests(model))
 
 
-def _by_integration(
-    keys: tuple[Any, Any],
-    model: Model,
-    reference: tuple[np.ndarray, float],
-    grid: np.ndarray,
-    points: np.ndarray,
-    log_ratios: np.ndarray,
-    chosen: tuple[Any, ...],
-    monitor: Monitor,
-) -> Evidence:
-    (tune_key, score_key), (origin, known), (count, size) = keys, reference, points.shape
-    rows = grid.reshape(-1, size)
-    centre = rows.mean(0, dtype=float)
+class _Shaping(NamedTuple):
+    grid: np.ndarray  # (chains, draws, parameters)
+    source: Provenance
 
-    # The long path is integrated count / 4 times over, and each ray twice.
-    (path_nodes, path_weights), (ray_nodes, ray_weights) = map(_clenshaw_curtis, (_PATH_INTERVALS, _RAY_INTERVALS))
-    path = np.tile(origin + path_nodes[:, None] * (centre - origin), (count // 4, 1, 1))
-    rays = np.tile(centre + ray_nodes[:, None] * (points - centre)[:, None], (2, 1, 1, 1))
-    thetas = np.concatenate([part.reshape(-1, size) for part in (path, rays)]).astype(float_dtype())[None]
-    likelihood = model._replace(prior=Flat())
-    plan = make_plan(likelihood, Request(num_points=thetas.shape[1], num_likely=len(rows)))
-    blocks, tuning = tune_scoring(tune_key, likelihood, grid, plan)
-    # Bias along the path adds up over many standard deviations, so these simulations run longer.
-    longer = tuning._replace(length=tuning.length * 3 // 2)
-    scores = score_on_host(score_key, likelihood, thetas, blocks, longer, chosen, monitor)
-    on_path, on_rays = np.split(scores.final[0].astype(float), [path[..., 0].size])
+    def rows(self) -> np.ndarray:
+        return np.concatenate(self.grid)
 
-    climbs = on_path.reshape(path.shape) @ (centre - origin) @ path_weights.T
-    steps = (on_rays.reshape(rays.shape) * (points - centre)[:, None]).sum(-1) @ ray_weights.T
-    # Noise in a log weight raises the weight's mean by half its variance, which the two repeats estimate.
-    log_weights = log_ratios[:, None] + steps.mean(0) - np.minimum((steps[0] - steps[1]) ** 2 / 8, 0.5)
-    peak = log_weights.max()
-    weights = np.exp(log_weights - peak)
-    fine, coarse = known + climbs.mean(0) + peak + np.log(weights.mean(0))
-    variance = climbs[:, 0].var(ddof=1) / len(climbs) + weights[:, 0].var(ddof=1) / weights[:, 0].mean() ** 2 / count
-    error = math.sqrt(variance + (allowances.QUADRATURE_GAP * (fine - coarse)) ** 2)
-    warnings = _warnings(model, blocks, weights[:, 0], Finding(int(scores.status), scores.report))
-    return Evidence(float(fine), error, model.notes() + warnings)
+
+def _read_draws(model: Model, draws: Any) -> _Shaping:
+    found, size = labelled.read("draws", draws, only=model.parameter_names), len(model.parameter_names)
+    grid = np.asarray(as_grid(model, draws if found is None else found)[0])
+    if found is not None and found.weights is not None:
+        grid = np.asarray(resample(grid.reshape(-1, size), np.ravel(found.weights)))[None]
+    if len(np.unique(grid.reshape(-1, size), axis=0)) < 10 * size:
+        raise ValueError(f"draws needs at least {10 * size} distinct rows to shape the importance sampler.")
+    return _Shaping(grid, found.provenance if found and found.provenance else Provenance())
+
+
+def _with_every_mode(
+    key: Array, model: Model, plan: Plan, given: _Shaping | None, devices: tuple[Any, ...], monitor: Monitor
+) -> _Shaping:
+    """Draws from another sampler may keep to one mode, so they serve only if a search finds no more."""
+    if given and (not plan.sampling.search_steps or read(ModeReport, given.source.details).num_modes is not None):
+        return given
+    run, plan = start_run(key, model, plan, devices, monitor)
+    chains = run.draw(plan.sampling.num_draws, with_scores=False)
+    if given and shapes_of(chains.details) is None:
+        return given
+    return _Shaping(np.asarray(chains.draws), Provenance.of_result(chains))
+
+
+def _rays(key: Array, model: GibbsModel, plan: Plan, shaping: _Shaping, target: float | None) -> tuple[Rays, Finding]:
+    """With the run's own pilot, if it had one."""
+    # What a ray keeps of its start biases the result by under half as much for each parameter.
+    decades = _DECADES if target is None else float(np.clip(np.log10(3 * shaping.grid.shape[2] / target), 2, 4))
+    pilot, details = plan.score_pilot._replace(decades=decades), shaping.source.details
+    for mixing in (read(SamplerReport, details)[1:4], read(ScoreReport, details)[1:4]):
+        if all(figure is not None for figure in mixing):
+            pilot = pilot._replace(known=Mixing(*map(np.asarray, mixing)))
+    tuning = choose_length(key, model, shaping.rows(), None, pilot, ScoreReport)
+    return Rays(model, int(tuning.length), int(tuning.length) / decades), Finding(int(tuning.status), tuning.report)
+
+
+class _Found(NamedTuple):
+    value: float
+    error: float
+    effective: float  # points
+
+
+def _refine(
+    sample: Sample, paths: Paths | None, num_parts: int, target: float | None, cost: int, monitor: Monitor
+) -> _Found:
+    """`cost` is a point's, in sweeps."""
+    for number in range(_MAX_ROUNDS):
+        value, of_points, effective, shares = sample.summarise(paths.values() if paths else np.zeros(num_parts))
+        if paths:
+            paths.shares = shares
+        of_paths = paths.error() if paths else 0.0
+        found = _Found(float(value), math.hypot(of_points, of_paths), float(effective))
+        is_unsettled = paths is not None and not paths.is_burnt_in()
+        if target is None:
+            aim, factor = max(of_points, _FINEST), 0.0
+            is_short = paths is not None and of_paths > aim and paths.count_sweeps() < _PATH_BUDGET * cost * len(sample)
+        else:
+            own_aim = target * (_POINTS_SHARE if paths else 1)
+            own_aim = max(own_aim, max(target**2 - of_paths**2, 0) ** 0.5)
+            factor = max((of_points / own_aim) ** 2 * (found.error > target), _MIN_EFFECTIVE / effective)
+            factor *= len(sample) < _MOST_POINTS
+            aim = (target**2 - min(of_points, own_aim) ** 2) ** 0.5
+            is_short = paths is not None and found.error > target and of_paths > aim
+        if not (factor > 1 or is_short or is_unsettled) or number + 1 == _MAX_ROUNDS or monitor.has_stopped():
+            break
+        if factor > 1:
+            sample.extend(math.ceil(len(sample) * (min(_OVERSHOOT * factor, _MAX_GROWTH) - 1)))
+        if paths and (is_short or is_unsettled) and not monitor.has_stopped():
+            paths.improve(aim if is_short else math.inf)
+    return found

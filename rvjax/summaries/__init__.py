@@ -1,11 +1,12 @@
 """Reduced-variance posterior summaries other than means, each with an mcse.
 
-Every function takes an `Estimate`, and all but `couplings` return one whose `mean` is the summary. They reuse its draws
+Every function takes an `Estimate`, and most return one whose `mean` is the summary. They reuse its draws
 and scores, so nothing is simulated. Parameters are flattened, in the order of `parameter_names`.
 """
 
 from rvjax._core import doors as _doors
 from rvjax._result.couplings import Couplings
+from rvjax.summaries._nested import savage_dickey
 from rvjax.summaries._posterior import cdf, couplings, covariance, density, probability, quantiles, sd
 from rvjax.summaries._sensitivity import derivatives, sensitivity
 
@@ -18,6 +19,7 @@ __all__ = [
     "derivatives",
     "probability",
     "quantiles",
+    "savage_dickey",
     "sd",
     "sensitivity",
 ]
