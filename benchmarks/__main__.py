@@ -7,6 +7,7 @@ from benchmarks import (
     allowances,
     batches,
     calibration,
+    evidence,
     formulas,
     methods,
     pooling,
@@ -18,7 +19,7 @@ from benchmarks import (
     throughput,
 )
 
-PAGES = (accuracy, series_speed, batches, pooling, speed_at_size, throughput, simulator_choice, scaling)
+PAGES = (accuracy, series_speed, batches, pooling, evidence, speed_at_size, throughput, simulator_choice, scaling)
 PAGES += (methods, summaries, formulas)
 SUITES = {name: suite for module in PAGES for name, suite in module.SUITES.items()}
 EVERYTHING = [*SUITES, *calibration.SUITES, *allowances.SUITES]

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
-from benchmarks.calibration import adapters, densities, large, models, planned, pooled, series
+from benchmarks.calibration import adapters, densities, hard, large, models, planned, pooled, series
 from benchmarks.calibration.study import HEADER, Problem, Tally, tally
 from benchmarks.harness import Row, isolated
 
@@ -24,6 +24,7 @@ GROUPS = {
     "planned": planned.PROBLEMS,
     "pooled": pooled.PROBLEMS,
     "series": series.PROBLEMS,
+    "hard": hard.PROBLEMS,
     "large": large.PROBLEMS,
 }
 PROBLEMS: dict[str, Problem] = {name: problem for group in GROUPS.values() for name, problem in group.items()}
