@@ -19,6 +19,7 @@ import rvjax
 from rvjax import latent, models, networks, scores
 from rvjax._core.remarks import data_leaves
 from rvjax._core.status import Status
+from rvjax._inference.evidence import data_digests
 from rvjax._storage import serial
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._latent.base import LatentModel
@@ -309,6 +310,15 @@ def functions_of_theta(name):
         for argument, value in given.items()
         if inspect.isfunction(value) and "theta" in inspect.signature(value).parameters
     }
+
+
+@every_family
+def test_other_data_have_other_digests_and_another_prior_has_the_same(name):
+    first, second = (set(data_digests(build(name, seed))) for seed in (0, 1))
+    if name == "ERGM":  # its rows differ only in their labels
+        second = set(data_digests(build(name, graph=inputs_of(name)["graph"] * np.triu(np.ones((8, 8), int)))))
+    assert name == "Tractable" or not (first <= second or second <= first)  # it has no evidence
+    assert set(data_digests(build(name, prior=rvjax.priors.Uniform(0, 3)))) == first
 
 
 @every_family
