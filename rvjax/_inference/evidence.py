@@ -46,7 +46,6 @@ _POINTS_SHARE = 0.6  # of the error, where a path has the rest
 _FINEST, _PATH_BUDGET = 0.01, 2  # with no target: the path's least aim, and its sweeps over the rays'
 _MIN_EFFECTIVE = 40  # with fewer effective weights, their sd says little of the error
 _DECADES = 3.0  # tenfold falls of the start's influence, before a ray is measured
-_OF_THE_DRAWS = (Status.UNWEIGHED_MODES | Status.WRONG_SIMULATOR).value  # what else is wrong with them does no harm
 
 
 def data_digests(model: Model) -> tuple[str, ...]:
@@ -140,13 +139,15 @@ def log_evidence(
         sample.extend(asked or (usual if target_error is None else min(usual // 2, _FIRST_POINTS)))
         found = _refine(sample, paths, len(proposal.centres), target_error, weigher.sweeps_per_point, monitor)
 
-    status = int(trouble.status) | int(shaping.source.status) & _OF_THE_DRAWS
+    # Draws only shape the proposal, so most of what may be wrong with them does no harm.
+    modes = read(ModeReport, shaping.source.details)
+    status = int(trouble.status) | int(shaping.source.status) & Status.WRONG_SIMULATOR
+    status |= Status.UNWEIGHED_MODES * bool(modes.misses_modes)
     status |= Status.UNEVEN_WEIGHTS * bool(found.effective < min(_MIN_EFFECTIVE, len(sample) / 4))
     is_slow = paths is not None and paths.is_slow()
     status |= Status.SIMULATION_BIAS * (is_slow and not monitor.was_interrupted)
     is_missed = target_error is not None and found.error > target_error
     status |= Status.INTERRUPTED if monitor.was_interrupted else Status.TARGET_MISSED * is_missed
-    modes = read(ModeReport, shaping.source.details)
     figures = as_details(modes, trouble.report, CheckReport(effective_weights=np.asarray(found.effective)))
     context = ("evidence", "model", *model.describe().traits, *monitor.traits())
     notes = notes_at(model, shaping.rows()) if isinstance(model, LatentModel) else model.notes()

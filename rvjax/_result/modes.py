@@ -43,10 +43,10 @@ def modes_of(result: Any) -> tuple[Mode, ...]:
     """With the heaviest first."""
     if np.ndim(result.status):
         raise ValueError("This holds a batch of results. Take one, with jax.tree.map(lambda x: x[0], result).")
-    draws = np.asarray(views.per_draw(result, result.draws), float)
-    shapes, rows = shapes_of(result.details), np.concatenate(draws)
-    if shapes is None or shapes.means.shape[1] != rows.shape[1]:
+    if (shapes := shapes_of(result.details)) is None or shapes.means.shape[1] != len(result.parameter_names):
         return ()
+    draws = np.asarray(views.per_draw(result, result.draws), float)
+    rows = np.concatenate(draws)
     members = shapes.nearest(rows)[:, None] == np.arange(len(shapes.weights))
     shares = series.summarise(members.reshape(*draws.shape[:2], -1).astype(float), None)
     found = []
