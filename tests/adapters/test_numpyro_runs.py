@@ -187,9 +187,10 @@ def test_supports_that_depend_on_other_sites():
             numpyro.deterministic("one", 1.0)
 
     for options in ((False, False), (True, True)):
-        assert_right(adapt(run(infer.BarkerMH(functools.partial(nested, *options)))), {"s": 1.5, "u": 0.75})
+        mcmc = run(infer.BarkerMH(functools.partial(nested, *options)), num_samples=4000)  # so that R-hat passes
+        assert_right(adapt(mcmc), {"s": 1.5, "u": 0.75})
     # NumPyro may overlook the dependence inside an event, and store values from a fixed interval.
-    mcmc = run(infer.BarkerMH(functools.partial(nested, True, False)))
+    mcmc = run(infer.BarkerMH(functools.partial(nested, True, False)), num_samples=4000)
     try:
         assert_right(adapt(mcmc), {"s": 1.5, "u": 0.75})
     except ValueError as error:
