@@ -112,6 +112,8 @@ def _restore_pytree(node: Pytree, state: dict[str, Any]) -> None:
     vars(node).update({renamed.get(name, name): value for name, value in state.items()})
     if "Series" in _classes(node) and "_filter" not in state:
         _give_filter(vars(node))
+    if "RandomEffectsLogistic" in _classes(node):  # its own proposal was once wrapped as a user's is
+        vars(node)["_draw"] = getattr(state["_draw"], "function", state["_draw"])
 
 
 def _give_filter(series: dict[str, Any]) -> None:
