@@ -3,6 +3,7 @@
 They are attached here, at the top, so that no class imports upwards.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ from rvjax._result.estimate import Estimate
 from rvjax._storage import formats
 from rvjax.models._base import Model, guess_inside
 from rvjax.models._filtered import FilteredModel, as_built, filter_choice
+from rvjax.models._items import enumeration, ising_network, packed
 from rvjax.models._state_space.state_space import StateSpace
 from rvjax.samplers import Langevin
 from rvjax.samplers._base import Kernel, Sampler
@@ -26,6 +28,8 @@ from rvjax.samplers._chains import Chains
 from rvjax.samplers._windows import Adaptive
 
 formats.open_old_pickles(Estimate, Chains)
+for _module in (enumeration, ising_network, packed):  # as released pickles name them
+    sys.modules[_module.__name__.replace("._items.", "._ising_network.")] = _module
 
 
 def attach_to(owner: type) -> Callable[[type], type]:

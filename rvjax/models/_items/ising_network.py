@@ -12,9 +12,9 @@ from rvjax._inputs.screening import Screen, are_known, known_gaps, like_numpy, s
 from rvjax._networks.terms.bitgraph import pack
 from rvjax.models._base import Description, Family
 from rvjax.models._gibbs import GibbsModel, Simulator
-from rvjax.models._ising_network.enumeration import Enumeration
-from rvjax.models._ising_network.packed import Answers, PackedAnswers
-from rvjax.models._ising_network.responses import read_responses, remark_on_empty_cells
+from rvjax.models._items.enumeration import Enumeration
+from rvjax.models._items.packed import Answers, PackedAnswers
+from rvjax.models._items.responses import read_responses, remark_on_empty_cells
 from rvjax.priors import Normal
 
 _MAX_TABLE = 2**18  # entries, completions included; the start takes a derivative of it for every parameter

@@ -1,1 +1,0 @@
-"""The Ising network of people's answers to binary items."""

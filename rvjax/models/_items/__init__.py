@@ -1,0 +1,1 @@
+"""Networks of people's answers to binary or ordered items."""
