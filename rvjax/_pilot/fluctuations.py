@@ -12,6 +12,9 @@ from rvjax._pilot.segments import BURN_IN, PARTS, Segment
 
 _USED = PARTS - BURN_IN
 _MIN_OBSERVED_SHARE = 0.05  # of the information in any direction; below it, a difference of covariances is noise
+# Where most information is missing, a score is noisy however well its simulations mix. Longer ones make up for so large
+# a factor. Friction takes the rest, and slows only the few directions concerned.
+_MAX_COST_OF_GAPS = 2
 
 
 class Fluctuations(NamedTuple):
@@ -109,6 +112,9 @@ def time_segments(segments: Segment, covariance: Any, information: Any) -> Timin
     slowest = xp.stack(slow)[xp.stack(slow)[:, 0].argmax()]
     # Only the part of a variance that the data account for: a bound narrows the posterior at its mode, not its tail.
     of_data = xp.maximum(xp.diag(covariance @ information @ covariance), _MIN_OBSERVED_SHARE * covariance.diagonal())
+    if means.shape[2] == 2:
+        complete = xp.diag(covariance @ _second_moment(lasts)[0] @ covariance)
+        of_data = xp.maximum(of_data, complete / _MAX_COST_OF_GAPS)
     return Timings(Timing(*slowest), _time(means.sum(2) @ (covariance / xp.sqrt(of_data))))
 
 
