@@ -17,7 +17,17 @@ from rvjax._core import scipy_densities
 from rvjax._core.checks import as_finite, as_real, is_covariance
 from rvjax._core.pytree import Array, ByIdentity, Pytree, children, float_dtype, full_precision, is_traced, namespace
 
-__all__ = ["Flat", "Gamma", "HalfNormal", "MultivariateNormal", "Normal", "Truncated", "Uniform"]
+__all__ = [
+    "Beta",
+    "Flat",
+    "Gamma",
+    "HalfNormal",
+    "MultivariateNormal",
+    "Normal",
+    "SpikeAndSlab",
+    "Truncated",
+    "Uniform",
+]
 
 
 class Prior(Pytree):
@@ -182,6 +192,49 @@ class Gamma(Prior):
         return 0.0, np.inf
 
 
+class Beta(Prior):
+    """Independent beta priors, with mean `a / (a + b)`."""
+
+    def __init__(self, a: Any, b: Any) -> None:
+        self.a, self.b = _positive("a", a), _positive("b", b)
+
+    def _log_densities(self, theta: jax.Array) -> jax.Array:
+        shapes = [jnp.broadcast_to(value, theta.shape).astype(theta.dtype) for value in (self.a, self.b)]
+        is_inside = (theta > 0) & (theta < 1)
+        inside = scipy_densities.log_density("beta", jnp.where(is_inside, theta, 0.5), shapes, self._large_shape)
+        return jnp.where(is_inside, inside, -jnp.inf)
+
+    def box(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0.0, 1.0
+
+
+class SpikeAndSlab:
+    """Exactly zero, or else normal about zero. It is for an item network's `edge_prior` and `difference_prior`.
+
+    Args:
+        scale: The sd of the normal slab: one number, or one for each parameter. A wider one favours zero.
+        inclusion: The prior probability of the slab. With `Beta(a, b)` that rate is learned from the whole network.
+    """
+
+    def __init__(self, scale: Any, inclusion: Any = 0.5) -> None:
+        if is_traced(scale, inclusion):
+            raise TypeError("A SpikeAndSlab cannot be traced. Build and fit its model outside jit, vmap and grad.")
+        self.scale = _positive("scale", scale)
+        if scipy_densities.is_scipys(inclusion) and (frozen := as_prior(inclusion).inputs()).get("family") == "beta":
+            loc, width, *shapes = frozen["arguments"]
+            inclusion = Beta(*shapes) if (loc, width) == (0, 1) else inclusion
+        is_number = isinstance(inclusion, float | np.floating) and 0 < inclusion < 1
+        if not (is_number or (isinstance(inclusion, Beta) and not np.ndim(inclusion.a + inclusion.b))):
+            raise ValueError(
+                f"inclusion must be one number strictly between 0 and 1, or a prior such as rvjax.priors.Beta(1, 1), "
+                f"not {inclusion!r}."
+            )
+        self.inclusion = inclusion
+
+    def __repr__(self) -> str:
+        return f"SpikeAndSlab(scale={self.scale}, inclusion={self.inclusion})"
+
+
 class Flat(Prior):
     """The improper prior with constant density."""
 
@@ -339,6 +392,8 @@ def _read_support(support: Any) -> tuple[Array, Array]:
 def as_prior(prior: Any) -> Prior:
     if isinstance(prior, Prior):
         return prior
+    if isinstance(prior, SpikeAndSlab):
+        raise TypeError("SpikeAndSlab is only for the edge_prior or difference_prior of an Ising or ordinal network.")
     if isinstance(prior, list | tuple):
         return _Each(prior)
     if scipy_densities.is_scipys(prior):

@@ -17,7 +17,7 @@ ALLOWED = {
     "_inputs": {"_core"},
     "_filters": {"_core"},
     "_networks": {"_core", "_inputs"},
-    "datasets": {"_networks"},
+    "datasets": {"_core", "_networks"},
     "terms": {"_networks"},
     "models": MODELS | {"_inputs", "_networks", "datasets"},
     "_pilot": MODELS,
@@ -36,7 +36,7 @@ ALLOWED = {
     "_released": STRATEGIES | {"_result", "_planning", "_inference", "_storage"},
     "latent": MODELS | {"_inputs", "_inference"},
 }
-FAMILIES = ("_ergm", "_ising_network", "_lattice", "_sde", "_series", "_state_space")
+FAMILIES = ("_ergm", "_items", "_lattice", "_sde", "_series", "_state_space")
 NAMED_TUPLE_MEMBERS = {"_replace", "_asdict", "_fields"}
 
 

@@ -80,8 +80,11 @@ class ScoreReport(NamedTuple):
 
 
 class ModelReport(NamedTuple):
-    """What checks on the model found where the posterior lies."""
+    """What the model says of itself, and what checks on it found where the posterior lies."""
 
+    prior_inclusion: Array | None = None  # for each parameter: the prior probability that it is not exactly zero
+    item_means: Array | None = None  # the scores about which the differences between groups act
+    category_scores: Array | None = None  # of each threshold
     undeclared_edge: Array | None = None
     euler_error: Array | None = None
     euler_error_se: Array | None = None

@@ -112,6 +112,8 @@ def _restore_pytree(node: Pytree, state: dict[str, Any]) -> None:
     vars(node).update({renamed.get(name, name): value for name, value in state.items()})
     if "Series" in _classes(node) and "_filter" not in state:
         _give_filter(vars(node))
+    if "IsingNetwork" in _classes(node) and "_items" in state:
+        getattr(node, "upgrade")(vars(node).pop("_items"))  # noqa: B009
     if "RandomEffectsLogistic" in _classes(node):  # its own proposal was once wrapped as a user's is
         vars(node)["_draw"] = getattr(state["_draw"], "function", state["_draw"])
 
@@ -180,6 +182,8 @@ def former(model: AnyTree) -> AnyTree:
 def _former_models(model: Any) -> Iterator[Any]:
     """What an old run may have used, newest first. Format 1 chose the sparse simulator less often."""
     yield model
+    if "IsingNetwork" in _classes(model):
+        yield model.as_packed()
     yield former(model)
     yield former(model).as_dense() if vars(model).get("_chose_sparse") else former(model)
 

@@ -1,14 +1,15 @@
-"""The data of the paper's examples."""
+"""The data of the paper's examples, and a questionnaire."""
 
 import csv
 from importlib import resources
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rvjax._core.extras import require
 from rvjax._networks.network import Network
 
-__all__ = ["gamaneg", "ising", "sir"]
+__all__ = ["boredom", "gamaneg", "ising", "sir"]
 
 
 class _Series(NamedTuple):
@@ -18,6 +19,15 @@ class _Series(NamedTuple):
 
 def _rows(name: str) -> list[list[str]]:
     return list(csv.reader(resources.files(__name__).joinpath(name).read_text("utf-8").splitlines()))
+
+
+def boredom() -> Any:
+    """A DataFrame of 986 people: their `language`, "en" or "fr", and eight items on boredom, from 1 to 7.
+
+    Collected by Martarelli and others (2023), and shared under CC BY 4.0.
+    """
+    with resources.files(__name__).joinpath("boredom.csv").open(encoding="utf-8") as file:
+        return require("pandas", "pandas").read_csv(file)
 
 
 def gamaneg() -> Network:

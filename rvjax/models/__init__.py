@@ -7,6 +7,7 @@ from rvjax.models._custom_gibbs import GibbsRandomField, Unnormalised
 from rvjax.models._ergm.ergm import ERGM
 from rvjax.models._exponential import Exponential
 from rvjax.models._items.ising_network import IsingNetwork
+from rvjax.models._items.ordinal_network import OrdinalNetwork
 from rvjax.models._latent.custom import LatentVariable
 from rvjax.models._latent.random_effects import RandomEffectsLogistic
 from rvjax.models._lattice.autologistic import Autologistic
@@ -30,6 +31,7 @@ __all__ = [
     "Hierarchical",
     "Ising",
     "IsingNetwork",
+    "OrdinalNetwork",
     "LatentVariable",
     "NumPyro",
     "Potts",

@@ -15,8 +15,10 @@ from rvjax._core.checks import as_finite
 from rvjax._core.doors import closed_over
 from rvjax._core.pytree import Array, Pytree, float_dtype, is_traced, namespace
 from rvjax._core.remarks import Remark, data_leaves
+from rvjax._core.reports import ModelReport
 from rvjax._core.user_code import OutOfRange, check_function
 from rvjax.models._reach import Reach, measure_reach
+from rvjax.models._spikes import Spikes
 from rvjax.priors import as_prior
 
 _PRIOR_SCALES = 10  # the room that trial points are given, of which they take a tenth or a few
@@ -50,6 +52,7 @@ class Description(NamedTuple):
     is_linear: bool = True  # whether its log-density is theta times statistics that are free of theta
     needs_audit: bool = False  # whether its simulator and its density are a user's separate functions
     has_score: bool = True  # if not, estimates are plain means
+    has_spikes: bool = False  # whether `spikes` has any
     traits: tuple[str, ...] = ()  # words for `rvjax._core.advice`: what its user is able to change
 
 
@@ -117,6 +120,14 @@ class Model(Pytree, abc.ABC):
         value = self.prior.log_prob(theta)
         return jnp.where(((theta > low) & (theta < high)).all() & ~jnp.isnan(value), value, -jnp.inf)
 
+    def spikes(self) -> tuple[Spikes, ...]:
+        """The point masses of its prior, which `prior` and `log_prior` leave out."""
+        return ()
+
+    def figures(self) -> ModelReport:
+        """What summaries need to know of it beside its names. Its results carry them."""
+        return ModelReport()
+
     def initial_guess(self) -> Array | None:
         """Where the search for a start begins, if the user said so."""
         return self._init
@@ -166,8 +177,8 @@ class Model(Pytree, abc.ABC):
 AnyModel = TypeVar("AnyModel", bound=Model)
 
 
-def check_model(model: Any) -> None:
-    """Refuses anything but a model with a likelihood of its own."""
+def check_model(model: Any, takes_spikes: bool = False) -> None:
+    """Refuses anything but a model with a likelihood of its own, and for most callers with a smooth prior."""
     if not isinstance(model, Model):
         raise TypeError(
             f"model must come from rvjax.models, but it is a {type(model).__name__}. Wrap a model of your "
@@ -177,6 +188,11 @@ def check_model(model: Any) -> None:
         raise TypeError(
             f"A {type(model).__name__} model is fitted only by rvjax.estimate, with no plan. For a density that "
             f"works under jit or in another sampler, combine rvjax.likelihood of each of its models."
+        )
+    if model.spikes() and not takes_spikes:
+        raise TypeError(
+            "A model with a SpikeAndSlab has no smooth posterior, so only rvjax.estimate and rvjax.sample take it, "
+            "with no plan. Otherwise pass a Normal as its edge_prior, and with groups as its difference_prior."
         )
 
 

@@ -1,5 +1,6 @@
 """The exact likelihood, from a table of every way in which one person can answer."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,48 +8,59 @@ import jax.numpy as jnp
 import numpy as np
 
 from rvjax._core.pytree import Array, take
+from rvjax.models._items.layout import Layout
+from rvjax.models._items.tables import Tables
 
 
-def _patterns(count: int) -> np.ndarray:
-    """(2 ** count, count), with row r holding the bits of r, lowest first."""
-    return (np.arange(2**count)[:, None] >> np.arange(count)) & 1
+def _patterns(levels: np.ndarray) -> np.ndarray:
+    """(patterns, items), with row r holding the digits of r, lowest first."""
+    return np.indices(levels[::-1].tolist()).reshape(len(levels), -1)[::-1].T
+
+
+def count_patterns(layout: Layout) -> int:
+    return math.prod((layout.tops() + 1).tolist())
 
 
 class Enumeration(NamedTuple):
-    """A pattern's place in the table is the number whose bits are its answers."""
+    """Of one group. A pattern's place in the table is the number whose digits are its scores."""
 
     complete_means: Array  # the statistics of the people with no gaps, divided by their number
     num_complete: Array | float
-    completions: tuple[Array, ...]  # for each number of gaps: (distinct rows, ways to fill them in), as places
+    completions: tuple[Array, ...]  # for each number of ways to fill in a row: (distinct rows, ways), as places
     counts: tuple[Array, ...]  # of the people with each of those rows
 
     @classmethod
-    def of(cls, answers: np.ndarray, complete_statistics: Array, room: int) -> "Enumeration | None":
+    def of(cls, layout: Layout, answers: np.ndarray, complete_statistics: Array, room: int) -> "Enumeration | None":
         """None if there are more than `room` ways to fill in the distinct rows that have gaps."""
-        has_gaps = np.isnan(answers).any(1)
-        rows, people = np.unique(np.nan_to_num(answers[has_gaps], nan=2).astype(np.int8), axis=0, return_counts=True)
-        num_gaps = (rows == 2).sum(1)
-        if (2.0**num_gaps).sum() > room:
+        has_gaps, levels = np.isnan(answers).any(1), layout.tops() + 1
+        rows = np.where(np.isnan(answers), levels, answers)[has_gaps].astype(np.int8)
+        rows, people = np.unique(rows, axis=0, return_counts=True)
+        is_gap = rows == levels
+        ways = np.where(is_gap, levels, 1).prod(1)
+        if ways.sum() > room:
             return None
-        bits = 1 << np.arange(answers.shape[1])
-        completions, counts = [], []
-        for number in np.unique(num_gaps):
-            own = rows[num_gaps == number]
-            gaps = bits[np.nonzero(own == 2)[1]].reshape(-1, number)
-            completions.append((((own == 1) @ bits)[:, None] + gaps @ _patterns(number).T).astype(np.int32))
-            counts.append(people[num_gaps == number] * 1.0)
+        digits = np.cumprod(levels) // levels
+        known = np.where(is_gap, 0, rows) @ digits
+        places = [start + _patterns(levels[gaps]) @ digits[gaps] for start, gaps in zip(known, is_gap, strict=True)]
+        alike = [np.flatnonzero(ways == number) for number in np.unique(ways)]
+        completions = tuple(np.array([places[row] for row in own], np.int32) for own in alike)
         num_complete = np.float64((~has_gaps).sum())
-        return cls(complete_statistics / float(max(num_complete, 1)), num_complete, tuple(completions), tuple(counts))
+        means = complete_statistics / float(max(num_complete, 1))
+        return cls(means, num_complete, completions, tuple(people[own] * 1.0 for own in alike))
 
-    def log_likelihood(self, theta: jax.Array, thresholds: jax.Array, couplings: jax.Array) -> jax.Array:
-        """`couplings` is the symmetric matrix. The table is built from two halves of the items, by one product."""
-        half = len(thresholds) // 2
+    def log_likelihood(self, layout: Layout, theta: jax.Array) -> jax.Array:
+        """The table is built from two halves of the items, by one product."""
+        (thresholds, couplings), levels = Tables.of(layout, theta), layout.tops() + 1
+        half = len(levels) // 2
         parts = (slice(half, None), slice(None, half))
-        high, low = (_patterns(len(thresholds[part])).astype(theta.dtype) for part in parts)
-        high_alone, low_alone = (
-            x @ thresholds[part] + ((x @ couplings[part, part]) * x).sum(1) / 2
-            for x, part in zip((high, low), parts, strict=True)
-        )
+
+        def alone(part: slice) -> tuple[np.ndarray, jax.Array]:
+            patterns = _patterns(levels[part]).astype(theta.dtype)
+            is_chosen = (patterns[..., None] == np.arange(thresholds.shape[1])).astype(theta.dtype)
+            pairs = ((patterns @ couplings[part, part]) * patterns).sum(1) / 2
+            return patterns, jnp.tensordot(is_chosen, thresholds[part], 2) + pairs
+
+        (high, high_alone), (low, low_alone) = map(alone, parts)
         table = (high_alone[:, None] + low_alone[None] + high @ couplings[parts] @ low.T).reshape(-1)
         log_z = jax.nn.logsumexp(table)
         total = self.num_complete * (theta @ self.complete_means - log_z)

@@ -1,8 +1,8 @@
-"""A Gibbs sampler for the Ising network, with 32 people in the bits of a word."""
+"""The Ising network's simulator in released pickles and checkpoints, with 32 people in the bits of a word."""
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,32 @@ import numpy as np
 
 from rvjax._core import random
 from rvjax._core.pytree import Array, stored, take
-from rvjax._networks.terms.bitgraph import start_bits
+from rvjax._networks.terms.bitgraph import pack, start_bits
 from rvjax.models._gibbs import Simulator
+from rvjax.models._items.layout import Layout
+from rvjax.models._items.tables import Tables
 
 _BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)[:, None, None]
 
 
 class Answers(NamedTuple):
-    """Bit sets shaped (items, words)."""
+    """One group's, as bit sets shaped (items, words). Its methods are those of `Panels`."""
 
     yes: Array
     free: Array  # the answers that a simulation draws
 
+    @classmethod
+    def of(cls, scores: Array, free: np.ndarray) -> Self:
+        return cls(pack(scores.T == 1), pack(free.T))
+
+    def num_places(self) -> int:
+        return 32 * self.yes.size
+
+    def simulator(self, key: jax.Array, layout: Layout, thetas: jax.Array, item_means: Array | None) -> "PackedAnswers":
+        thresholds, couplings = Tables.of(layout, thetas.T)
+        return PackedAnswers(key, self, thresholds[:, 1], couplings)
+
     def unpacked(self) -> tuple[np.ndarray, np.ndarray]:
-        """As 0 and 1, shaped (people, items), for the people who have a free answer."""
         yes, free = (np.unpackbits(np.ascontiguousarray(x).view(np.uint8), axis=1, bitorder="little").T for x in self)
         return yes[free.any(1)], free[free.any(1)]
 

@@ -1,24 +1,52 @@
-"""Reads a table of people by items."""
+"""Reads a table of people by items, and their groups."""
 
 from collections import OrderedDict
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rvjax._core.checks import as_real
-from rvjax._core.identifiability import PRIOR_DECIDES
-from rvjax._core.pytree import Array, namespace
-from rvjax._inputs.screening import Screen, are_known
+from rvjax._core.pytree import Array
+from rvjax._inputs.axes import axis_of, is_labelled
+from rvjax._inputs.joins import join
+from rvjax._inputs.labels import is_blank, plain, remarks_on_levels, whole
+from rvjax._inputs.screening import are_known, known_gaps
 from rvjax._inputs.trees import join_tree
+from rvjax.models._items.layout import Layout
 
-MAX_ITEMS = 40
+MAX_ITEMS = 60
 MAX_ANSWERS = 2**24
+_MAX_GROUPS = 6  # with more, chains seldom switch a difference on or off
 _NAMED = 4  # of the items or pairs in one remark
 
 
-def read_responses(responses: Any, screen: Screen) -> tuple[list[str], Array, tuple[str, ...]]:
-    """The items' names, and 0, 1 or NaN for each item and each person who answered any, and any warnings."""
+class Responses(NamedTuple):
+    """Of the people who answered anything."""
+
+    layout: Layout
+    answers: Array  # (people, items): scores, or NaN
+    members: np.ndarray  # each person's group
+    remarks: tuple[str, ...]
+
+
+class Table(NamedTuple):
+    columns: dict[Any, Any]  # as they were given
+    groups: tuple[str, ...]
+    members: np.ndarray
+    remarks: tuple[str, ...]
+
+    def scored(self, layout: Layout, answers: Array, remarks: tuple[str, ...] = ()) -> Responses:
+        is_seen = ~known_gaps(answers)
+        for place, group in enumerate(self.groups):
+            if unasked := np.flatnonzero(~is_seen[self.members == place].any(0)).tolist():
+                raise ValueError(f"Nobody in group {group!r} answered {layout.items[unasked[0]]!r}. Drop one of them.")
+        people = is_seen.any(1)
+        return Responses(
+            layout._replace(groups=self.groups), answers[people], self.members[people], self.remarks + remarks
+        )
+
+
+def read_table(responses: Any, groups: Any) -> Table:
     remarks: tuple[str, ...] = ()
     if np.ma.isMaskedArray(responses):
         responses = np.ma.filled(responses.astype(float), np.nan)
@@ -26,14 +54,16 @@ def read_responses(responses: Any, screen: Screen) -> tuple[list[str], Array, tu
         table, remarks = _join_columns(responses)
         shape: tuple[int, ...] = (max(map(len, table.values()), default=0), len(table))
     else:
-        table = responses if hasattr(responses, "columns") else as_real("responses", responses)
+        is_array = hasattr(responses, "shape") and not is_labelled(responses)
+        table = responses if is_array or hasattr(responses, "columns") else np.asarray(responses, object)
         shape = table.shape
-    if len(shape) != 2 or shape[1] < 2 or not shape[0]:
+    is_column = groups is not None and isinstance(groups, Hashable) and not isinstance(groups, tuple | range)
+    if len(shape) != 2 or shape[1] - is_column < 2 or not shape[0]:
         raise ValueError(
             f"responses needs a row for each person and a column for each of two or more items, but its shape is "
             f"{shape}."
         )
-    people, count = shape
+    people, count = shape[0], shape[1] - is_column
     if count > MAX_ITEMS or people * count > MAX_ANSWERS:
         raise ValueError(
             f"responses has {people:,} rows (people) and {count:,} columns (items), but the limits are {MAX_ITEMS} "
@@ -44,13 +74,14 @@ def read_responses(responses: Any, screen: Screen) -> tuple[list[str], Array, tu
     names = list(table if isinstance(table, Mapping) else table.columns)
     if repeated := [name for name in names if list(map(str, names)).count(str(name)) > 1]:
         raise ValueError(f"Item {repeated[0]!r} is listed twice. Rename or drop one.")
-    columns = [_as_numbers(name, table[name]).astype(float) for name in names]
-    values = namespace(columns).stack(columns, axis=1)
-    if not are_known(values):  # gaps change the shapes of the model's arrays, so they fail here too
-        return list(map(str, names)), screen.binary("responses", values).astype(float), remarks
-    _check_coding(names, values)
-    answers = np.where(np.isnan(values), np.nan, values > 0)
-    return list(map(str, names)), answers[~np.isnan(answers).all(1)], remarks
+    columns = {name: table[name] for name in names}
+    if groups is None:
+        return Table(columns, ("",), np.zeros(people, int), remarks)
+    if is_column and groups not in columns:
+        raise ValueError(f"groups is {groups!r}, but the columns of responses are {listed(list(map(repr, names)))}.")
+    found = list(remarks)
+    labels = columns.pop(groups) if is_column else _beside(columns, groups, found)
+    return Table(columns, *_read_groups(labels, people, found), tuple(found))
 
 
 def _join_columns(items: Mapping[Any, Any]) -> tuple[Any, tuple[str, ...]]:
@@ -62,53 +93,57 @@ def _join_columns(items: Mapping[Any, Any]) -> tuple[Any, tuple[str, ...]]:
     return joined, remarks
 
 
-def _as_numbers(name: Any, column: Any) -> Array:
-    try:
-        return as_real(name, column)
-    except TypeError:
-        found = list(dict.fromkeys(cell for cell in column if isinstance(cell, str))) or list(column)[:1]
-        raise ValueError(
-            f"Item {name!r} holds {found[:4]}, which are not numbers. Drop it if it is not an item, or recode it: "
-            f"responses[{name!r}].map({{'yes': 1, 'no': 0}}), with its own words."
-        ) from None
+def _beside(columns: dict[Any, Any], groups: Any, remarks: list[str]) -> Any:
+    """In the people's order. If it is also one of the columns, that one is no item, and is taken out."""
+    people = next(filter(None, (axis_of("responses", column) for column in columns.values())), None)
+    groups = groups if people is None else join({"groups": groups}, remarks, reference=people)[0]["groups"]
+    name = getattr(groups, "name", None)
+    if name in columns and list(map(str, columns[name])) == list(map(str, groups)):
+        del columns[name]
+    return groups
 
 
-def _check_coding(names: list[Any], values: np.ndarray) -> None:
-    found = [np.unique(column[~np.isnan(column)]) for column in values.T]
-    for name, own in zip(names, found, strict=True):
-        if not own.size:
-            raise ValueError(f"Item {name!r} has no answers. Drop it.")
-        if len(own) == len(values) > 10:
-            raise ValueError(f"Column {name!r} differs for every person, so it is not a binary item. Drop it.")
-        if not np.isin(own, (-1, 0, 1)).all():
-            scale = np.unique(np.concatenate(found))
-            cut = scale[len(scale) // 2] if len(scale) <= 11 else own[len(own) // 2]
-            raise ValueError(
-                f"Item {name!r} holds {', '.join(f'{x:g}' for x in own[:8])}, but an Ising network takes 0/1, -1/+1 or "
-                f"booleans. Turn any code for a missing answer into NaN. For a Likert scale, choose a cut and keep "
-                f"the gaps: numpy.where(numpy.isnan(responses), numpy.nan, responses >= {cut:g}), or in pandas "
-                f"responses.ge({cut:g}).astype(float).mask(responses.isna())."
-            )
-    below, zero = ([name for name, own in zip(names, found, strict=True) if code in own] for code in (-1, 0))
-    if below and zero:
-        raise ValueError(
-            f"Item {below[0]!r} holds -1 and item {zero[0]!r} holds 0, so the coding is neither 0/1 nor -1/+1. "
-            f"Turn whichever marks a missing answer into NaN, or recode them alike."
-        )
+def _read_groups(labels: Any, people: int, remarks: list[str]) -> tuple[tuple[str, ...], np.ndarray]:
+    """Sorted, or in the order of a categorical."""
+    if not are_known(labels):
+        raise TypeError("groups sets the shapes of the model, so it cannot be traced. Pass a NumPy array.")
+    if np.shape(labels) != (people,):
+        raise ValueError(f"groups needs a label for each of the {people:,} people, not the shape {np.shape(labels)}.")
+    cells, is_absent = cells_of(labels)
+    if is_absent.any():
+        raise ValueError(f"{is_absent.sum()} people have no group, from row {is_absent.argmax()}. Drop or label them.")
+    found = set(cells)
+    order = categories_of(labels) or sorted(found, key=lambda label: (isinstance(label, str), label))
+    places = {label: place for place, label in enumerate(label for label in order if label in found)}
+    if not 2 <= len(places) <= _MAX_GROUPS:
+        raise ValueError(f"groups must hold from 2 to {_MAX_GROUPS} different labels, not {len(places):,}.")
+    remarks += remarks_on_levels("groups", "groups", np.fromiter(places, object))
+    return tuple(str(whole(label)) for label in places), np.array([places[cell] for cell in cells])
 
 
-def remark_on_empty_cells(names: list[str], answers: np.ndarray) -> tuple[str, ...]:
-    """Where an item is constant or a pair's table has an empty cell, the likelihood has no maximum."""
-    sides = [(answers == value).astype(float) for value in (0, 1)]
-    is_constant = ~(sides[0].any(0) & sides[1].any(0))
-    is_empty = np.any([first.T @ second == 0 for first in sides for second in sides], axis=0)
-    pairs = np.argwhere(np.triu(is_empty & ~is_constant & ~is_constant[:, None], 1))
-    remarks = []
-    for found, trouble in (
-        ([repr(names[item]) for item in np.flatnonzero(is_constant)], "Everyone gave the same answer to"),
-        ([f"{names[a]!r} with {names[b]!r}" for a, b in pairs], "The two-by-two table has an empty cell for"),
-    ):
-        if found:
-            listed = ", ".join(found[:_NAMED]) + f" and {len(found) - _NAMED} more" * (len(found) > _NAMED)
-            remarks.append(f"{trouble} {listed}, so the data {PRIOR_DECIDES}. Choose it with care, or drop the item.")
-    return tuple(remarks)
+def cells_of(column: Any) -> tuple[list[Any], np.ndarray]:
+    """Its entries as Python's objects, and which are missing."""
+    cells = list(map(plain, np.asarray(column, object)))
+    return cells, np.array(list(map(is_blank, cells)), bool)
+
+
+def categories_of(column: Any) -> list[Any]:
+    """Those of a pandas categorical, in their order."""
+    return list(map(plain, getattr(getattr(column, "dtype", None), "categories", ())))
+
+
+def words_in(column: Any) -> list[Any]:
+    """A few of its entries that are not numbers."""
+    cells = cells_of(column)[0]
+    return list(dict.fromkeys(cell for cell in cells if isinstance(cell, str)))[:_NAMED] or cells[:1]
+
+
+def check_is_item(name: Any, distinct: np.ndarray, people: int) -> None:
+    if not distinct.size:
+        raise ValueError(f"Item {name!r} has no answers. Drop it.")
+    if len(distinct) == people > 10:
+        raise ValueError(f"Column {name!r} differs for every person, so it is not an item. Drop it.")
+
+
+def listed(texts: list[str]) -> str:
+    return ", ".join(texts[:_NAMED]) + f" and {len(texts) - _NAMED} more" * (len(texts) > _NAMED)
