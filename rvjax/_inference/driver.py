@@ -14,7 +14,7 @@ from rvjax._core import labelled, random
 from rvjax._core.checks import as_finite, check_role
 from rvjax._core.provenance import Provenance
 from rvjax._core.pytree import Array
-from rvjax._core.reports import CheckReport, read
+from rvjax._core.reports import CheckReport, as_details, read
 from rvjax._core.user_code import check_function
 from rvjax._inference.audit import with_audit
 from rvjax._inference.batches import Batches
@@ -31,6 +31,7 @@ from rvjax._result import inheritance, layout, views
 from rvjax._result.estimate import Estimate
 from rvjax._result.inputs import Structure, as_weights
 from rvjax._result.reduce import check_control, compile_fit, reduce_variance
+from rvjax._result.spikes import check_for_spikes, spiked_columns
 from rvjax._storage.archive import FilePath
 from rvjax.models._base import Model, any_theta
 from rvjax.models._support import as_grid
@@ -123,6 +124,9 @@ def fit_on_host(name: str, key: jax.Array, model: Model, g: Any, options: Option
     model, plan, saved = plan_call(model, request, options.checkpoint, options.checkpoint_interval, g)
     shape = (plan.sampling.num_chains, plan.sampling.num_draws, size)
     check_control(options.control, request.num_points or shape[0] * shape[1], size, outputs)
+    figures = as_details(model.figures())
+    if (spiked := spiked_columns(figures)) is not None:
+        check_for_spikes(options.control)
     if saved:
         settings = {"draws": given.draws, "init": None} if given else deciding_settings(plan)
         settings |= {option: getattr(request, option) for option in ("score_method", "num_simulations", *_OF_TARGETS)}
@@ -139,6 +143,8 @@ def fit_on_host(name: str, key: jax.Array, model: Model, g: Any, options: Option
         (points, scores), length = (array if has_chains else array[0] for array in arrays), arrays[0].shape[1]
         # An interrupt leaves only the first draws of each chain.
         kept = None if weights is None else weights[:, :length].reshape(points.shape[:-1])
+        if spiked is not None:
+            points = labelled.Labelled(points, None, has_chains, provenance=Provenance(details=figures))
         return reduce_variance(
             points, scores, g, control=control_for(length), weights=kept, bounds=model.bounds, has_chains=has_chains
         )
@@ -157,7 +163,7 @@ def fit_on_host(name: str, key: jax.Array, model: Model, g: Any, options: Option
             return HostFit(with_notes(result, model), model, plan, options.control, None)
         with placement.meanwhile(
             lambda: compile_scoring(model, plan.blocks, devices) if plan.needs_scoring() else None,
-            lambda: compile_fit(control_for(shape[1]), shape, outputs, model.bounds),
+            lambda: compile_fit(control_for(shape[1]), shape, outputs, model.bounds, spiked),
         ):
             run, plan = start_run(sample_key, model, plan, devices, monitor, will_score=True)
         batches.plan = plan

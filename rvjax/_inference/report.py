@@ -54,7 +54,7 @@ def report(result: Estimate, model: Model, plan: Plan, stages: Stages, of_parame
 
     earlier, own = stages.sampler_status | stages.score_status, xp.asarray(result.status)
     target = growth.target_of(plan, views.columns(result)["sd"]) if plan.has_target() else None
-    found = as_details(ModelReport(undeclared_edge=edge), OutputReport(target_mcse=target))
+    found = as_details(model.figures()._replace(undeclared_edge=edge), OutputReport(target_mcse=target))
     words = ["precision"] * (plan.precision is not None) + ["fallback"] * plan.is_fallback
     result = dataclasses.replace(
         result,

@@ -12,6 +12,7 @@ from rvjax._core.doors import closed_over
 from rvjax._core.messages import warn
 from rvjax._core.pytree import is_staging, is_traced
 from rvjax._core.random import as_key, split
+from rvjax._core.reports import Finding
 from rvjax._core.status import Status
 from rvjax._inference.audit import with_audit
 from rvjax._inference.blocks import score_in_program
@@ -86,7 +87,9 @@ def sample(
         chains = with_audit(words, model, plan, run.draw(plan.sampling.num_draws, plan.uses_sampler_scores))
     rows = np.concatenate(chains.draws)
     scores = chains.scores if model.describe().has_score else None
-    chains = dataclasses.replace(chains, scores=scores, notes=notes_at(model, rows))
+    chains = Finding(0, model.figures()).added_to(
+        dataclasses.replace(chains, scores=scores, notes=notes_at(model, rows))
+    )
     return jax.device_put(grid_error(model, rows, rows).added_to(chains))
 
 
@@ -144,7 +147,7 @@ _WITH_A_PLAN = """To fit inside them, tune once outside, and pass the plan:
 
 def check_eager(name: str, key: Any, model: Model, g: Any = None) -> None:
     as_key(key)
-    check_model(model)
+    check_model(model, takes_spikes=name in ("estimate", "sample"))
     in_g = closed_over(g, any_theta(len(model.parameter_names))) if callable(g) else []
     if is_staging() or is_traced(key, model) or hidden_tracers(model) or in_g:
         raise TypeError(

@@ -16,6 +16,7 @@ from rvjax._result.estimate import Estimate
 from rvjax._result.inputs import Structure
 from rvjax._result.marginals import Marginals
 from rvjax._result.series import ratio, root
+from rvjax._result.spikes import spiked_columns
 
 _ROWS_PER_PARAMETER = 8
 _MAX_FACTOR = 4  # on a variance; beyond it the scores and the draws are too far apart for either to mend the other
@@ -79,6 +80,8 @@ def with_corrected_sd(result: Estimate) -> Estimate:
     of g that is linear in the unconstrained parameters, and removes most of the sd's Monte Carlo error too.
     """
     if result.approximation is None or result.weights is not None:  # the draws' own law is then not the one reported
+        return result
+    if spiked_columns(result.details) is not None:
         return result
     xp, held = namespace(result), jax.lax.stop_gradient(result)
     marginals = Marginals(held)

@@ -10,7 +10,7 @@ import numpy as np
 from rvjax._controls.base import Fit, Problem
 from rvjax._core import allowances
 from rvjax._core.pytree import Array, float_dtype, namespace
-from rvjax._core.reports import CheckReport, ReductionReport, as_details
+from rvjax._core.reports import CheckReport, Finding, ReductionReport, as_details
 from rvjax._core.status import Status, flag_if
 from rvjax._result import checks, series
 from rvjax._result.series import Summary, ratio, root
@@ -24,6 +24,7 @@ class Fitted(NamedTuple):
     whitening: Array
     offset: Array
     peak: Array  # 0 for a constant
+    spiked: Array | None = None  # for each parameter. `white` is then only standardised
 
 
 def _controlled_error(fit: Fit, ours: Summary, held_out: Summary) -> Array:
@@ -48,7 +49,7 @@ def assess(
 
     `run` wraps the passes over all draws. `may_decline` gives plain means where the controls would do worse.
     """
-    fit, white, whitening, offset, peak = fitted
+    fit, white, whitening, offset, peak, spiked = fitted
     xp = namespace(draws, fitted)
     grid = draws.shape[:2]
     rows = math.prod(grid)
@@ -65,11 +66,17 @@ def assess(
     rounding_units = xp.abs(offset) / unit / 2 + allowances.SCORE_ROUNDING * root(plain.variance)
     rounding = xp.where(peak > 0, eps * rounding_units, 0) ** 2
 
-    of_draws = checks.check_draws(run(checks.inspect)(draws), drawn, white.weights)
+    of_draws = checks.check_draws(run(checks.inspect)(draws), drawn, white.weights, spiked)
     of_values = checks.check_values(white.values, plain)
     of_scores = checks.check_scores(white, summarise, plain, ours.mean, error + rounding)
     precision = root(ratio(error + rounding, plain.variance, 1)).min()
-    of_edges = checks.check_edges(draws, white, whitening, summarise, precision)
+    if spiked is None:
+        of_edges = checks.check_edges(draws, white, whitening, summarise, precision)
+    else:  # a spike looks like an edge, and a slab that is seldom entered like a heavy tail
+        of_edges, of_values = (
+            Finding(0, CheckReport()),
+            Finding(of_values.status & ~Status.HEAVY_TAILS.value, CheckReport()),
+        )
     invalid = xp.zeros(draws.shape[2]) if fit.invalid is None else fit.invalid
     status = of_draws.status | of_values.status | of_scores.status
     status |= xp.where(of_scores.status > 0, np.int32(0), of_edges.status)  # wrong scores say nothing of an edge

@@ -17,6 +17,7 @@ from rvjax._result.series import Summary, ratio, root
 _SHIFT_ODDS = 2000  # against a chance shift past the limit, in any output; skewed means use up much of that
 _DRAWS_PER_DEGREE_OF_FREEDOM = 5  # effective draws, for Geyer's estimate of a mean's variance
 _MIN_WIDENING = 1.1  # a tail matters only if a few batches hold the variance, which rules out most bounded values
+_MAX_LEEWAY = 0.5
 _EDGE_LEVERAGE = 10  # the most by which a fit multiplies the density at an edge, in a mean's bias
 
 Summarise = Callable[[Array], Summary]
@@ -30,9 +31,11 @@ def inspect(draws: Array) -> tuple[Array, ...]:
     return *diagnostics.move_shares(draws), ratio(span, eps * xp.abs(draws[0, 0]), np.inf)
 
 
-def check_draws(inspected: tuple[Array, ...], summary: Summary, weights: Array) -> Finding:
+def check_draws(inspected: tuple[Array, ...], summary: Summary, weights: Array, spiked: Array | None) -> Finding:
     """From `inspect` of the draws, and their summary on any scale."""
     shares, stuck, units = inspected
+    if spiked is not None:  # to stay at a spike is no fault
+        shares, stuck = namespace(shares, spiked).maximum(shares, spiked.astype(shares.dtype)), stuck & ~spiked
     effective = summary.effective_draws()
     rows = len(weights)
     effective_weights = rows / (weights**2).mean()
@@ -63,9 +66,13 @@ def check_values(values: Array, plain: Summary) -> Finding:
 def check_scores(white: Problem, summarise: Summarise, plain: Summary, mean: Array, error: Array) -> Finding:
     """True scores have E u = 0 and E z u = -1, and move a mean by no more than its plain error allows."""
     xp = namespace(white, plain, mean)
-    first, second = summarise(white.scores), summarise(white.draws * white.scores)
+    products = white.draws * white.scores + (0 if white.slopes is None else white.slopes - 1)
+    first, second = summarise(white.scores), summarise(products)
     floor = 1e-6 / limits.MAX_SCORE_MISS**2  # for rounding
-    misses = root(xp.maximum(first.mean**2 / (first.error + floor), (second.mean + 1) ** 2 / (second.error + floor)))
+    # Whitening by the same draws moves the second by up to this much, which counts with hundreds of parameters.
+    leeway = ratio((len(second.mean) - 1.0) * (white.slopes is None), second.effective_draws(), 0)
+    gap = xp.maximum(xp.abs(second.mean + 1) - xp.minimum(leeway, _MAX_LEEWAY), 0)
+    misses = root(xp.maximum(first.mean**2 / (first.error + floor), gap**2 / (second.error + floor)))
     failed = misses > limits.MAX_SCORE_MISS
     # A whitened score mixes its parameter's with those of the later ones, so the last to fail is at fault.
     last = failed & (xp.cumsum(failed[::-1])[::-1] == 1)

@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from rvjax._result.spikes import spiked_columns
+
 
 def _rows(result: Any) -> np.ndarray:
     """(draws, outputs). A result that was thinned for saving has fewer draws than its details say."""
@@ -17,18 +19,22 @@ def has_interval(result: Any) -> bool:
     return result.values is not None and not result.is_summary and np.ndim(result.status) == 0
 
 
-def credible(result: Any, level: float) -> np.ndarray:
-    """(2, outputs): the equal-tailed interval of each."""
+def tails(level: float) -> list[float]:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def credible(result: Any, level: float) -> np.ndarray:
+    """(2, outputs): the equal-tailed interval of each."""
+    shares = tails(level)
     if not has_interval(result):
         raise ValueError("Only a single result of estimate or reduce_variance that kept its values has an interval.")
     rows = _rows(result)
-    tails = [(1 - level) / 2, (1 + level) / 2]
     if result.weights is not None:
-        return np.quantile(rows, tails, axis=0, weights=np.ravel(result.weights), method="inverted_cdf")
-    ends = np.quantile(rows, tails, axis=0)
-    if result.approximation is None:
+        return np.quantile(rows, shares, axis=0, weights=np.ravel(result.weights), method="inverted_cdf")
+    ends = np.quantile(rows, shares, axis=0)
+    if result.approximation is None or spiked_columns(result.details) is not None:
         return ends
     # Approximate draws are a little too wide or narrow, by the factor that has already corrected `sd`.
     centre, spread = rows.mean(0, dtype=float), rows.std(0, dtype=float)

@@ -15,6 +15,7 @@ from rvjax._core.bounds import Unconstrain
 from rvjax._core.pytree import namespace, numpy_promotion
 from rvjax._result import views
 from rvjax._result.estimate import Estimate
+from rvjax._result.spikes import spiked_columns
 
 
 class Marginals:
@@ -27,6 +28,7 @@ class Marginals:
         self.draws, scores = views.per_draw(result, result.draws), views.per_draw(result, result.scores)
         weights = views.weights(result)
         self.weights = weights.reshape(-1) / weights.sum(dtype=float)
+        self.has_spikes = spiked_columns(result.details) is not None
         size = self.draws.shape[-1]
         rows = self.draws.reshape(-1, size)
         limits = views.bounds(result) or (np.full(size, -np.inf), np.full(size, np.inf))
@@ -61,6 +63,8 @@ class Marginals:
         """The indicators, and their best mix with the smooth values."""
         from scipy.special import log_ndtr, ndtr
 
+        if self.has_spikes:  # Stein's identity fails across them
+            return ((self.draws[:, :, None] <= points) * 1.0,) * 2
         a, inside, _ = self._standardise(points)
         below, log_ratio = self._pieces(a)
         control = ndtr(a) - np.exp(log_ratio + log_ndtr(np.where(below, -a, a))) * self.surprise[:, None] - below
@@ -88,7 +92,8 @@ class Marginals:
             np.quantile(rows, at, axis=0, weights=self.weights, method="inverted_cdf")
             for at in (levels - gap, levels, levels + gap)
         )
-        return middle, (high - low) / (2 * gap[:, None])
+        is_at_spike = self.has_spikes & (middle == 0)
+        return middle, np.where(is_at_spike, 0, high - low) / (2 * gap[:, None])
 
 
 @jax.jit

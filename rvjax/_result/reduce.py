@@ -23,6 +23,7 @@ from rvjax._result.assess import Fitted, assess
 from rvjax._result.estimate import Estimate
 from rvjax._result.inputs import Structure
 from rvjax._result.series import on_host
+from rvjax._result.spikes import check_for_spikes, spiked_columns, within_slabs
 
 
 def check_control(control: Control, num_rows: int, num_parameters: int, num_outputs: int) -> None:
@@ -93,10 +94,14 @@ def reduce_variance(
     weights = None if weights is None else inputs.as_weights(weights, leading)
     bounds = None if bounds is None else inputs.as_bounds(bounds, parameters, flat[0])
 
+    spiked = None if source is None else spiked_columns(source.details)
+    if spiked is not None:
+        check_for_spikes(control)
+
     # Copies, since the caller may go on to change the arrays it passed.
     flat = jax.device_put(flat, may_alias=False)
     flat += flat[:1] * (g is None)
-    fitted = _fit(control, _is_boxed(bounds), *flat, weights, bounds)
+    fitted = _fit(control, _is_boxed(bounds), *flat, weights, bounds, spiked)
     options = (weights is not None, control.may_decline)
     if is_traced(fitted):
         fields, details, status = _assess(flat[0], fitted, *options)
@@ -126,11 +131,13 @@ def _as_heir(source: Provenance, result: Estimate, of_parameters: bool) -> Estim
     return with_allowances(with_corrected_sd(inheritance.with_trouble_of(source, result)), of_parameters)
 
 
-def compile_fit(control: Control, shape: tuple[int, int, int], num_outputs: int, bounds: tuple[Array, Array]) -> None:
+def compile_fit(
+    control: Control, shape: tuple[int, int, int], num_outputs: int, bounds: tuple[Array, Array], spiked: Array | None
+) -> None:
     """Compiles ahead of time for draws of this shape."""
     draws, values = (jax.ShapeDtypeStruct((*shape[:2], size), float_dtype()) for size in (shape[2], num_outputs))
     limits = tuple(np.asarray(side, float_dtype()) for side in bounds) if np.isfinite(bounds).any() else None
-    _fit.lower(control, _is_boxed(limits), draws, draws, values, None, limits).compile()
+    _fit.lower(control, _is_boxed(limits), draws, draws, values, None, limits, spiked).compile()
 
 
 def _is_boxed(bounds: tuple[Array, ...] | None) -> bool:
@@ -147,6 +154,7 @@ def fit_control(
     values: jax.Array,
     weights: jax.Array | None,
     bounds: tuple[jax.Array, jax.Array] | None,
+    spiked: jax.Array | None = None,
 ) -> Fitted:
     rows = math.prod(draws.shape[:2])
     weights = jnp.ones(rows, draws.dtype) if weights is None else (weights / weights.mean()).reshape(rows)
@@ -162,6 +170,8 @@ def fit_control(
         free = problem._replace(
             draws=jax.vmap(space.forward)(problem.draws), scores=jax.vmap(space.score)(*problem[:2])
         )
+    if spiked is not None:
+        free = within_slabs(free, spiked)
     if bounds is not None and boxed and control.takes_slopes:
         # The logit bends a correlated posterior, and polynomials of it then reduce a hundred times less.
         between = (jnp.isfinite(bounds[0]) & jnp.isfinite(bounds[1]))[None]
@@ -170,6 +180,9 @@ def fit_control(
     else:
         fit = control.solve(free)
     chex.assert_equal_shape([fit.controlled, fit.held_out, problem.values])
+    if spiked is not None:  # whitening would mix parameters that are at their spikes with those that are not
+        white, _, scale = free.standardised()
+        return Fitted(fit, white, jnp.diag(1 / scale), offset[0], peak[0], spiked)
     white, _, whitening = free.whitened()
     return Fitted(fit, white, whitening, offset[0], peak[0])
 

@@ -9,19 +9,29 @@ from typing import Any
 import numpy as np
 
 from rvjax._controls.base import Control
+from rvjax._core.labelled import Labelled
 from rvjax._core.provenance import Provenance
-from rvjax._core.reports import ScoreReport, read
+from rvjax._core.reports import ModelReport, ScoreReport, as_details, read
 from rvjax._core.status import Status
 from rvjax._result import inheritance, views
 from rvjax._result.approximate import with_allowances
 from rvjax._result.estimate import Estimate
 from rvjax._result.reduce import reduce_variance
+from rvjax._result.spikes import spiked_columns
 
 
 def draws_of(result: Estimate) -> np.ndarray:
     if not isinstance(result, Estimate):
         raise TypeError(f"The first argument must be an Estimate, not a {type(result).__name__}.")
     return views.per_draw(result, result.draws).astype(float)
+
+
+def check_smooth(result: Estimate, name: str) -> None:
+    if spiked_columns(result.details) is not None:
+        raise ValueError(
+            f"{name} needs a posterior with a density, but a SpikeAndSlab puts mass at zero. Use summaries.couplings, "
+            f"summaries.cdf or plots.forest, or fit again with a Normal in its place."
+        )
 
 
 def reduce_at(
@@ -36,8 +46,13 @@ def reduce_at(
 
     Values known to be `bounded` have a finite variance, however rare their large ones are.
     """
+    draws: Any = views.per_draw(result, result.draws)
+    if spiked_columns(result.details) is not None:
+        draws = Labelled(
+            draws, None, True, provenance=Provenance(details=as_details(read(ModelReport, result.details)))
+        )
     new = reduce_variance(
-        views.per_draw(result, result.draws),
+        draws,
         views.per_draw(result, result.scores),
         values,
         control=control,

@@ -28,7 +28,7 @@ from rvjax._result.estimate import Estimate
 from rvjax._result.inputs import Structure
 from rvjax.models._base import Model
 from rvjax.priors import as_prior
-from rvjax.summaries._reducing import draws_of, reduce_at
+from rvjax.summaries._reducing import check_smooth, draws_of, reduce_at
 
 _MOST_SCORES = 2**14  # that a polynomial is fitted to
 _OF_WRONG_SCORES = (Status.NO_SCORE | Status.SCORE_MISMATCH).value
@@ -41,6 +41,7 @@ def _quantities(result: Estimate) -> tuple[Any, tuple[str, ...]]:
 
 def _check(result: Estimate) -> None:
     draws_of(result)
+    check_smooth(result, "A derivative in the prior")
     if result.is_summary:
         raise ValueError("This takes the result of a fit, and not a summary. For another quantity, fit with a g.")
 
