@@ -7,6 +7,7 @@ A result's `context` holds these words about its call. They decide nothing but t
 | sampled | ran one of rvjax's samplers |
 | langevin | ran the Langevin sampler |
 | model | had an rvjax model, which gave the scores |
+| selection | had a `SpikeAndSlab` |
 | network, latent, filter, unnormalised | had a model of this kind |
 | own_simulator, own_density, own_proposal, own_transition | supplied this function |
 | built_proposal | had latents whose proposal rvjax built from the user's density |
@@ -90,6 +91,7 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
             "sampled own_density",
             "Check that the density has no jump and that its bounds are declared, or raise num_draws.",
         ),
+        ("langevin selection", "Take smaller steps, with sampler=rvjax.samplers.Langevin(step_size=0.4)."),
         ("langevin", "Take smaller steps, with sampler=rvjax.samplers.Langevin(step_size=0.2), or use Exchange()."),
         ("sampled", "The chains may not have reached the whole posterior: raise num_draws and num_warmup."),
         ("recommend", "The chains may not have reached the whole posterior: raise num_draws."),
@@ -202,6 +204,7 @@ _ADVICE: dict[Status, tuple[tuple[str, str], ...]] = {
     Status.NOT_COALESCED: (("", "The coupling is too strong for them: use simulator='gibbs'."),),
     Status.DIVERGENT: (
         ("pooled", "Smaller steps did not mend it. Use narrower priors, or in a program write groups as non-centred."),
+        ("selection", "Pass sampler=rvjax.samplers.Langevin(step_size=0.3), or merge the rarest categories."),
         (
             "langevin",
             "The posterior ends abruptly. Pass sampler=rvjax.samplers.Exchange(), which is exact, or "

@@ -73,6 +73,8 @@ class Request(NamedTuple):
         if self.sampler is not None:
             check_role("sampler", self.sampler, Sampler, "samplers.Exchange")
             self.sampler.check(model)
+            if model.spikes() and not self.sampler.crosses_spikes:
+                raise TypeError(f"{type(self.sampler).__name__} cannot sample a SpikeAndSlab. Leave sampler unset.")
         if self.score_method is not None:
             check_role("score_method", self.score_method, ScoreMethod, "scores.Plain")
             self.score_method.check(model)
@@ -192,6 +194,8 @@ def make_plan(model: Model, request: Request) -> Plan:
     )
     plan = plan._replace(choices=_in_words(request, usual if request.num_points else for_chains, plan))
     if rules.fallback is None or request.sampler or request.num_points or size > _MAX_FALLBACK_PARAMETERS:
+        return plan
+    if facts.has_spikes and not rules.fallback.crosses_spikes:
         return plan
     kept = {
         "sampler": rules.fallback,

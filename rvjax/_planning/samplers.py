@@ -8,7 +8,7 @@ from rvjax._planning import sizes
 from rvjax.models._base import Description, Model
 from rvjax.models._gibbs import GibbsModel
 from rvjax.models._latent.base import LatentModel
-from rvjax.samplers import Exchange, Hamiltonian, Langevin, Metropolis, PseudoMarginal
+from rvjax.samplers import Exchange, Hamiltonian, Langevin, Metropolis, PseudoMarginal, Selection
 from rvjax.samplers._base import Sampler
 from rvjax.scores import Persistent
 from rvjax.scores._base import ScoreMethod
@@ -38,6 +38,13 @@ RULES: dict[type[Sampler], Rules] = {
         chunk_size=8,
         max_extension=4,  # its runs are short, and may have had to slow down
         fallback=Exchange(),
+    ),
+    Selection: Rules(
+        lambda _, facts, *__: facts.has_spikes,
+        sizes.selection_sizes,
+        functools.partial(sizes.selection_sizes, is_brief=True),
+        knows_curvature=True,
+        max_extension=4,
     ),
     Hamiltonian: Rules(
         lambda _, facts, size, __: sizes.prefers_hamiltonian(facts, size), sizes.hamiltonian_sizes, knows_curvature=True

@@ -19,6 +19,7 @@ _MOST_DRAWS = 20_480  # beyond these, only what the fit of the controls needs
 # The posterior of a decay rises steeply on its upper side, so steps are smaller and more of them are needed.
 _CURVED_STEP_FACTOR, _CURVED_DRAWS = 0.55, 1.5
 _FEW_NUMBERS = 4096
+_SELECTION_COST = 8e4  # nanoseconds: a draw gets as many steps as there are sweeps in this time
 _LARGE_BATCH = 64  # a user's own model with batches this small has some 4,000 variables or more
 
 
@@ -128,7 +129,7 @@ def _langevin_runs(facts: Description) -> list[tuple[bool, str, int, int, float]
         (family == Family.SPARSE_NETWORK, "a sparse network", 8, 1 if facts.is_serial else 4, 0.5),
         # 32 replicas of a lattice fill a word, or a few vectors, and 16 of an Ising network fill a vector.
         (family == Family.LATTICE, "a lattice", 64, 32, max(1, 1e3 / cost)),
-        (family == Family.ITEMS, "an Ising network", 32, 16, max(1, 1.5e4 / cost)),
+        (family == Family.ITEMS, "a network of items", 32, 16, max(1, 1.5e4 / cost)),
         (family == Family.NETWORK, "a network", chains, group, 1e5 / cost),
         # Its batch size is the only sign of its cost.
         (True, "a simulator of unknown cost", chains, group, facts.batch_size / 64),
@@ -199,11 +200,20 @@ def hamiltonian_sizes(facts: Description, size: int) -> Sizes:
     return Sizes("Hamiltonian steps on an exact likelihood", 16, max(400, 2 * size), 1, 1, 100 + size, 8)
 
 
+def selection_sizes(facts: Description, size: int, is_brief: bool = False) -> Sizes:
+    """An indicator forgets its state in 5 to 10 steps, so 32,768 give an inclusion probability to about 0.005."""
+    thin = 1 if is_brief else int(np.clip(_SELECTION_COST / facts.sweep_cost, 1, 4))
+    draws = max(192 if is_brief else 256, size // 2)
+    return Sizes("steps that select parameters", 32, draws, 1, thin, 120 if facts.is_tractable else 80, 16)
+
+
 def langevin_sizes(facts: Description, size: int, is_brief: bool = False) -> Sizes:
     """Each draw is worth a few independent simulations, so a thousand give an mcse near 0.015 sd.
 
     Cheap simulations get up to eight times the draws, unless the run is to be brief.
     """
+    if facts.has_spikes:
+        return selection_sizes(facts, size, is_brief)
     _, suits, chains, group, cheapness = next(row for row in _langevin_runs(facts) if row[0])
     cheapness = max(min(cheapness, 1) if is_brief else cheapness, _CURVED_DRAWS if facts.is_curved else 0.5)
     draws = int(max(2048, min(64 * size, _MOST_DRAWS), 16 * size) * min(cheapness, max(1, 8 * 32 / max(size, 32))))

@@ -5,5 +5,6 @@ from rvjax.samplers._hamiltonian import Hamiltonian
 from rvjax.samplers._langevin import Langevin
 from rvjax.samplers._metropolis import Metropolis
 from rvjax.samplers._pseudo_marginal import PseudoMarginal
+from rvjax.samplers._selection.exact import Selection
 
-__all__ = ["Exchange", "Hamiltonian", "Langevin", "Metropolis", "PseudoMarginal"]
+__all__ = ["Exchange", "Hamiltonian", "Langevin", "Metropolis", "PseudoMarginal", "Selection"]

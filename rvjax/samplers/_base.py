@@ -25,6 +25,7 @@ class Sampler(Transition[AnyModel]):
 
     scores_from = ""  # what gives its draws their scores, if anything does
     simulates = False  # whether its steps simulate, even where a model's likelihood could be evaluated
+    crosses_spikes = False  # whether it heeds `Model.spikes`
     kernel: Callable[..., Kernel]  # from `rvjax._released`
 
     @abc.abstractmethod

@@ -9,6 +9,7 @@ from rvjax.samplers._base import Sampler
 from rvjax.samplers._langevin.adaptation import Adaptation
 from rvjax.samplers._langevin.dynamics import Baoab, LangevinState  # noqa: F401  pickles name the state by this module
 from rvjax.samplers._langevin.findings import Given
+from rvjax.samplers._selection.simulated import Selecting
 from rvjax.samplers._warm_up import Host, WarmUp
 
 
@@ -19,7 +20,8 @@ class Langevin(Baoab, Sampler[GibbsModel]):
     Each chain keeps one simulation running. After a move of theta, a quarter of `num_sweeps` lets the simulation
     catch up, and the rest is averaged into the score. The move is a BAOAB step of underdamped Langevin dynamics,
     preconditioned by the covariance of the simulated statistics, with the score's noise taken off the injected noise.
-    Unlike `Exchange`, it needs no more sweeps for each draw as parameters are added.
+    Unlike `Exchange`, it needs no more sweeps for each draw as parameters are added. With a `SpikeAndSlab`, the move is
+    that of `Selection`, with no accept step.
 
     Args:
         num_sweeps: For each step, rounded up to a multiple of 8. By default five to ten times the simulator's
@@ -35,6 +37,7 @@ class Langevin(Baoab, Sampler[GibbsModel]):
 
     scores_from = "simulations"
     simulates = True
+    crosses_spikes = True
 
     def __post_init__(self) -> None:
         check_optional_count("num_sweeps", self.num_sweeps)
@@ -50,4 +53,4 @@ class Langevin(Baoab, Sampler[GibbsModel]):
         return ("langevin", *["sampler_length"] * (self.num_sweeps is not None))
 
     def warm_up(self, host: Host[GibbsModel]) -> WarmUp[GibbsModel]:
-        return Adaptation(host, Given(self.num_sweeps, self.step_size))
+        return (Selecting if host.model.spikes() else Adaptation)(host, Given(self.num_sweeps, self.step_size))

@@ -1,5 +1,7 @@
 """The Langevin sampler's warm-up on the host: the search for the mode, then windows that refit the dynamics."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -17,6 +19,9 @@ from rvjax.samplers._warm_up import Course, Host, Readaptation, Records, Review,
 
 
 class Adaptation(WarmUp[GibbsModel]):
+    transition = Baoab()
+    findings = Findings
+
     def __init__(self, host: Host[GibbsModel], given: Given) -> None:
         super().__init__(host)
         self.given = given
@@ -27,10 +32,10 @@ class Adaptation(WarmUp[GibbsModel]):
         group_size = plan.num_chains // plan.num_groups
         chains = max(plan.num_chains, -(-stepping.MIN_CHAINS // group_size) * group_size)
         search = find_mode(host.next_key(), host, chains, self.given.num_sweeps)
-        self.found = Findings.of(search, plan, share_stuck(host.next_key(), host, search))
+        self.found = self.findings.of(search, plan, share_stuck(host.next_key(), host, search))
         _, (_, _, prior) = expand(host.model, search.theta, with_likelihood=False)
 
-        course = Course(Baoab(), self._scatter(search.state))
+        course = Course(self.transition, self._scatter(search.state))
         for number in range(stepping.MAX_WINDOWS if plan.num_warmup and search.is_settled else 0):
             course, kept = host.window(f"adaptation {number + 1}", course, -(-plan.num_warmup // stepping.WINDOWS))
             window = (kept, course.proposal)
@@ -62,9 +67,12 @@ class Adaptation(WarmUp[GibbsModel]):
     def for_other_data(self, course: Course, draws: Array) -> Readaptation:
         return Searching(self.found, self.given)
 
+    def proposal(self) -> Any:
+        """For the present stage."""
+        return self.found.dynamics(self.host.plan, self.given, self.num_draws)
+
     def _paced(self, course: Course) -> Course:
-        dynamics = self.found.dynamics(self.host.plan, self.given, self.num_draws)
-        return course._replace(proposal=dynamics, tuning=Tuning(int(self.found.num_sweeps)))
+        return course._replace(proposal=self.proposal(), tuning=Tuning(int(self.found.num_sweeps)))
 
     def _scatter(self, state: LangevinState) -> LangevinState:
         """Over the normal approximation at the mode."""

@@ -17,6 +17,12 @@ from rvjax.samplers._transition import Rows, Transition
 _MIN_TEMPERATURE = 0.25  # of the injected noise, however much the scores add
 
 
+def max_force(size: int, step_size: Array) -> Array:
+    """The length of a whitened score beyond which it is cut short, and counts as a divergence."""
+    # Smaller steps can take more. At the usual 0.6 it is 8 sds beyond twice the typical length.
+    return (8 + 2 * size**0.5) * 0.6 / namespace(step_size).clip(step_size, 0.2, 0.6)
+
+
 class Dynamics(NamedTuple):
     """The tuned proposal. Its vectors have an entry for each column of `scale`."""
 
@@ -27,9 +33,7 @@ class Dynamics(NamedTuple):
     injected: Array  # the sd of the noise added to it
 
     def max_force(self) -> Array:
-        """The length of a whitened score beyond which it is cut short, and counts as a divergence."""
-        # Smaller steps can take more. At the usual 0.6 it is 8 sds beyond twice the typical length.
-        return (8 + 2 * len(self.anchor) ** 0.5) * 0.6 / namespace(self).clip(self.step_size, 0.2, 0.6)
+        return max_force(len(self.anchor), self.step_size)
 
     @classmethod
     def still(cls, anchor: Array) -> "Dynamics":

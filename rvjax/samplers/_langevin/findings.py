@@ -44,13 +44,13 @@ class Findings(NamedTuple):
         noise = last.noise * (last.num_sweeps / search.num_sweeps)
         return cls(search, search.num_sweeps, last.precision, noise, plan.step_factor, stuck_share)
 
-    def _pace(self, plan: Sampling, num_draws: int) -> tuple[Any, float, float]:
+    def pace(self, plan: Sampling, num_draws: int) -> tuple[Any, float, float]:
         total = max(num_draws, plan.num_draws) * plan.num_chains * plan.thin
         return stepping.pace(len(self.precision), self.step_factor, total)
 
     def dynamics(self, plan: Sampling, given: Given, num_draws: int = 0) -> Dynamics:
         """With smaller steps the longer the run."""
-        step_size, *limits = self._pace(plan, num_draws)
+        step_size, *limits = self.pace(plan, num_draws)
         root = covariance_root(-self.precision)
         return Dynamics.of(self.search.theta, root, self.noise, given.step_size or step_size, *limits)
 
@@ -78,7 +78,7 @@ class Findings(NamedTuple):
         information, noise = (moment / is_tame.mean() for moment in moments)
         noise = xp.where(is_first, noise, (noise + self.noise) / 2)
         scores = xp.where(is_tame[..., None], scores, 0).reshape(-1, scores.shape[-1])
-        precision, change = self._curvature(
+        precision, change = self.curvature(
             information - prior, scores.T @ scores / is_tame.sum() - noise, is_tame.sum()
         )
 
@@ -94,7 +94,7 @@ class Findings(NamedTuple):
         )
         return found, ~(is_rough | is_slow | (change > stepping.MAX_CHANGE))
 
-    def _curvature(self, by_statistics: Array, by_scores: Array, count: Any) -> tuple[Array, Any]:
+    def curvature(self, by_statistics: Array, by_scores: Array, count: Any) -> tuple[Array, Any]:
         """From two estimates, and the largest factor, beyond chance, by which it changed."""
         xp, old_root = namespace(by_scores), covariance_root(-self.precision)
         root = covariance_root(-fluctuations.blend(by_statistics, self.precision, count, 16))
@@ -126,7 +126,7 @@ class Findings(NamedTuple):
             sampler_collapsed_share=collapsed,
             stuck_share=self.stuck_share,
             slowest_noise=timed.timings.slowest.noise * shortfall,
-            lag_bias=stepping.lag_bias(timed.timings, shortfall, self._pace(plan, num_draws)[1]),
+            lag_bias=stepping.lag_bias(timed.timings, shortfall, self.pace(plan, num_draws)[1]),
             num_divergent=(records["rate"] == 0).sum(dtype=np.int32),
             uncoalesced_share=inexact,
             step_size=dynamics.step_size,
