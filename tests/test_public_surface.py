@@ -19,6 +19,7 @@ MODULES = "adapters datasets latent models networks plots priors samplers scores
 # For every released call, None means the 64 that it replaced.
 SAME_DEFAULTS = {("rvjax.models.SDE", "num_particles")}
 CORRECTED_DEFAULTS = {("rvjax.models.SDE", "num_latent"), ("rvjax.models.SIR", "num_latent")}
+CORRECTED_DEFAULTS |= {("rvjax.plots.couplings", "min_probability")}  # it drew what a 95% interval did not support
 
 
 def arguments(value):

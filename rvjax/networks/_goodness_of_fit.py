@@ -10,7 +10,10 @@ from rvjax._networks.terms import design
 from rvjax._networks.terms.statistics import Curved
 from rvjax.models._composite.hierarchical import Hierarchical
 from rvjax.models._ergm.ergm import ERGM
-from rvjax.networks._simulation import adjacencies, choose_thetas
+from rvjax.models._items.network import ItemNetwork
+from rvjax.models._picking import read_posterior
+from rvjax.networks._responses import check_responses
+from rvjax.networks._simulation import adjacencies, choose_thetas, pick
 
 MODEL = "model statistics"
 
@@ -68,17 +71,25 @@ def _distributions(adjacency: np.ndarray, directed: bool) -> dict[str, np.ndarra
 
 
 def goodness_of_fit(
-    key: jax.Array, model: ERGM | Hierarchical, draws: Any, *, num_networks: int = 200, group: Any = None
-) -> GoodnessOfFit:
+    key: jax.Array, model: ERGM | Hierarchical | ItemNetwork, draws: Any, *, num_networks: int = 200, group: Any = None
+) -> Any:
     """Compares the data with one network simulated at each of `num_networks` posterior draws.
+
+    It gives a `GoodnessOfFit`. For an item network it simulates everyone's answers, and gives a `ResponseFit`.
 
     Args:
         key: A JAX key.
-        model: The fitted `ERGM`, or `Hierarchical` model of them.
+        model: The fitted `ERGM`, `Hierarchical` model of them, `IsingNetwork` or `OrdinalNetwork`.
         draws: The result of `estimate` or `sample`, or an array with parameters on its last axis.
         num_networks: How many networks to simulate.
         group: For a `Hierarchical` model, the label of the network to check.
     """
+    if isinstance(model, ItemNetwork):
+        if group is not None:
+            raise ValueError("An item network's check covers all its groups, so leave out group=.")
+        posterior = read_posterior(model, draws)
+        run_key, thetas = pick(key, posterior, num_networks)
+        return check_responses(run_key, model, thetas, posterior.trouble.texts)
     model, run_key, thetas, trouble = choose_thetas(key, model, draws, group, num_networks, "goodness_of_fit")
     network = model.network()
     decays = iter(thetas.mean(0)[model.curves().decays].tolist())

@@ -1,6 +1,6 @@
 """Networks simulated from a model, and the probabilities of their ties."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +21,8 @@ from rvjax._planning import sizes
 from rvjax.models._composite.hierarchical import Hierarchical
 from rvjax.models._ergm.ergm import ERGM
 from rvjax.models._ergm.state import GraphSimulator
-from rvjax.models._picking import Trouble, pass_on, read_posterior
+from rvjax.models._gibbs import GibbsModel
+from rvjax.models._picking import Posterior, Trouble, pass_on, read_posterior
 from rvjax.priors import Flat
 
 _DECADES = 3.0  # tenfold falls of the start's influence; a few hundred networks need fewer than an error bar does
@@ -37,8 +38,6 @@ class Chosen(NamedTuple):
 
 def choose_thetas(key: jax.Array, model: ERGM | Hierarchical, draws: Any, group: Any, count: int, name: str) -> Chosen:
     """`count` draws, at random by any weights, of the model or of its `group`. The prior is not asked."""
-    choice_key, run_key = random.split(random.as_key(key), 2)
-    count = as_count("num_networks", count)
     if isinstance(model, Hierarchical) != (group is not None):
         raise ValueError(
             f"{name} takes group= for a Hierarchical model, where it says which network, and for no other."
@@ -46,14 +45,21 @@ def choose_thetas(key: jax.Array, model: ERGM | Hierarchical, draws: Any, group:
     own, found = model.pick(draws, group) if isinstance(model, Hierarchical) else (model, None)
     if not isinstance(own, ERGM):
         raise TypeError(f"{name} needs an ERGM, not a {type(own).__name__}.")
-    rows, weights, trouble = found or read_posterior(own._replace(prior=Flat()), draws)
-    if (rows[:, own.curves().decays] < 0).any():
+    found = found or read_posterior(own._replace(prior=Flat()), draws)
+    if (found.rows[:, own.curves().decays] < 0).any():
         raise ValueError("A decay must not be negative.")
+    return Chosen(own, *pick(key, found, count), found.trouble)
+
+
+def pick(key: jax.Array, posterior: Posterior, count: int) -> tuple[Array, np.ndarray]:
+    """A key to simulate with, and so many of the draws. It passes on their warnings."""
+    (choice_key, run_key), (rows, weights, trouble) = random.split(random.as_key(key), 2), posterior
+    count = as_count("num_networks", count)
     pass_on(trouble)
     generator = np.random.default_rng(choice_key)
     if weights is not None:
         rows = resample(rows, weights, count, generator.random())
-    return Chosen(own, run_key, np.asarray(rows)[np.resize(generator.permutation(len(rows)), count)], trouble)
+    return run_key, np.asarray(rows)[np.resize(generator.permutation(len(rows)), count)]
 
 
 @jax.jit
@@ -64,7 +70,7 @@ def _simulate(key: jax.Array, model: ERGM, thetas: jax.Array, num_sweeps: jax.Ar
     return simulator.adjacency(state)
 
 
-def _count_sweeps(key: Array, model: ERGM, thetas: np.ndarray) -> int:
+def _count_sweeps(key: Array, model: GibbsModel, thetas: np.ndarray) -> int:
     pilot = sizes.pilot(model.describe()._replace(is_tractable=False), 1, _DECADES, max_bias=0)
     tuning = choose_length(key, model, thetas, None, pilot, SamplerReport)
     found = tuning.report or SamplerReport()
@@ -75,12 +81,19 @@ def _count_sweeps(key: Array, model: ERGM, thetas: np.ndarray) -> int:
 
 def adjacencies(key: Array, model: ERGM, thetas: np.ndarray, num_sweeps: int | None = None) -> Iterator[np.ndarray]:
     """An independent network for each row of `thetas`."""
+    return in_blocks(_simulate, key, model, thetas, num_sweeps)
+
+
+def in_blocks(
+    simulate: Callable[..., jax.Array], key: Array, model: GibbsModel, thetas: np.ndarray, num_sweeps: int | None = None
+) -> Iterator[np.ndarray]:
+    """The rows of `simulate(key, model, thetas, num_sweeps)`, a few blocks at a time."""
     sweeps = _count_sweeps(key, model, thetas) if num_sweeps is None else as_count("num_sweeps", num_sweeps)
     blocks = np.pad(thetas, ((0, -len(thetas) % _BLOCK), (0, 0)), "edge").reshape(-1, _BLOCK, thetas.shape[1])
     keys = random.split(random.fold_in(key, 2**31), len(blocks))
     for first in range(0, len(blocks), _BLOCKS_AT_ONCE):
         numbers = range(first, min(first + _BLOCKS_AT_ONCE, len(blocks)))
-        found = map_on_cores(lambda k: _simulate(keys[k], model, blocks[k], np.int32(sweeps)), numbers)
+        found = map_on_cores(lambda k: simulate(keys[k], model, blocks[k], np.int32(sweeps)), numbers)
         yield from np.concatenate(found)[: len(thetas) - first * _BLOCK]
 
 

@@ -1,25 +1,26 @@
-"""Network models: their fit to the data, and an Ising network's couplings."""
+"""A network model's fit to the data."""
 
 from typing import Any
 
 import numpy as np
 
-from rvjax import summaries
-from rvjax._core.extras import require
-from rvjax._result.estimate import Estimate
 from rvjax.networks._goodness_of_fit import MODEL, GoodnessOfFit
-from rvjax.plots._layout import AS_TEXT, CONTROLLED, PLAIN, finish, make_panels, new_figure
+from rvjax.networks._responses import ResponseFit
+from rvjax.plots._items import response_fit
+from rvjax.plots._layout import AS_TEXT, CONTROLLED, PLAIN, finish, make_panels
 
 _RANGES = (0.025, 0.25, 0.75, 0.975)
 _STATISTICS_IN_A_PANEL = 14
 
 
-def goodness_of_fit(fit: GoodnessOfFit) -> Any:
-    """The data's counts over the 50% and 95% ranges of the simulated networks'.
+def goodness_of_fit(fit: GoodnessOfFit | ResponseFit) -> Any:
+    """The data over the ranges of the simulations.
 
     Args:
         fit: The result of `networks.goodness_of_fit`.
     """
+    if isinstance(fit, ResponseFit):
+        return response_fit(fit)
     figure, panels = make_panels(list(fit.observed), None, "")
     if len(fit.statistic_names) > _STATISTICS_IN_A_PANEL:
         _give_own_column(figure, list(panels.values()), list(fit.observed).index(MODEL), len(fit.statistic_names))
@@ -66,44 +67,3 @@ def _model_statistics(axes: Any, fit: GoodnessOfFit) -> None:
     axes.set_yticks(places, fit.statistic_names, **AS_TEXT, fontsize="small")
     axes.invert_yaxis()
     axes.set_xlabel("sds from the simulations' mean")
-
-
-def couplings(result: Estimate | summaries.Couplings, *, min_probability: float = 0.95) -> Any:
-    """An `IsingNetwork` on a circle, with a line for each coupling whose sign has at least this probability.
-
-    Args:
-        result: Its estimate, or the result of `summaries.couplings`.
-        min_probability: From 0.5, which shows every coupling, to 1.
-    """
-    if not 0.5 <= min_probability <= 1:
-        raise ValueError(f"min_probability must lie from 0.5 to 1, not {min_probability}.")
-    found = result if isinstance(result, summaries.Couplings) else summaries.couplings(result)
-    items = list(found.mean.index)
-    positive = found.probability_positive.to_numpy()
-    pairs = np.argwhere(np.triu(np.maximum(positive, 1 - positive) >= min_probability, 1))
-    angles = np.pi / 2 - 2 * np.pi * np.arange(len(items)) / len(items)
-    strengths = found.mean.to_numpy()[tuple(pairs.T)]
-    places = np.stack([np.cos(angles), np.sin(angles)], 1)
-    largest = np.abs(strengths).max(initial=1e-9)
-
-    figure = new_figure(7, 7.4)
-    axes = figure.add_subplot(aspect="equal")
-    colours = {"positive": "#2d5f9a", "negative": CONTROLLED}
-    lines = require("matplotlib.collections", "plot").LineCollection(
-        places[pairs], linewidths=0.3 + 5 * np.abs(strengths) / largest, alpha=0.75
-    )
-    lines.set_color([colours["positive" if strength > 0 else "negative"] for strength in strengths])
-    axes.add_collection(lines)
-    axes.scatter(*places.T, s=min(160, 3000 / len(items)), color="white", edgecolors="#333333", zorder=3)
-    for item, angle, place in zip(items, np.degrees(angles), places, strict=True):
-        is_left = place[0] < -1e-9
-        style = {"ha": "right" if is_left else "left", "va": "center", "rotation_mode": "anchor", "fontsize": "small"}
-        axes.text(*1.07 * place, item, rotation=angle + 180 * is_left, **AS_TEXT, **style)
-    for label, colour in colours.items():
-        axes.plot([], [], color=colour, linewidth=3, label=label)
-    widest = f"; the widest is {largest:.2g}" * bool(len(pairs))
-    axes.plot([], [], " ", label=f"sign at least {min_probability:.0%} sure{widest}")
-    reach = 1.15 + 0.03 * min(max(map(len, items)), 30)
-    axes.set(xlim=(-reach, reach), ylim=(-reach, reach))
-    axes.set_axis_off()
-    return finish(figure, found.warnings)

@@ -6,17 +6,20 @@ and scores, so nothing is simulated. Parameters are flattened, in the order of `
 
 from rvjax._core import doors as _doors
 from rvjax._result.couplings import Couplings
+from rvjax.summaries._items import centrality, couplings, differences
 from rvjax.summaries._nested import savage_dickey
-from rvjax.summaries._posterior import cdf, couplings, covariance, density, probability, quantiles, sd
+from rvjax.summaries._posterior import cdf, covariance, density, probability, quantiles, sd
 from rvjax.summaries._sensitivity import derivatives, sensitivity
 
 __all__ = [
     "Couplings",
     "cdf",
+    "centrality",
     "couplings",
     "covariance",
     "density",
     "derivatives",
+    "differences",
     "probability",
     "quantiles",
     "savage_dickey",

@@ -13,11 +13,10 @@ from rvjax._core.checks import as_finite
 from rvjax._core.provenance import doubts
 from rvjax._result import inputs, views
 from rvjax._result.approximate import with_allowances
-from rvjax._result.couplings import Couplings, as_matrix, items_of
 from rvjax._result.estimate import Estimate
 from rvjax._result.fallback import to_plain
 from rvjax._result.marginals import Marginals
-from rvjax.summaries._reducing import draws_of, reduce_at
+from rvjax.summaries._reducing import check_smooth, draws_of, reduce_at
 
 
 def _centred(result: Estimate, control: Control) -> np.ndarray:
@@ -145,6 +144,7 @@ def density(
         control: As in `reduce_variance`.
     """
     points = _as_points(result, points)
+    check_smooth(result, "A density")
     marginals = Marginals(result)
     if names is not None and (isinstance(names, str) or not set() < set(names) <= set(result.parameter_names)):
         raise ValueError(f"names must be a list of some of {result.parameter_names}, not {names!r}.")
@@ -178,22 +178,8 @@ def quantiles(
     points, slope = marginals.sample_quantiles(levels)
     names = _labels(result, "{} at {}", np.broadcast_to(levels[:, None], points.shape))
     # Newton steps on the controlled distribution function.
-    for _ in range(3):
+    for _ in range(1 if marginals.has_spikes else 3):
         plain, smooth = (points + (levels[:, None] - share) * slope for share in marginals.cdf(points))
         estimate = _versus_plain(result, smooth, plain, control, names)
         points = np.clip(estimate.mean, draws.min((0, 1)), draws.max((0, 1)))
     return estimate
-
-
-def couplings(result: Estimate) -> Couplings:
-    """An `IsingNetwork`'s couplings as labelled matrices, with each one's probability of being positive.
-
-    Args:
-        result: The estimate of an `IsingNetwork`.
-    """
-    draws = draws_of(result)
-    items = items_of(result.parameter_names)
-    means = result if result.names == result.parameter_names else reduce_at(result, draws, Polynomial())
-    positive = np.clip(1 - np.asarray(cdf(result, 0.0).mean)[0], 0, 1)
-    mean, spread, mcse = (as_matrix(items, column) for column in (means.mean, means.sd, means.mcse))
-    return Couplings(mean, spread, mcse, as_matrix(items, positive, np.nan), result.warnings)
