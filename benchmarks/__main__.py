@@ -11,6 +11,7 @@ from benchmarks import (
     formulas,
     methods,
     pooling,
+    questionnaires,
     scaling,
     series_speed,
     simulator_choice,
@@ -20,7 +21,7 @@ from benchmarks import (
 )
 
 PAGES = (accuracy, series_speed, batches, pooling, evidence, speed_at_size, throughput, simulator_choice, scaling)
-PAGES += (methods, summaries, formulas)
+PAGES += (questionnaires, methods, summaries, formulas)
 SUITES = {name: suite for module in PAGES for name, suite in module.SUITES.items()}
 EVERYTHING = [*SUITES, *calibration.SUITES, *allowances.SUITES]
 SUITES |= allowances.SUITES | calibration.SUITES | calibration.PARTS

@@ -15,7 +15,7 @@ import networkx as nx
 import numpy as np
 
 import rvjax
-from benchmarks import ising_network, series, unnormalised
+from benchmarks import ising_network, items, series, unnormalised
 from benchmarks.latent_examples import EXAMPLES
 from rvjax import models, priors, samplers
 
@@ -61,6 +61,7 @@ MODELS = {
     ),
     "potts": lambda: models.Potts((np.arange(36) ** 2 // 7 % 3).reshape(6, 6)),
     "items": lambda: models.IsingNetwork(ising_network.made_up(200, 5)),
+    "ordinal": lambda: models.OrdinalNetwork(items.likert(200, 3, 4)),
     "dense-ergm": lambda: models.ERGM(rvjax.datasets.gamaneg(), "edges + kstar(2)"),
     "sparse-ergm": lambda: models.ERGM(
         nx.florentine_families_graph(), "edges + gwesp(0.2, fixed=TRUE)", simulator="sparse"

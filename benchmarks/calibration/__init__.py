@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
-from benchmarks.calibration import adapters, densities, hard, large, models, planned, pooled, series
+from benchmarks.calibration import adapters, densities, hard, items, large, models, planned, pooled, series
 from benchmarks.calibration.study import HEADER, Problem, Tally, tally
 from benchmarks.harness import Row, isolated
 
@@ -25,6 +25,7 @@ GROUPS = {
     "pooled": pooled.PROBLEMS,
     "series": series.PROBLEMS,
     "hard": hard.PROBLEMS,
+    "items": items.PROBLEMS,
     "large": large.PROBLEMS,
 }
 PROBLEMS: dict[str, Problem] = {name: problem for group in GROUPS.values() for name, problem in group.items()}
