@@ -28,6 +28,7 @@ class Family(NamedTuple):
     inputs: Callable[[np.random.Generator], dict]
     settings: dict
     theta: tuple[float, ...] = (0.3, 0.4)
+    under_prior: int | None = None  # how many of those `prior` covers, if not all
 
 
 def column(values, index=PEOPLE):
@@ -67,6 +68,21 @@ def network(generator):
 def responses(generator):
     answers = generator.permutation(np.tile([[0, 0], [0, 1], [1, 0], [1, 1], [1, 1]], (4, 1)))[:16]
     return {"responses": pd.DataFrame(answers, [f"r{number}" for number in range(16)], ["sleep", "mood"])}
+
+
+def likert(generator):
+    answers = np.column_stack(
+        [
+            generator.permutation(np.append(np.arange(8) % levels, generator.integers(levels, size=8)))
+            for levels in (3, 2)
+        ]
+    )
+    return {"responses": pd.DataFrame(answers, [f"r{number}" for number in range(16)], ["sleep", "mood"])}
+
+
+def likert_in_groups(generator):
+    inputs = likert(generator)
+    return inputs | {"groups": column(["old"] * 6 + ["young"] * 10, inputs["responses"].index)}
 
 
 def regression(generator):
@@ -211,6 +227,10 @@ FAMILIES = {
     "SIR": Family(outbreak, {"population": 1000, "time_unit": "day", "num_latent": 2}),
     "StateSpace": Family(series, EMITTING | TRANSITIONS | {"proposal": "bootstrap"}),
     "HiddenMarkov": Family(series, EMITTING | functions(initial, transition)),
+    "OrdinalNetwork": Family(likert, {}, (0.3, 0.4, 0.1, 0.2)),
+    "OrdinalNetwork in groups": Family(
+        likert_in_groups, {"difference_prior": priors.Normal(0.1, 0.1)}, (0.3, 0.4, 0.1, 0.2, *[0.1] * 4), 4
+    ),
 }
 
 

@@ -14,7 +14,7 @@ from test_devices import finish, start
 from truth import assert_agrees
 
 import rvjax
-from benchmarks import ising_network, series, unnormalised
+from benchmarks import ising_network, items, series, unnormalised
 from benchmarks.answers import ANSWERS
 from benchmarks.latent_examples import EXAMPLES
 from rvjax import __main__, _self_check, models
@@ -60,6 +60,9 @@ FAMILIES = {
     "Autologistic on a graph": lambda: models.Autologistic(spins(40), spins(40, 1), graph=FRIENDS),
     "enumerated IsingNetwork": lambda: models.IsingNetwork(ising_network.made_up(80, 6)),
     "simulated IsingNetwork": lambda: models.IsingNetwork(ising_network.made_up(80, 16)),
+    "OrdinalNetwork in groups": lambda: models.OrdinalNetwork(
+        items.likert(80, 7, 4), groups=np.arange(80) < 30, difference_prior=rvjax.priors.Normal(0, 1)
+    ),
     "dense ERGM": lambda: models.ERGM(rvjax.datasets.gamaneg(), "edges + triangle"),
     "sparse ERGM": lambda: models.ERGM(FRIENDS, "edges + gwesp(0.5)", simulator="sparse"),
     "Unnormalised": lambda: unnormalised.model(sweep=unnormalised.sweep),

@@ -132,6 +132,7 @@ def as_arrays(name, seed=0):
 STRUCTURE = ("mask", "graph", "groups", "times")
 WITHOUT_LABELS = {
     "Potts": {"num_colours": 3},
+    **dict.fromkeys(["OrdinalNetwork", "OrdinalNetwork in groups"], {"levels": {0: range(3), 1: range(2)}}),
     "StateSpace": {"time_unit": None},
     "HiddenMarkov": {"time_unit": None},
 }
@@ -325,7 +326,9 @@ def test_other_data_have_other_digests_and_another_prior_has_the_same(name):
 @pytest.mark.versions
 def test_an_index_past_the_end_of_theta_is_refused(name):
     for argument, function in functions_of_theta(name).items():
-        with pytest.raises(ValueError, match=rf"{argument}.*\b{len(theta_of(name)) + 3}\b"):
+        with pytest.raises(
+            ValueError, match=rf"{argument}.*\b{len(theta_of(name)[: FAMILIES[name].under_prior]) + 3}\b"
+        ):
             build(name, **{argument: reading_past_the_end(function)})
 
 
@@ -333,7 +336,8 @@ def test_an_index_past_the_end_of_theta_is_refused(name):
 @pytest.mark.filterwarnings("ignore:The simulations may be too short.*particle")
 @every_family
 def test_a_likelihood_has_the_models_own_score_or_is_refused(name):
-    model = build(name, prior=rvjax.priors.Truncated(rvjax.priors.Normal(theta_of(name), 0.1), theta_of(name) - 0.25))
+    centre = theta_of(name)[: FAMILIES[name].under_prior]
+    model = build(name, prior=rvjax.priors.Truncated(rvjax.priors.Normal(centre, 0.1), centre - 0.25))
     if isinstance(model, LatentModel) and not model.describe().is_tractable:
         with pytest.raises(TypeError, match="latent variables.*rvjax.estimate"):
             rvjax.likelihood(key(0), model)

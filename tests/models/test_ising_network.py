@@ -126,7 +126,7 @@ def test_the_recoding_that_likert_data_are_shown_works():
     ("responses", "message"),
     [
         (np.ones(5), "row for each person"),
-        (np.ones((5, 300)), "40 items.*Transpose"),
+        (np.ones((5, 300)), "60 items.*Transpose"),
         (np.broadcast_to(True, (10**7, 20)), "limits"),
         ([[1, -1], [0, 1]], "neither 0/1 nor"),
         ([[1, 0], [0, np.inf]], "inf"),
