@@ -22,9 +22,10 @@ def _rows(name: str) -> list[list[str]]:
 
 
 def boredom() -> Any:
-    """A DataFrame of 986 people: their `language`, "en" or "fr", and eight items on boredom, from 1 to 7.
+    """A DataFrame of 986 people: their `language`, "en" or "fr", and the Short Boredom Proneness Scale, from 1 to 7.
 
-    Collected by Martarelli and others (2023), and shared under CC BY 4.0.
+    From Martarelli and others (2023), https://osf.io/qhux8, as the R package bgms lays them out. The licence is
+    CC BY 4.0, https://creativecommons.org/licenses/by/4.0/.
     """
     with resources.files(__name__).joinpath("boredom.csv").open(encoding="utf-8") as file:
         return require("pandas", "pandas").read_csv(file)

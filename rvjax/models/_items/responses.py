@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rvjax._core.checks import as_real
 from rvjax._core.pytree import Array
-from rvjax._inputs.axes import axis_of, is_labelled
+from rvjax._inputs.axes import axis_of
 from rvjax._inputs.joins import join
 from rvjax._inputs.labels import is_blank, plain, remarks_on_levels, whole
 from rvjax._inputs.screening import are_known, known_gaps
@@ -54,8 +55,7 @@ def read_table(responses: Any, groups: Any) -> Table:
         table, remarks = _join_columns(responses)
         shape: tuple[int, ...] = (max(map(len, table.values()), default=0), len(table))
     else:
-        is_array = hasattr(responses, "shape") and not is_labelled(responses)
-        table = responses if is_array or hasattr(responses, "columns") else np.asarray(responses, object)
+        table = responses if hasattr(responses, "columns") else _as_array(responses)
         shape = table.shape
     is_column = groups is not None and isinstance(groups, Hashable) and not isinstance(groups, tuple | range)
     if len(shape) != 2 or shape[1] - is_column < 2 or not shape[0]:
@@ -82,6 +82,13 @@ def read_table(responses: Any, groups: Any) -> Table:
     found = list(remarks)
     labels = columns.pop(groups) if is_column else _beside(columns, groups, found)
     return Table(columns, *_read_groups(labels, people, found), tuple(found))
+
+
+def _as_array(responses: Any) -> Array:
+    try:
+        return as_real("responses", responses)
+    except TypeError:  # it may hold words
+        return np.asarray(responses, object)
 
 
 def _join_columns(items: Mapping[Any, Any]) -> tuple[Any, tuple[str, ...]]:

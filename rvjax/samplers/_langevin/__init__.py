@@ -26,7 +26,8 @@ class Langevin(Baoab, Sampler[GibbsModel]):
     Args:
         num_sweeps: For each step, rounded up to a multiple of 8. By default five to ten times the simulator's
             autocorrelation time, as warm-up measures it.
-        step_size: In posterior sds, below 2. By default about 0.5; less in long runs, and after divergences.
+        step_size: In posterior sds, below 2. By default about 0.5, or 0.9 with a `SpikeAndSlab`; less in long runs, and
+            after divergences.
 
     Reference: Leimkuhler and Matthews (2013), Rational construction of stochastic numerical methods for molecular
     sampling.
