@@ -1,7 +1,5 @@
 """People's answers to binary items: data, exact answers, and the model as a user would write it."""
 
-import functools
-import itertools
 from typing import Any
 
 import jax
@@ -12,6 +10,7 @@ from scipy import optimize, special, stats
 import rvjax
 from benchmarks import exact
 from benchmarks.answers import Answer
+from benchmarks.items import log_likelihood, patterns
 
 
 def statistics(answers: Any) -> jax.Array:
@@ -35,29 +34,14 @@ def model(answers: np.ndarray) -> Any:
     return rvjax.models.GibbsRandomField(answers * 1.0, statistics, sweep=sweep, prior=rvjax.priors.Normal(0, 2))
 
 
-@functools.cache
-def patterns(items: int) -> np.ndarray:
-    """The statistics of every way in which one person can answer."""
-    answers = np.array(list(itertools.product((0.0, 1.0), repeat=items)))
-    first, second = np.triu_indices(items, 1)
-    return np.hstack([answers, answers[:, first] * answers[:, second]])
-
-
-def log_likelihood(answers: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """With NaN integrated out."""
-    table = patterns(answers.shape[1])
-    rows, counts = np.unique(np.nan_to_num(answers * 1.0, nan=2), axis=0, return_counts=True)
-    agrees = ((table[:, None, : answers.shape[1]] == rows) | (rows == 2)).all(2)
-    return np.log(special.softmax(points @ table.T, axis=1) @ agrees) @ counts
-
-
 def importance_sample(answers: np.ndarray, count: int = 300_000) -> Answer:
     """For a few items under N(0, 2^2) priors, from a Student t that is refitted once."""
+    levels = [2] * answers.shape[1]
+    likelihood, table = log_likelihood(answers, levels), patterns(levels)[1]
 
     def log_density(points: np.ndarray) -> np.ndarray:
-        return log_likelihood(answers, points) + stats.norm.logpdf(points, 0, 2).sum(1)
+        return likelihood(points) + stats.norm.logpdf(points, 0, 2).sum(1)
 
-    table = patterns(answers.shape[1])
     mean = optimize.minimize(lambda point: -log_density(point[None])[0], np.zeros(table.shape[1]), jac="3-point").x
     # The information of complete answers. BFGS's own Hessian is so rough that all weight can fall on a few points.
     information = len(answers) * np.cov(table.T, aweights=special.softmax(table @ mean), bias=True)

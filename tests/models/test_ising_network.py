@@ -11,6 +11,7 @@ from truth import assert_agrees, assert_mean, key
 
 import rvjax
 from benchmarks import ising_network
+from benchmarks.items import log_likelihood
 from rvjax import models, priors
 from rvjax.samplers import Hamiltonian, Langevin
 
@@ -27,13 +28,13 @@ def test_the_enumerated_likelihood_is_exact(items, share, seed):
     answers = with_gaps(40, items, share, seed)
     theta = np.random.default_rng(seed).normal(size=items * (items + 1) // 2)
     value = jax.jit(models.IsingNetwork.log_likelihood)(models.IsingNetwork(answers), theta)
-    assert value == pytest.approx(ising_network.log_likelihood(answers, theta[None])[0], rel=1e-5)
+    assert value == pytest.approx(log_likelihood(answers, [2] * items)(theta[None])[0], rel=1e-5)
 
 
 def test_simulated_scores_integrate_out_the_gaps():
     answers, theta = with_gaps(45, 4), np.linspace(-1, 1, 10)
     model = models.IsingNetwork(answers, prior=priors.Flat())
-    expected = truth.gradient(lambda point: ising_network.log_likelihood(answers, point[None])[0], theta)
+    expected = truth.gradient(lambda point: log_likelihood(answers, [2] * 4)(point[None])[0], theta)
     assert_mean(rvjax.score(key(0), model, np.tile(theta, (400, 1)), num_simulations=2), expected)
 
 

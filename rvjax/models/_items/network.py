@@ -57,9 +57,8 @@ class ItemNetwork(GibbsModel):
             self._item_means = means
 
         def statistics(people: Any) -> Array:
-            return layout.from_groups(
-                xp.stack([layout.statistics(scores[people & x]) for x in groups]), self._item_means
-            )
+            by_group = xp.stack([layout.statistics(scores[people & own]) for own in groups])
+            return layout.from_groups(by_group, self._item_means)
 
         self.observed_statistics = screen.spoil(statistics(np.ones_like(gaps)))
         self._num_answers = np.float64((~unseen).sum(0) @ np.log2([len(own) + 1 for own in layout.scores]))  # in bits
@@ -97,9 +96,8 @@ class ItemNetwork(GibbsModel):
 
     def rough_log_likelihood(self, theta: jax.Array) -> jax.Array:
         layout, held = self.layout(), self._enumeration or self._sample
-        by_group = zip(
-            held if isinstance(held, list) else [held], layout.to_groups(theta, self._item_means), strict=True
-        )
+        thetas = layout.to_groups(theta, self._item_means)
+        by_group = zip(held if isinstance(held, list) else [held], thetas, strict=True)
         if self._enumeration is not None:
             return jnp.asarray(sum(table.log_likelihood(layout, own) for table, own in by_group))
         return jnp.asarray(sum(Tables.of(layout, own).log_pseudo_likelihood(*sample) for sample, own in by_group))
@@ -119,9 +117,8 @@ class ItemNetwork(GibbsModel):
     def people(self, state: Array | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Those whom it simulates: their scores in the data or in one replica's state, and their groups."""
         assert isinstance(self._answers, Panels)
-        return (self._answers if state is None else self._answers._replace(scores=state)).unpacked()[
-            0
-        ], self._answers.members()
+        panels = self._answers if state is None else self._answers._replace(scores=state)
+        return panels.unpacked()[0], panels.members()
 
     def spikes(self) -> tuple[Spikes, ...]:
         return self._spikes

@@ -50,9 +50,11 @@ class _Tethered(Baoab):
         noise = random.normal(noise_key, 0, score.shape, score.dtype) @ dynamics.injected.T
         slopes = score / jnp.maximum(excess, 1) + noise
         position = dynamics.quadratic.move(move_key, model.spikes(), state.position, slopes)
+        possible = jax.vmap(model.log_prior)(position) > -jnp.inf  # a user's prior may end where it declares no bound
+        position = jnp.where(possible[:, None], position, state.position)
         simulations, segment = run_segment(simulate_key, model, position, state.simulations, num_sweeps)
         score = segment.score() + jax.vmap(jax.grad(model.prior.log_prob))(position)
-        is_tame = ~(excess[:, 0] > 1)
+        is_tame = possible & ~(excess[:, 0] > 1)
         step = Step(is_tame.astype(position.dtype), is_tame, segment)
         return state._replace(position=position, score=score, simulations=simulations), step
 
