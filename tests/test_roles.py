@@ -194,6 +194,7 @@ def test_a_model_family_from_outside(options):
     assert ("Conjugate (given)" if options else "Exchange (chosen)") in result.explain()
 
 
+@pytest.mark.slow
 def test_a_sampler_with_its_own_warm_up_gets_checkpoints_a_plan_and_a_kernel(tmp_path, monkeypatch):
     model = rvjax.models.Tractable(lambda theta: (3 * theta - jnp.exp(theta)).sum(), [0.0])  # the log of a gamma
     whole = rvjax.estimate(key(0), model, sampler=Walk())
@@ -257,6 +258,7 @@ def test_a_role_is_an_abstract_class_whose_members_are_documented(role):
     assert [name for name in methods if name.startswith("_") and not name.endswith("__")] == []
 
 
+@pytest.mark.slow
 def test_a_result_explains_every_choice():
     model = rvjax.models.ERGM(rvjax.datasets.gamaneg(), "edges + kstar(2)")
     result = rvjax.estimate(key(0), model, num_draws=200)

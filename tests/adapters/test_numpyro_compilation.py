@@ -49,7 +49,8 @@ def constrained(y):
     numpyro.sample("y", dist.Normal(mu, numpyro.sample("sd", dist.HalfNormal(5))), obs=y)
 
 
-@pytest.mark.parametrize(("num_chains", "has_g"), [(1, False), pytest.param(2, True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("num_chains", "has_g"), [(1, False), (2, True)])
 def test_a_handful_of_programs_at_first_and_none_for_new_data(num_chains, has_g):
     counts = []
     for seed in range(2):

@@ -55,6 +55,7 @@ def test_calls_that_are_always_late_still_finish_between_them(tmp_path):
     assert_same(chains, rvjax.sample(key(0), MODEL, **options))
 
 
+@pytest.mark.slow
 def test_late_evidence_and_batches(run_out):
     run_out("weighing")
     model = models.Exponential(4.0, prior=priors.Gamma(shape=1, scale=1))

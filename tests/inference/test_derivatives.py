@@ -44,6 +44,7 @@ def differences(function, theta, step=1e-3):
     return np.array(rows) / (4 * step**2)
 
 
+@pytest.mark.slow
 def test_a_surrogates_hessian_holds_the_likelihood():
     f = rvjax.surrogate(KEY, models.Exponential([1.0, 3.0], prior=priors.Normal(0, 2)), near=[0.5], num_simulations=8)
     found = jax.jit(jax.vmap(jax.grad(jax.grad(f)), (None, 0)))(0.5, jax.random.split(KEY, 200))

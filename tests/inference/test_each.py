@@ -15,6 +15,7 @@ from rvjax._inference import each
 TOTALS = np.geomspace(20, 2e4, 40)
 
 
+@pytest.mark.slow
 @pytest.mark.devices
 def test_errors_match_their_error_bars_and_a_second_call_compiles_nothing():
     listed = [waits(total) for total in TOTALS]

@@ -196,6 +196,7 @@ def test_a_rare_event_in_float32():
     assert result.mcse < 1e-3 * target.std()
 
 
+@pytest.mark.slow
 @pytest.mark.versions
 def test_x64_after_import_with_float32_data_and_an_integer_start():
     data = np.float32([1, 2, 6])
@@ -206,6 +207,7 @@ def test_x64_after_import_with_float32_data_and_an_integer_start():
     np.testing.assert_allclose(rvjax.estimate(key(0), model, init=2).mean, 3, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_new_data_of_the_same_shape_compile_nothing():
     compilations = []
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compilations.append(event))

@@ -39,6 +39,7 @@ def test_a_result_spares_the_run(result, monkeypatch):
     assert abs(evidence.value - EXACT) < SIGMAS * evidence.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", ["integrating", "weighing"])
 def test_an_interrupted_evidence_is_honest_and_resumes(stage, result, tmp_path, monkeypatch):
     whole = rvjax.log_evidence(key(1), MODEL, draws=result, **BY_PATH)

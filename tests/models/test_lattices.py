@@ -116,6 +116,7 @@ def test_potts_matches_enumeration(theta, options):
     assert_moments(model.simulate_statistics(key(0), theta, 20_000, num_sweeps=60), statistics, theta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("coupling", "simulator"), [(0.43, "gibbs"), (-0.43, "gibbs"), (0.4, "perfect")])
 def test_full_size_moments_are_exact(coupling, simulator):
     model = models.Ising(rvjax.datasets.ising(), simulator=simulator)

@@ -9,6 +9,7 @@ from rvjax._core import random
 from rvjax.models._latent.base import LatentModel
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("grid", "count", "pathwise"), [((3, 2, 3), 2, True), ((2, 2, 2), 8, False)])
 def test_bridges_at_many_thetas_are_those_at_each(grid, count, pathwise):
     model = sde_examples.ou(np.array([0.0, 1, 1.5, 3])).trial(grid=grid)

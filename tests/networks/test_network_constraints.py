@@ -30,6 +30,7 @@ def totals(model, graphs, directed):
     return np.stack([term.total(Graphs(rows, np.float32)) for term in model.terms()[0]], 1).astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulator", SIMULATORS)
 @pytest.mark.parametrize(
     ("kind", "formula"),

@@ -98,6 +98,7 @@ def test_the_sparse_simulator_matches_independent_ties_on_a_large_network():
     assert_mean(rows, [400 * 399 / 2 * chance, 400 * 399 * 398 / 6 * chance**3])
 
 
+@pytest.mark.slow
 def test_sparse_chains_are_exact_whatever_the_cores_and_chunks(monkeypatch):
     graphs, formula = all_graphs(5), "edges + kstar(2)"
     model = models.ERGM(graphs[300], formula, prior=priors.Normal(0, [0.7, 0.2]), simulator="sparse")

@@ -74,6 +74,7 @@ def test_sensitivity_scales_the_top_level_prior():
         assert (found.mcse[kind] < 0.1 * school_fit().sd).all()
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_scale_of_the_sd_prior():
     found = summaries.derivatives(school_fit(), priors.HalfNormal, 5.0, names=["sd[effect]"])
     above, below = school_means(5.05), school_means(4.95)

@@ -27,6 +27,7 @@ def gamma(scale):
     return priors.Gamma(shape=SHAPE, scale=scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{"model": MODEL}, {"log_prior": MODEL.prior.log_prob}], ids=["exact", "from scores"])
 def test_power_scaling(given):
     found = summaries.sensitivity(fit(), **given)

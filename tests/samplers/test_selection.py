@@ -111,6 +111,7 @@ def test_controls_of_every_degree_have_mean_zero_across_a_spike():
     assert_mean(np.asarray(monomial_basis(2, 3, None).design(problem, np.ones(2, np.float32)))[1:].T, 0)
 
 
+@pytest.mark.slow
 def test_other_summaries_heed_the_spike_or_refuse():
     result, (inclusion, mean, sd) = fitted(), rare_categories()[1]
     below, at = np.asarray((steps := summaries.cdf(result, [-1e-9, 0.0])).mean)[:, 6:]
