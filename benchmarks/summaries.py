@@ -1,6 +1,6 @@
-"""Summaries over repeated seeds, against exact answers. The columns are those of `methods`.
+"""Summaries and evidence over repeated seeds, against exact answers. The columns are those of `methods`.
 
-Errors are in the sd of what the plain estimator averages.
+Errors of the summaries are in the sd of what the plain estimator averages, and those of the evidence are absolute.
 """
 
 import functools
@@ -63,4 +63,16 @@ def summaries() -> Iterator[Row]:
         yield from rows(f"lattice {name}", runs, truth, np.mean([result.sd for result, _ in pairs], axis=0))
 
 
-SUITES = {"summaries": (HEADER, summaries)}
+def evidence() -> Iterator[Row]:
+    import jax
+
+    import rvjax
+
+    for name in ("Gamaneg", "lattice"):
+        model = problems.model(name)
+        pairs = [ready(rvjax.log_evidence, jax.random.key(seed), model, progress=False) for seed in range(SEEDS)]
+        runs = [(SimpleNamespace(mean=result.value, mcse=result.error), seconds) for result, seconds in pairs]
+        yield from rows(f"{name} log evidence", {"defaults": runs}, ANSWERS[name].log_evidence, 1.0)
+
+
+SUITES = {"summaries": (HEADER, summaries), "evidence": (HEADER, evidence)}
