@@ -3,6 +3,7 @@
 import gc
 import os
 import shutil
+import signal
 import tempfile
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from rvjax._core.settings import enable_x64
 jax.config.update("jax_num_cpu_devices", int(os.environ.get("RVJAX_TEST_DEVICES", "1")))
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_include_full_tracebacks_in_locations", False)  # they slow the lowering of every program
+signal.signal(signal.SIGINT, signal.default_int_handler)  # tests press Ctrl-C, which a shell's background job ignores
 
 settings.register_profile(
     "quick", max_examples=25, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
