@@ -69,6 +69,12 @@ def classroom_log_likelihood(ties: np.ndarray, first: np.ndarray, second: np.nda
     return observed[0] * first[:, None] + observed[1] * second - _degree_log_z(len(ties))(first, second)
 
 
+def classroom_ties(size: int, draws: np.ndarray) -> tuple[float, float]:
+    """The mean and sd of the number of ties in a room simulated at one of these draws."""
+    means, variances = (_degree_log_z(size).ev(*np.transpose(draws), dx=order) for order in (1, 2))
+    return means.mean(), np.sqrt(variances.mean() + means.var())
+
+
 def _kernels(line: np.ndarray, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
     """A normal law on the line for each mean and sd. Each sums to one, however narrow."""
     return special.softmax(-0.5 * ((line - means[:, None]) / sds[:, None]) ** 2, axis=1)

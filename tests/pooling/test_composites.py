@@ -109,7 +109,9 @@ def test_classrooms_match_quadrature_and_are_checked_and_simulated_by_group():
         fit = networks.goodness_of_fit(key(1), model, result, group=group, num_networks=64)
         assert fit.observed["model statistics"][0] == rooms[group].sum() / 2
         assert fit.p_values()["model statistics"].min() > 0.05
-    assert np.mean(networks.simulate(key(1), model, result, group=5, num_networks=64)) < 0.05
+    ties = np.sum(networks.simulate(key(1), model, result, group=5, num_networks=64), (1, 2)) / 2
+    mean, sd = groups.classroom_ties(11, model.group_draws(result, 5))
+    assert abs(ties.mean() - mean) < SIGMAS * sd / np.sqrt(len(ties))
     with pytest.raises(ValueError, match="group="):
         networks.simulate(key(1), model, result)
     with pytest.raises(ValueError, match="not 6"):
