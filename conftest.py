@@ -52,9 +52,12 @@ def pytest_runtest_setup(item):
 
 
 def pytest_runtest_logfinish():
-    """Each compiled program maps memory, and a process that reaches Linux's 65,530 mappings crashes."""
+    """Compiled programs are kept, and a worker with 25,000 of their memory mappings holds about 7 GB.
+
+    One that reaches Linux's limit of 65,530 crashes.
+    """
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 50_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
         gc.collect()
 
