@@ -20,7 +20,8 @@ STEPS, BLOCKS = "steps", "blocks"
 _QUIET_SECONDS, _TICK_SECONDS = 2, 0.5
 _LOG_SECONDS = 20
 _LOGGER = logging.getLogger("rvjax")
-_LAYOUT = "{desc:<14}{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+_BAR = "{desc:<14}{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+_CLOCK = "{desc:<14}{elapsed}"  # until there is a forecast, since a bar that stays at 0% looks stuck
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -90,6 +91,8 @@ def _draw(progress: Progress, bar: Any, has_ended: threading.Event) -> None:
     began = time.perf_counter()
     while not has_ended.wait(_TICK_SECONDS):
         spent, left = time.perf_counter() - began, progress.seconds_left()
+        if left is not None:
+            bar.bar_format = _BAR
         bar.set_description_str(progress.stage, refresh=False)
         bar.set_postfix_str("" if left is None else f"about {bar.format_interval(left + 1)} left", refresh=False)
         bar.update(0 if left is None else min(spent / (spent + left), 0.99) - bar.n)
@@ -131,10 +134,10 @@ def with_bar(entry: Callable[Arguments, Returned]) -> Callable[Arguments, Return
         from tqdm import tqdm
 
         delay = 0 if wanted else _QUIET_SECONDS
-        with tqdm(desc=progress.stage, total=1, bar_format=_LAYOUT, miniters=0, delay=delay) as bar:
+        with tqdm(desc=progress.stage, total=1, bar_format=_CLOCK, miniters=0, delay=delay) as bar:
             with _watched(_draw, progress, bar):
                 result = entry(*arguments, **options)
-            bar.n, bar.desc, bar.postfix = 1, "done", None
+            bar.n, bar.desc, bar.postfix, bar.bar_format = 1, "done", None, _BAR
             return result
 
     return call

@@ -3,6 +3,8 @@
 import dataclasses
 import io
 import itertools
+import sys
+import threading
 
 import numpy as np
 import pytest
@@ -122,3 +124,26 @@ def test_the_time_left_covers_every_stage_and_forgets_compilation():
     assert call.seconds_left() == pytest.approx(16)
     call.begin("sampling", progress.STEPS, 200)
     assert call.seconds_left() == pytest.approx(36)
+
+
+@pytest.mark.parametrize("has_forecast", [False, True])
+def test_a_percentage_is_shown_only_with_a_forecast(has_forecast, monkeypatch):
+    frames, is_drawn = [], threading.Event()
+
+    class Screen(io.StringIO):
+        def write(self, text):
+            if "simulating" in text:
+                frames.append(text)
+                is_drawn.set()
+
+    @progress.with_bar
+    def call(**_):
+        if has_forecast:
+            progress.current().expect(steps=100)
+            progress.current().advance(progress.STEPS, 10, seconds=1)
+        progress.current().begin("simulating", None, 0)
+        return is_drawn.wait(30)
+
+    monkeypatch.setattr(sys, "stderr", Screen())
+    assert call(progress=True)
+    assert ("%" in frames[0], "left" in frames[0]) == (has_forecast, has_forecast)
