@@ -129,6 +129,7 @@ PROBLEMS = {
     "Autologistic, 10 nodes with 2 missing": Problem(lambda: _default(*contagion.small()), 30),
     "IsingNetwork, 5 items with gaps": Problem(items_with_gaps, 30),
     "IsingNetwork, 5 items with gaps, Langevin()": Problem(lambda: items_with_gaps(sampler=_LANGEVIN), 20),
+    "Unnormalised, a count regression": Problem(lambda: counts("simulate"), 30),
     "Unnormalised, a count regression, 250 draws": Problem(lambda: counts("simulate", num_draws=250), 30),
     "Unnormalised, the same by sweeps, Langevin()": Problem(lambda: counts("sweep", sampler=_LANGEVIN), 40),
     "ERGM, 6 nodes, an estimated decay": Problem(curved, 30),
