@@ -48,9 +48,7 @@ def run(name: str) -> Row:
 
 
 def run_further(name: str) -> Row:
-    case = PROBLEMS[name].build()
-    later = case._replace(run=lambda seed: case.run(_FIRST_FURTHER_SEED + seed))
-    warned, tables = measure(Problem(lambda: later, FURTHER_SEEDS[name]))
+    warned, tables = measure(PROBLEMS[name]._replace(seeds=FURTHER_SEEDS[name]), _FIRST_FURTHER_SEED)
     found, ratios = count(warned, tables), np.sqrt(((tables[~warned, 0] / tables[~warned, 1]) ** 2).mean(0))
     return str(found.runs), f"{found.covered / found.intervals:.1%}", ", ".join(f"{ratio:.2f}" for ratio in ratios)
 

@@ -57,12 +57,12 @@ def _judge(count: int, total: int, low: float, high: float) -> str:
     return "within chance" if total and chance > _CHANCE else "misses"
 
 
-def measure(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def measure(problem: Problem, first_seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Which runs warned, and (runs, 4, outputs): the error and its bar, then the plain mean's."""
     import jax
 
     case, warned, tables = problem.build(), [], []
-    for seed in range(problem.seeds):
+    for seed in range(first_seed, first_seed + problem.seeds):
         result = case.run(seed)
         mean, mcse, plain, plain_mcse = (
             np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(field)])
